@@ -1,0 +1,1 @@
+"""Distributed linear algebra on PETSc and SLEPc. Nothing here knows a mesh."""

@@ -1,0 +1,119 @@
+"""A growing basis that is orthonormal in the inner product of the mass matrix."""
+
+import numpy as np
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from dolfinx_riccati.arrays import Array
+from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg.parallel import phase, total
+
+# A Gram matrix resolves singular values down to this fraction of the largest.
+GRAM_RANGE = 1e-6
+# What remains of a column below this fraction of its norm is rounding error.
+ROUNDING = 3e-15
+
+
+class Basis:
+    """Columns V with Vᵀ M V = I.
+
+    While it grows, inside a `with` block, V lives in a SLEPc BV and `columns` is a view of it.
+    Leaving the block frees the BV with its spare room, and `columns` becomes a plain array.
+    """
+
+    def __init__(self, M: PETSc.Mat, columns: Array | None = None) -> None:
+        self.M = M
+        self.comm = blocks.communicator(M)
+        self.columns = np.empty((M.getLocalSize()[0], 0)) if columns is None else columns
+        self._storage = self.columns
+        self._bv: SLEPc.BV | None = None
+
+    def __enter__(self) -> "Basis":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._move_to(np.empty(self.columns.shape, order="F"), None)
+
+    @property
+    def size(self) -> int:
+        """The number of columns."""
+        return self.columns.shape[1]
+
+    def inner(self, block: Array) -> Array:
+        """Return Vᵀ · block. Collective."""
+        return blocks.inner(self.comm, self.columns, block)
+
+    def coordinates(self, block: Array) -> Array:
+        """Return Vᵀ M · block, the coordinates of the orthogonal projection. Collective."""
+        return self.inner(blocks.times(self.M, block))
+
+    def combine(self, coefficients: Array) -> Array:
+        """Return V · coefficients."""
+        return (coefficients.T @ self.columns.T).T
+
+    def span(self, block: Array) -> None:
+        """Extend the basis until it holds every column, whatever its scale. Collective."""
+        squares = total(self.comm, np.sum(block * blocks.times(self.M, block), axis=0))
+        self.extend(block[:, squares > 0] / np.sqrt(squares[squares > 0]), drop=1e-14)
+
+    @phase("Orthog")
+    def extend(self, block: Array, drop: float = 0.0, relative: float = 1.0) -> float:
+        """Append the directions in which a block leaves the span. Collective.
+
+        A direction is deflated if its singular value is below both `drop` and `relative` times
+        the largest. Returns the largest.
+        """
+        leading = None
+        while block.shape[1] and self.size < self.M.getSize()[0]:
+            coordinates = self.coordinates(block)
+            block = block - self.combine(coordinates)
+            values, vectors = self._singular_pairs(block)
+            if leading is None:
+                leading = float(values[-1])
+                norm = np.hypot(np.linalg.norm(coordinates), leading)
+                drop = max(min(drop, relative * leading), ROUNDING * norm)
+            resolved = values > GRAM_RANGE * values[-1]
+            keep = resolved & (values > drop)
+            self._append(block @ (vectors[:, keep] / values[keep]))
+            if GRAM_RANGE * values[-1] <= drop:
+                break
+            block = block @ vectors[:, ~resolved]
+        return leading or 0.0
+
+    def _singular_pairs(self, block: Array) -> tuple[Array, Array]:
+        """Singular values, ascending, and right vectors; all ranks take rank 0's signs."""
+        gram = blocks.inner(self.comm, block, blocks.times(self.M, block))
+        squares, vectors = self.comm.bcast(np.linalg.eigh(gram) if self.comm.rank == 0 else None)
+        return np.sqrt(np.maximum(squares, 0.0)), vectors
+
+    def _append(self, block: Array) -> None:
+        """Orthogonalise nearly orthonormal columns a second time, and store them."""
+        if not block.shape[1]:
+            return
+        block = block - self.combine(self.coordinates(block))
+        values, vectors = self._singular_pairs(block)
+        keep = values > 0.1  # a column that collapses now was rounding error
+        # The symmetric correction leaves the columns in place when none is lost.
+        change = vectors[:, keep] / values[keep]
+        block = block @ (change @ vectors.T if keep.all() else change)
+        size = self.size + block.shape[1]
+        if size > self._storage.shape[1]:
+            self._reserve(size + max(size // 2, 16))
+        self._storage[:, self.size : size] = block
+        self.columns = self._storage[:, :size]
+
+    def _reserve(self, capacity: int) -> None:
+        bv = SLEPc.BV().create(self.M.getComm())
+        bv.setSizes(self.M.getSizes()[0], capacity)
+        bv.setType(SLEPc.BV.Type.SVEC)
+        matrix = bv.getMat()
+        storage = matrix.getDenseArray()
+        bv.restoreMat(matrix)
+        self._move_to(storage, bv)
+
+    def _move_to(self, storage: Array, bv: SLEPc.BV | None) -> None:
+        storage[:, : self.size] = self.columns
+        self._storage, self.columns = storage, storage[:, : self.size]
+        if self._bv is not None:
+            self._bv.destroy()
+        self._bv = bv

@@ -1,0 +1,177 @@
+"""Linear solves through PETSc KSP whose residuals are checked."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_riccati.arrays import EPS, Array
+from dolfinx_riccati.errors import ConvergenceError
+from dolfinx_riccati.linalg import blocks, recipes
+from dolfinx_riccati.linalg.options import Recipe, SolverOptions
+from dolfinx_riccati.linalg.parallel import largest, phase
+
+_REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.startswith("DIVERGED")}
+_MAX_REFINEMENTS = 40
+# Up to this size, factorising a mass matrix is quicker than iterating with it.
+_TINY = 1000
+
+
+class SolverError(ConvergenceError):
+    """A linear solve failed, for the given `cause`."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(cause)
+        self.cause = cause
+
+    def __str__(self) -> str:
+        return (
+            f"A linear solve failed ({self.cause}). Try a direct solver, with petsc_options="
+            '{"ksp_type": "preonly", "pc_type": "lu"}, or allow the iterative one more iterations.'
+        )
+
+
+class LinearSolver:
+    """Solves with one matrix. It tries each recipe in turn until one works."""
+
+    def __init__(self, matrix: PETSc.Mat, choices: Sequence[Recipe], options: SolverOptions):
+        self.matrix, self._choices, self._options = matrix, list(choices), options
+        self._comm = blocks.communicator(matrix)
+        self._ksp: PETSc.KSP | None = None
+        self._own_tolerance = "ksp_rtol" not in options.chosen()
+        entries = np.abs(blocks.diagonal(matrix))
+        self._scale = np.sqrt(np.where(entries > 0, entries, largest(self._comm, entries) or 1.0))
+        self._exact = False
+
+    def destroy(self) -> None:
+        """Free the factorisation or preconditioner. Collective."""
+        if self._ksp is not None:
+            self._ksp.destroy()
+        self._ksp = None
+
+    def solve(self, rhs: Array, tolerance: float) -> Array:
+        """Solve for a block of right-hand sides, to a relative `tolerance`. Collective."""
+        while True:
+            try:
+                if self._ksp is not None:
+                    return self._refine(self._ksp, rhs, tolerance)
+                with self._options.applied(self._choices[0]):
+                    solution = self._refine(self._set_up(), rhs, tolerance)
+                    self._options.refuse_unused()
+                    return solution
+            except SolverError as error:
+                self.destroy()
+                if len(self._choices) == 1 or "INDEFINITE" in error.cause:
+                    raise
+                del self._choices[0]
+
+    def solve_vector(self, rhs: PETSc.Vec, x: PETSc.Vec, tolerance: float) -> None:
+        """Solve for one vector. A factorisation that has proved exact is not checked again."""
+        if self._exact and self._ksp is not None:
+            with phase("Solve"):
+                self._ksp.solve(rhs, x)
+        else:
+            x.array[:] = self.solve(rhs.array_r[:, None], tolerance)[:, 0]
+
+    @phase("Factor")
+    def _set_up(self) -> PETSc.KSP:
+        ksp = self._ksp = PETSc.KSP().create(self.matrix.getComm())
+        ksp.setOptionsPrefix(self._options.prefix)
+        ksp.setOperators(self.matrix)
+        try:
+            ksp.setFromOptions()
+        except PETSc.Error as error:
+            raise ValueError(f"petsc_options: {_explanation(error)}") from None
+        try:
+            ksp.setUp()
+        except PETSc.Error as error:
+            raise SolverError(_explanation(error)) from None
+        if largest(self._comm, ksp.getPC().getFailedReason()):
+            raise SolverError("the factorisation or preconditioner broke down")
+        return ksp
+
+    def _refine(self, ksp: PETSc.KSP, rhs: Array, tolerance: float) -> Array:
+        """Correct the solution until its true residual is small, whatever the KSP believes."""
+        if self._own_tolerance:
+            ksp.setTolerances(rtol=tolerance, atol=0.0)
+        x, previous = self._apply(ksp, rhs), np.inf
+        for attempt in range(_MAX_REFINEMENTS):
+            residual = rhs - blocks.times(self.matrix, x)
+            scaled = np.hstack([residual / self._scale, rhs / self._scale, x * self._scale])
+            missed, given, size = blocks.column_norms(self._comm, scaled).reshape(3, -1)
+            allowed = 30 * tolerance * given + 300 * EPS * size
+            if np.all(missed <= allowed) and np.all(np.isfinite(allowed)):
+                self._exact = attempt == 0 and _is_direct(ksp) and all(missed <= 1e-13 * size)
+                return x
+            reached = np.max(missed[given > 0] / given[given > 0])
+            if not reached < 0.8 * previous:
+                break
+            x, previous = x + self._apply(ksp, residual), reached
+        raise SolverError(f"the relative residual stalled at {reached:.1e}")
+
+    @phase("Solve")
+    def _apply(self, ksp: PETSc.KSP, rhs: Array) -> Array:
+        def solve(b: PETSc.Vec, x: PETSc.Vec) -> None:
+            ksp.solve(b, x)
+            if ksp.getConvergedReason() < 0:
+                raise SolverError(
+                    f"{_REASONS.get(ksp.getConvergedReason())} after {ksp.getIterationNumber()} "
+                    f"iterations, with residual {ksp.getResidualNorm():.1e}"
+                )
+
+        if rhs.shape[1] == 1 or not _is_direct(ksp):
+            return blocks.columnwise(solve, self.matrix, rhs)
+        size = self.matrix.getSizes()[0], (PETSc.DECIDE, rhs.shape[1])
+        B, X = (PETSc.Mat().createDense(size, comm=ksp.getComm()).setUp() for _ in range(2))
+        with blocks.temporary(B, X):
+            B.getDenseArray()[:] = rhs
+            B.assemble()
+            ksp.matSolve(B, X)
+            return X.getDenseArray().copy(order="F")
+
+
+def _is_direct(ksp: PETSc.KSP) -> bool:
+    return ksp.getType() == "preonly" and ksp.getPC().getType() in ("lu", "cholesky")
+
+
+def _explanation(error: PETSc.Error) -> str:
+    """Return the last line of a PETSc error, which holds its cause."""
+    return str(error).strip().splitlines()[-1].split("] ", 1)[-1]
+
+
+def mass_solve(M: PETSc.Mat, rhs: Array, tolerance: float = 1e-14) -> Array:
+    """Return M⁻¹ · rhs for a symmetric positive definite M. Collective."""
+    if not largest(blocks.communicator(M), rhs):
+        return np.zeros_like(rhs)
+    direct = recipes.direct(M, True)
+    choices = (
+        [*direct, recipes.JACOBI_CG] if M.getSize()[0] <= _TINY else [recipes.JACOBI_CG, *direct]
+    )
+    with blocks.temporary(
+        LinearSolver(M, choices, SolverOptions(prefix="mass_riccati_"))
+    ) as solver:
+        return solver.solve(rhs, tolerance)
+
+
+def definiteness(matrix: PETSc.Mat, iterations: int) -> bool | None:
+    """Tell whether a symmetric matrix is positive definite, or None if undecided. Collective.
+
+    Conjugate gradients cannot reduce the part of a random right-hand side that lies along an
+    eigenvalue at or below zero, so convergence proves that there is none.
+    """
+    comm, entries = blocks.communicator(matrix), blocks.diagonal(matrix)
+    if largest(comm, entries <= 0):
+        return False
+    with blocks.temporary(PETSc.KSP().create(matrix.getComm())) as ksp:
+        ksp.setOperators(matrix)
+        ksp.setType("cg")
+        ksp.getPC().setType("jacobi")
+        ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+        ksp.setTolerances(rtol=1e-9, atol=0.0, divtol=1e30, max_it=iterations)
+        scale, rhs = np.sqrt(entries), blocks.noise(matrix)
+        x = blocks.columnwise(ksp.solve, matrix, scale * rhs)
+        reason = ksp.getConvergedReason()
+    given, found = blocks.column_norms(comm, np.hstack([rhs, scale * x]))
+    if reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
+        return None
+    return bool(reason > 0 and found < 1e12 * given)
