@@ -1,0 +1,1 @@
+"""The projected Riccati equation, in NumPy and SciPy alone."""

@@ -1,0 +1,135 @@
+"""Piecewise Chebyshev interpolation of array-valued functions of time."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from dolfinx_riccati.arrays import Array
+from dolfinx_riccati.errors import ConvergenceError
+
+# Close to Chebyshev points, but multiples of 1/64, so a doubled flow reaches them in few steps.
+_NODES = np.array([0, 1, 4, 8, 16, 24, 32, 40, 48, 56, 60, 63, 64]) / 64
+DEGREE = len(_NODES) - 1
+_TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, DEGREE))
+_PROBES = 2048
+_MAX_FITS = 50_000
+
+Function = Callable[[float], Array]
+
+
+def polynomials(t: float | Array, start: float, end: float) -> Array:
+    """Return T₀, T₁, … of the interval [start, end] at t, along the last axis."""
+    angle = np.arccos(np.clip(2 * (np.asarray(t) - start) / (end - start) - 1, -1, 1))
+    return np.cos(angle[..., None] * np.arange(DEGREE + 1))
+
+
+def derivative_matrix(length: float) -> Array:
+    """Return D with w' = D w, where w holds the `polynomials` of an interval of this length."""
+    derivatives = chebyshev.chebder(np.eye(DEGREE + 1), scl=2 / length).astype(float)
+    return np.pad(derivatives.T, ((0, 0), (0, 1)))
+
+
+def _interpolate(function: Function, start: float, end: float) -> Array:
+    nodes = [*(start + (end - start) * _NODES[:-1]), end]
+    return np.tensordot(_TO_COEFFICIENTS, np.array([function(t) for t in nodes]), 1)
+
+
+@dataclass(frozen=True)
+class Piecewise:
+    """A function with Chebyshev `coefficients[i]` between `breaks[i]` and `breaks[i + 1]`."""
+
+    breaks: Array
+    coefficients: Array
+
+    def __call__(self, t: float) -> Array:
+        """Return the value at t."""
+        i = min(int(np.searchsorted(self.breaks, t, "right")), len(self.breaks) - 1) - 1
+        return np.tensordot(polynomials(t, *self.breaks[i : i + 2]), self.coefficients[i], 1)
+
+
+def fit(
+    function: Function, horizon: float, tolerance: float, name: str, *, pointwise: bool = False
+) -> Piecewise:
+    """Interpolate on [0, horizon], with jumps and kinks found by bisection.
+
+    The tolerance is relative to the function's largest entry: anywhere or, if `pointwise`, on
+    each piece. A fixed grid of probes keeps short pulses from slipping between the nodes.
+    """
+    probes = np.linspace(0, horizon, _PROBES + 1)
+    values = np.array([function(t) for t in probes])
+    floor = 0.0 if pointwise else np.max(np.abs(values), initial=0.0)
+
+    def piece(start: float, end: float) -> Array | None:
+        coefficients = _interpolate(function, start, end)
+        allowed = tolerance * np.max(np.abs(coefficients), initial=floor)
+        inside = slice(*np.searchsorted(probes, [start, end]))
+        found = np.tensordot(polynomials(probes[inside], start, end), coefficients, 1)
+        smooth = np.all(np.abs(coefficients[-2:]) <= allowed)
+        return (
+            coefficients
+            if smooth and np.all(np.abs(found - values[inside]) <= 10 * allowed)
+            else None
+        )
+
+    pieces: list[Array] = []
+    breaks, ends, extendable = [0.0], [horizon], False
+    for _ in range(_MAX_FITS):
+        start, end = breaks[-1], ends[-1]
+        middle, coefficients = (start + end) / 2, piece(start, end)
+        if coefficients is None and start < middle < end and end - start > 1e-18 * horizon:
+            ends.append(middle)
+            continue
+        smooth = coefficients is not None
+        if coefficients is None:  # a jump between two neighbouring floats
+            coefficients = np.zeros((DEGREE + 1, *values.shape[1:]))
+            coefficients[0] = function(start)
+        if smooth and extendable and (merged := piece(breaks[-2], end)) is not None:
+            breaks[-1], pieces[-1] = ends.pop(), merged
+        else:
+            breaks.append(ends.pop())
+            pieces.append(coefficients)
+        extendable = smooth
+        if not ends:
+            return Piecewise(np.array(breaks), np.array(pieces))
+    raise ConvergenceError(
+        f"{name} is too rough to interpolate to {tolerance:.0e} near t = {breaks[-1]:.6g}. "
+        "Try a piecewise smooth function, in double precision."
+    )
+
+
+class OctaveTable:
+    """Interpolates a function on [0, horizon] that varies fastest near 0, where it is asked.
+
+    The last row of its values, a feedforward term, has its own unit and its own tolerance.
+    """
+
+    _MAX_SPLITS = 8
+
+    def __init__(self, function: Function, horizon: float, tolerance: float) -> None:
+        self._function, self._horizon, self._tolerance = function, horizon, tolerance
+        self._pieces: dict[tuple[float, float], Array | None] = {}
+
+    def __call__(self, s: float) -> Array:
+        """Return the value at s."""
+        if s <= 0:
+            return self._function(0.0)
+        end = math.ldexp(self._horizon, math.ceil(math.log2(s / self._horizon)))
+        start = end / 2
+        for _ in range(self._MAX_SPLITS):
+            if (start, end) not in self._pieces:
+                self._pieces[start, end] = self._piece(start, end)
+            if (coefficients := self._pieces[start, end]) is not None:
+                return np.tensordot(polynomials(s, start, end), coefficients, 1)
+            middle = (start + end) / 2
+            start, end = (start, middle) if s <= middle else (middle, end)
+        return self._function(s)
+
+    def _piece(self, start: float, end: float) -> Array | None:
+        coefficients = _interpolate(self._function, start, end)
+        for part in np.abs(coefficients[:, :-1]), np.abs(coefficients[:, -1:]):
+            if np.any(part[-2:] > self._tolerance * np.max(part, initial=0.0)):
+                return None
+        return coefficients

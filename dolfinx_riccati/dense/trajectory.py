@@ -1,0 +1,164 @@
+"""The core Y(s) of the Riccati solution over the horizon, from checkpoints and maps."""
+
+import abc
+import bisect
+import math
+
+import numpy as np
+import scipy.linalg
+
+from dolfinx_riccati.arrays import Array
+from dolfinx_riccati.dense import piecewise
+from dolfinx_riccati.dense.maps import Equation, Flow, Powers, RiccatiMap
+from dolfinx_riccati.dense.model import Model
+from dolfinx_riccati.dense.splitting import Scheme, nonlinear_flow
+
+
+class Trajectory(abc.ABC):
+    """Y as a function of the time to go s.
+
+    `samples` holds Y at times that depend only on the scheme and the finest time scale, so the
+    samples of two bases can be compared one by one.
+    """
+
+    horizon: float
+    samples: list[Array]
+    #: For an infinite horizon, the cost that accrues per unit of time for ever, made relative.
+    rate = 0.0
+
+    @abc.abstractmethod
+    def at(self, s: float) -> Array:
+        """Return Y(s)."""
+
+
+def _halvings(length: float, finest: float) -> list[float]:
+    """Return …, length/4, length/2, from about `finest` on."""
+    depth = max(math.ceil(math.log2(length / finest)), 0)
+    return [math.ldexp(length, -j) for j in range(depth, 0, -1)]
+
+
+def _sample_times(horizon: float, finest: float) -> list[float]:
+    return [0.0, *_halvings(horizon / 8, finest), *(horizon * i / 8 for i in range(1, 9))]
+
+
+class Exact(Trajectory):
+    """The exact flow for constant data."""
+
+    def __init__(self, model: Model, horizon: float, finest: float) -> None:
+        self.horizon, times = horizon, _sample_times(horizon, finest)
+        self._flow = Flow(model.equation(0.0), horizon, times[1])
+        self._factor = model.terminal
+        self._times, self.samples = [0.0], [model.terminal @ model.terminal.T]
+        self._last = 0.0, self.samples[0]
+        for s in times[1:]:
+            early = s <= horizon / 8  # one map from the start, which costs least
+            Y = self._flow.advance(self.samples[0], s, self._factor) if early else self.at(s)
+            self._times.append(s)
+            self.samples.append(Y)
+
+    def at(self, s: float) -> Array:
+        """Return Y(s)."""
+        i = bisect.bisect_right(self._times, s) - 1
+        start, Y = self._times[i], self.samples[i]
+        if start < self._last[0] <= s:
+            start, Y = self._last
+        self._last = s, self._flow.advance(Y, s - start, None if start else self._factor)
+        return self._last[1]
+
+
+class Tracking(Trajectory):
+    """The exact flow for a reference that is piecewise polynomial in time."""
+
+    def __init__(
+        self, model: Model, horizon: float, finest: float, reference: piecewise.Piecewise
+    ) -> None:
+        self._model, self.horizon, self._reference = model, horizon, reference
+        self._flow: tuple[int, Flow, int] | None = None
+        # Y at the end of each piece in the plant's time, which is where its flow starts.
+        self._starts = {len(reference.coefficients) - 1: model.terminal @ model.terminal.T}
+        self.samples = [self.at(s) for s in _sample_times(horizon, finest)]
+
+    def at(self, s: float) -> Array:
+        """Return Y(s)."""
+        breaks = self._reference.breaks
+        piece = max(int(np.searchsorted(breaks, self.horizon - s)) - 1, 0)
+        for later in range(min(self._starts), piece, -1):
+            self._starts[later - 1] = self._within(later, breaks[later + 1] - breaks[later])
+        return self._within(piece, max(s - (self.horizon - breaks[piece + 1]), 0.0))
+
+    def _within(self, piece: int, span: float) -> Array:
+        start, end = self._reference.breaks[piece : piece + 2]
+        if self._flow is None or self._flow[0] != piece:
+            equation = self._model.tracking_equation(self._reference, piece)
+            self._flow = piece, Flow(equation, end - start), len(equation.A) - equation.states
+        _, flow, generators = self._flow
+        Y = flow.advance(np.pad(self._starts[piece], (0, generators - 1)), span)
+        w = piecewise.polynomials(end - span, start, end)[:generators, None]
+        substitute = scipy.linalg.block_diag(np.eye(self._model.size), w)
+        return substitute.T @ Y @ substitute
+
+
+class Splitting(Trajectory):
+    """Lie or Strang steps. Data that vary are frozen in the middle of each step."""
+
+    def __init__(self, model: Model, scheme: Scheme, finest: float) -> None:
+        self._model, self._scheme, steps = model, scheme, scheme.steps
+        self.horizon = scheme.horizon
+        self._flow: Flow | None = None
+        self._checkpoints = {0: model.terminal @ model.terminal.T}
+        self._recent: dict[int, Array] = {}
+        self._stride = max(math.isqrt(steps), 8)
+        self._powers = None if model.varies else Powers(self._step_map(), steps, model.size)
+        self.samples = [self.at(s) for s in [0.0, *_halvings(scheme.tau, finest)[::-2]]]
+        doubling = {2**j for j in range(steps.bit_length())}
+        for index in sorted(doubling | {math.ceil(steps * i / 8) for i in range(1, 9)}):
+            self._checkpoints[index] = self._on_grid(index)
+            self.samples.append(self._checkpoints[index])
+        self._recent = {}
+
+    def at(self, s: float) -> Array:
+        """Return Y(s), with a partial step if s lies between grid points."""
+        index, rest = self._scheme.locate(s)
+        Y = self._on_grid(index)
+        return self._step(Y, index, rest) if rest else Y
+
+    def _on_grid(self, index: int) -> Array:
+        if index in self._recent:
+            return self._recent[index]
+        known = self._checkpoints | self._recent
+        start = max(i for i in known if i <= index)
+        Y = known[start]
+        if self._powers is not None:
+            self._recent = {index: self._powers.advance(Y, index - start)}
+            return self._recent[index]
+        # A controller walks backwards, so the steps since the last checkpoint are kept.
+        self._recent = {start: Y}
+        for i in range(start + 1, index + 1):
+            Y = self._step(Y, i - 1, self._scheme.tau)
+            if i % self._stride == 0:
+                self._checkpoints[i], self._recent = Y, {}
+            self._recent[i] = Y
+        return Y
+
+    def _step(self, Y: Array, index: int, tau: float) -> Array:
+        equation = self._model.equation(self._scheme.midpoint(index, tau))
+        flow = self._linear_flow(equation)
+        return self._scheme.step(
+            Y, tau, flow.advance, lambda D, h: nonlinear_flow(D, equation.b, h)
+        )
+
+    def _step_map(self) -> RiccatiMap:
+        equation = self._model.equation(0.0)
+        maps, zero = self._linear_flow(equation).maps, np.zeros_like(equation.A)
+        S = equation.b @ equation.b.T
+        return self._scheme.step(
+            RiccatiMap(zero, None, zero),
+            self._scheme.tau,
+            lambda P, h: P.then(maps[-1 if h == self._scheme.tau else -2]),
+            lambda P, h: P.then(RiccatiMap(zero, h * S, zero)),
+        )
+
+    def _linear_flow(self, equation: Equation) -> Flow:
+        if self._flow is None or self._model.linear_part_varies:
+            self._flow = Flow(equation.linear, self._scheme.tau, self._scheme.tau / 2)
+        return self._flow
