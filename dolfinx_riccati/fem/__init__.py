@@ -1,0 +1,1 @@
+"""Everything that knows DOLFINx: assembly, constraints, points and field output."""

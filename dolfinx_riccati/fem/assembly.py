@@ -1,0 +1,107 @@
+"""Plants given as weak forms."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from dolfinx_riccati.arrays import Array
+from dolfinx_riccati.fem import constraints as constraining
+from dolfinx_riccati.fem.forms import Assembler, as_list, space_of
+from dolfinx_riccati.fem.space import FormSpace
+from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg.parallel import private, total
+from dolfinx_riccati.plant import Plant
+from dolfinx_riccati.terms import Term
+
+# A form that depends on time is called zero only if it is zero at all of these times.
+_PROBE_TIMES = (1.3e-4, 0.013, 0.37, 0.83, 7.9, 130.0, 8.3e4)
+
+
+def from_forms(
+    a: Any,
+    inputs: Sequence[Any],
+    outputs: Sequence[Any],
+    mass: Any,
+    bcs: Sequence[Any],
+    constraints: Any,
+    time: Any,
+    source: Any,
+) -> Plant:
+    """Check and assemble the forms of a plant, and eliminate its constraints. Collective."""
+    V = space_of(a, 2, "a")
+    if V.mesh.geometry.x.dtype != np.float64:
+        raise ValueError("The mesh must have coordinates in double precision.")
+    comm = private(V.mesh.comm)
+    assembler, bcs = Assembler(comm, V, time), as_list(() if bcs is None else bcs)
+    if mass is None:
+        mass = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx(domain=V.mesh)
+    if assembler.varies(mass):
+        raise ValueError(
+            "A time-dependent mass is not supported. Use a constant mass instead: divide the "
+            "equation by its factor, which moves the time dependence into a and the inputs."
+        )
+    if time is not None and any(getattr(bc, "g", None) is time._cpp_object for bc in bcs):
+        raise ValueError("Dirichlet values cannot depend on time. Use a Robin term with source=.")
+    stiffness, metric = assembler.compile(a, 2, "a"), assembler.compile(mass, 2, "mass")
+    elimination = constraining.eliminate(comm, V, bcs, constraints)
+    space = FormSpace(assembler, assembler.matrix(metric, "mass"), elimination)
+    lifted = elimination is not None and elimination.g is not None
+
+    def full_matrix(t: float) -> PETSc.Mat:
+        with assembler.at(t):
+            matrix = assembler.matrix(stiffness, "a")
+        matrix.scale(-1.0)
+        return matrix
+
+    def dynamics(t: float) -> PETSc.Mat:
+        matrix = full_matrix(t)
+        if elimination is None:
+            return matrix
+        with blocks.temporary(matrix):
+            return space.reduce_matrix(matrix)
+
+    load, load_varies = _loads(space, assembler, [] if source is None else [source], "source")
+
+    def forcing(t: float) -> Array:
+        f = load(t).sum(axis=1, keepdims=True)
+        if lifted:
+            with blocks.temporary(full_matrix(t)) as matrix:
+                f += blocks.times(matrix, space.lift)
+        return space.reduce(f)
+
+    B, B_varies = _loads(space, assembler, as_list(inputs), "inputs")
+    C, C_varies = _loads(space, assembler, as_list(() if outputs is None else outputs), "outputs")
+    return Plant(
+        space,
+        Term(dynamics, assembler.varies(a)),
+        Term(lambda t: space.reduce(B(t)), B_varies),
+        Term(lambda t: space.reduce_rows(C(t)), C_varies),
+        Term(forcing, load_varies or (lifted and assembler.varies(a))),
+    )
+
+
+def _loads(
+    space: FormSpace, assembler: Assembler, forms: list[Any], name: str
+) -> tuple[Callable[[float], Array], bool]:
+    """Return a function of time that assembles linear forms, and whether it varies."""
+    compiled = [assembler.compile(form, 1, f"{name}[{j}]") for j, form in enumerate(forms)]
+    varies = any(assembler.varies(form) for form in forms)
+
+    def at(t: float) -> Array:
+        with assembler.at(t):
+            return assembler.block(compiled, name)
+
+    first = at(0.0)
+    seen = np.abs(space.reduce(first))
+    for t in _PROBE_TIMES if varies else ():
+        if total(space.comm, seen.any(axis=0)).all():
+            break
+        try:
+            seen += np.abs(space.reduce(at(t)))
+        except ValueError:  # not finite at a time that may lie beyond the horizon
+            break
+    space.warn_of_zeros(seen, name)
+    return at if varies else lambda _: first, varies

@@ -1,0 +1,81 @@
+"""The controlled system, from weak forms or from matrices."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfinx_riccati import matrices
+from dolfinx_riccati.fem import assembly
+from dolfinx_riccati.linalg.parallel import one_thread, phase
+from dolfinx_riccati.plant import Plant
+
+
+class System:
+    """The plant M x' = A x + B u + f, y = C x. Made by `from_forms` or `from_matrices`."""
+
+    def __init__(self, plant: Plant) -> None:
+        self._plant = plant
+
+    @classmethod
+    def from_forms(
+        cls,
+        a: Any,
+        inputs: Sequence[Any],
+        outputs: Sequence[Any] = (),
+        mass: Any = None,
+        bcs: Sequence[Any] = (),
+        constraints: Any = None,
+        time: Any = None,
+        source: Any = None,
+    ) -> "System":
+        """Assemble m(x', v) + a(x, v) = Σ uᵢ bᵢ(v) + f(v), with yⱼ = cⱼ(x). Collective.
+
+        Args:
+            a: The bilinear form, with the sign that makes diffusion positive: A = −a.
+            inputs: The bᵢ, as linear forms or from `point`.
+            outputs: The cⱼ, likewise.
+            mass: The bilinear form m. Default: the L² inner product.
+            bcs: Dirichlet conditions, with values that are constant in time.
+            constraints: From `periodic`, a `dolfinx_mpc.MultiPointConstraint`, or a list of them.
+            time: The `fem.Constant` that stands for the plant's time in the forms.
+            source: The linear form f.
+        """
+        with one_thread(), phase("Assemble"):
+            return cls(
+                assembly.from_forms(a, inputs, outputs, mass, bcs, constraints, time, source)
+            )
+
+    @classmethod
+    def from_matrices(
+        cls, A: Any, B: Any, C: Any = None, mass: Any = None, comm: MPI.Intracomm | None = None
+    ) -> "System":
+        """Copy and distribute the matrices of M x' = A x + B u, y = C x. Collective.
+
+        NumPy and SciPy arguments are global and the same on every rank; PETSc ones are already
+        distributed.
+
+        Args:
+            A: An (n, n) matrix, or a function of the plant's time that returns one.
+            B: An (n, m) matrix or a vector, or such a function.
+            C: A (p, n) matrix or a vector, or such a function. Default: no outputs.
+            mass: M, symmetric positive definite. Default: the identity.
+            comm: The ranks to use. Default: those of a PETSc argument, or all.
+        """
+        with one_thread(), phase("Assemble"):
+            return cls(matrices.from_matrices(A, B, [] if C is None else C, mass, comm))
+
+    @property
+    def comm(self) -> MPI.Intracomm:
+        """A communicator of the ranks that hold the system. It belongs to the library."""
+        return self._plant.space.comm
+
+    @property
+    def dofs(self) -> int:
+        """The number of unknowns that the constraints leave free."""
+        return int(self._plant.space.M.getSize()[0])
+
+    @property
+    def function_space(self) -> Any:
+        """The DOLFINx space of the states, or None for a system from matrices."""
+        return getattr(self._plant.space, "V", None)
