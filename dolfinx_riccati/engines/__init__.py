@@ -1,0 +1,1 @@
+"""The algorithms that solve a Riccati equation in the full, distributed space."""

@@ -1,0 +1,200 @@
+"""The stepwise engine: P = L D Lᵀ is carried through each step in the full space."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from dolfinx_riccati.arrays import Array
+from dolfinx_riccati.cost import Cost, signals
+from dolfinx_riccati.dense.maps import finite
+from dolfinx_riccati.dense.model import scaled_inputs
+from dolfinx_riccati.dense.splitting import Scheme, nonlinear_flow
+from dolfinx_riccati.engines import exponential, goals, lowrank, subspace
+from dolfinx_riccati.engines.interface import Factored, Settings
+from dolfinx_riccati.errors import ConvergenceError
+from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg.basis import Basis
+from dolfinx_riccati.linalg.parallel import largest
+from dolfinx_riccati.linalg.pencil import Pencil
+from dolfinx_riccati.linalg.solvers import mass_solve
+from dolfinx_riccati.plant import Plant
+from dolfinx_riccati.space import Rows
+from dolfinx_riccati.terms import constant
+
+# No part of a step can be asked for more digits than this.
+_FINEST = 1e-14
+
+
+class _Stepper:
+    """Takes steps with the data frozen at their midpoints, and reuses what does not vary."""
+
+    def __init__(self, plant: Plant, cost: Cost, scheme: Scheme, settings: Settings) -> None:
+        self._plant, self._cost, self._scheme, self._settings = plant, cost, scheme, settings
+        flows = scheme.steps * (2 if scheme.method == "strang" else 1)
+        self._tolerance = max(0.2 * settings.rtol / flows, _FINEST)
+        self._pencil: Pencil | None = None
+        self._integral: tuple[Factored, Array] | None = None
+        self._integral_varies = bool({"A", "C", "the source"} & {*plant.varying()}) or (
+            cost.W.varies or cost.r.varies
+        )
+        #: The sum of the errors allowed so far, and the largest relative one of an integral.
+        self.error = self.integral_error = 0.0
+        #: Whether the linear flow has made any state grow.
+        self.expands = False
+
+    def destroy(self) -> None:
+        if self._pencil is not None:
+            self._pencil.destroy()
+        self._pencil = None
+
+    def step(self, P: Factored, index: int, tau: float) -> Factored:
+        t, plant = self._scheme.midpoint(index, tau), self._plant
+        if self._pencil is None or plant.A.varies:
+            self.destroy()
+            self._pencil = Pencil(plant.A(t), plant.space.M, self._settings.options, width=50)
+        if self._integral_varies:
+            self._integral = None
+        pencil = self._pencil
+
+        def nonlinear(P: Factored, h: float) -> Factored:
+            b = scaled_inputs(P.basis.inner(plant.B(t)), self._cost.R(t))
+            return Factored(P.basis, nonlinear_flow(P.core, b, h))
+
+        return self._scheme.step(P, tau, lambda P, h: self._linear(P, h, t, pencil), nonlinear)
+
+    def _linear(self, P: Factored, h: float, t: float, pencil: Pencil) -> Factored:
+        """Return e^{hAᵀ} P e^{hA} + ∫₀ʰ e^{sAᵀ} Q e^{sA} ds."""
+        if self._integral is None:
+            self._integral = self._integral_terms(h, t, pencil)
+        integral, response = self._integral
+        L, M = P.basis.columns, pencil.M
+        tolerances = self._tolerance / np.maximum(lowrank.importance(P.core), 1e3 * self._tolerance)
+        moved = exponential.propagate(pencil.transposed, h, L, pencil.comm.bcast(tolerances))
+        drift = np.eye(len(P.core))  # the source moves the state by `response` during the step
+        drift[-1, :-1] = P.basis.inner(response)[:, 0]
+        terms = [(moved, finite(drift @ P.core @ drift.T)), (integral.basis.columns, integral.core)]
+        result, cut = lowrank.compressed_sum(M, terms, self._tolerance)
+        self.error += cut + 2 * self._tolerance * lowrank.spectral_norm(P.core[:-1, :-1])
+        growth = lowrank.spectral_norm(blocks.inner(pencil.comm, moved, blocks.times(M, moved)))
+        self.expands |= growth > 1 + 1 / self._scheme.steps
+        return result
+
+    def _integral_terms(self, h: float, t: float, pencil: Pencil) -> tuple[Factored, Array]:
+        """Return the integral term, and M ∫₀ʰ e^{s M⁻¹A} M⁻¹f ds."""
+        plant, cost, f = self._plant, self._cost, self._plant.f(t)
+        integral = self._lyapunov(pencil, h, plant.C(t), f, cost.W(t), cost.r(t))
+        if not largest(pencil.comm, f):
+            return integral, f
+        # The response is the feedforward of the adjoint plant whose output is fᵀx + 1.
+        basis, core = self._lyapunov(pencil.transposed, h, Rows(f, np.ones(1)), 0 * f, None, None)
+        return integral, blocks.times(pencil.M, basis.combine(core[:-1, -1:]))
+
+    def _lyapunov(
+        self, pencil: Pencil, h: float, C: Rows, f: Array, W: Array | None, r: Array | None
+    ) -> Factored:
+        """Solve the frozen problem without inputs over a time h, on the fast path."""
+        nothing = f[:, :0]
+        plant = Plant(
+            self._plant.space, constant(pencil.A), constant(nothing), constant(C), constant(f)
+        )
+        weights = signals(plant, None, W, r if len(C.offset) else None)
+        cost = Cost(h, *weights, Rows(nothing, np.zeros(0)), None, None)
+        pole = exponential.POLE_TIMES_STEP / h
+        count = 1 + max(int(math.log(max(pencil.radius / pole, 1.0), 100.0)), 0)
+        settings = Settings(
+            rtol=max(self._tolerance, min(0.01 * self._settings.rtol, 1e-11), 10 * _FINEST),
+            poles=self._settings.poles or tuple(pole * 50.0**j for j in range(count)),
+            max_basis=self._settings.max_basis,
+        )
+        goal = goals.WholeOperator(plant, cost, pencil)
+        result = subspace.solve(plant, cost, Scheme(h), settings, pencil, goal)
+        self.integral_error = max(self.integral_error, result.error_estimate)
+        return result.at(h)
+
+
+@dataclasses.dataclass
+class Stepped:
+    """The solution as one factor for each grid point."""
+
+    plant: Plant
+    cost: Cost
+    scheme: Scheme
+    settings: Settings
+    factors: list[Factored]
+    error_estimate: float
+
+    def at(self, s: float) -> Factored:
+        """Return the core at the time to go s; between grid points, after a partial step."""
+        index, rest = self.scheme.locate(s)
+        if not rest:
+            return self.factors[index]
+        with blocks.temporary(
+            _Stepper(self.plant, self.cost, self.scheme, self.settings)
+        ) as stepper:
+            return stepper.step(self.factors[index], index, rest)
+
+    def feedback(self, t: float) -> Factored:
+        """Return F with u = −R⁻¹ Fᵀ z. P is linear between grid points, which needs no solve."""
+        index, rest = self.scheme.locate(self.scheme.horizon - t)
+        share, B = rest / self.scheme.tau, self.plant.B(t)
+        gains, forward = np.zeros_like(B), np.zeros(B.shape[1])
+        for (basis, core), weight in zip(
+            self.factors[index : index + 2], (1 - share, share), strict=False
+        ):
+            product = weight * core[:, :-1] @ basis.inner(B)
+            gains, forward = gains + basis.combine(product[:-1]), forward + product[-1]
+        return Factored(Basis(self.plant.space.M, gains), np.vstack([np.eye(B.shape[1]), forward]))
+
+
+def solve(plant: Plant, cost: Cost, scheme: Scheme, settings: Settings) -> Stepped:
+    """March over the horizon. Collective.
+
+    In a dissipative plant the errors of the steps add up. In another they may grow, so the
+    march is repeated with smaller errors until two runs agree.
+    """
+    result, expands = _march(plant, cost, scheme, settings)
+    error, finer = result.error_estimate, settings
+    while expands and finer.rtol > _FINEST * scheme.steps:
+        finer = dataclasses.replace(finer, rtol=finer.rtol / 100)
+        coarse, (result, _) = result, _march(plant, cost, scheme, finer)
+        if (error := _relative_distance(result.factors, coarse.factors)) <= settings.rtol:
+            break
+    if (error := largest(plant.space.comm, error)) > settings.rtol:
+        raise ConvergenceError(
+            f"The errors of the steps add up to {error:.1e}, above rtol = {settings.rtol:.1e}. "
+            "Try a larger rtol or fewer steps."
+        )
+    return dataclasses.replace(result, error_estimate=error)
+
+
+def _march(plant: Plant, cost: Cost, scheme: Scheme, settings: Settings) -> tuple[Stepped, bool]:
+    M, G = plant.space.M, cost.G
+    with Basis(M) as basis:
+        basis.span(mass_solve(M, G.block))
+    terminal = np.vstack([basis.inner(G.block), G.offset])
+    factors = [Factored(basis, terminal @ terminal.T)]
+    with (
+        blocks.temporary(_Stepper(plant, cost, scheme, settings)) as stepper,
+        np.errstate(all="ignore"),
+    ):
+        for index in range(scheme.steps):
+            factors.append(stepper.step(factors[-1], index, scheme.tau))
+            settings.report((index + 1) / scheme.steps)
+    error = stepper.error / _peak(factors) + stepper.integral_error
+    expands = bool(largest(basis.comm, stepper.expands))
+    return Stepped(plant, cost, scheme, settings, factors, error), expands
+
+
+def _peak(factors: list[Factored]) -> float:
+    return max(lowrank.spectral_norm(core[:-1, :-1]) for _, core in factors) or 1.0
+
+
+def _relative_distance(first: list[Factored], second: list[Factored]) -> float:
+    distances = []
+    for i in np.unique(np.linspace(0, len(first) - 1, 17).astype(int)):
+        P, Q = first[i], second[i]
+        U, V = lowrank.joint_coordinates(P.basis.M, P.basis.columns, Q.basis.columns)
+        difference = U @ P.core[:-1, :-1] @ U.T - V @ Q.core[:-1, :-1] @ V.T
+        distances.append(lowrank.spectral_norm(difference))
+    return max(distances) / _peak(first)
