@@ -1,0 +1,60 @@
+"""The optimal feedback law."""
+
+from typing import Any
+
+import numpy as np
+
+from dolfinx_riccati import checks
+from dolfinx_riccati.arrays import Array
+from dolfinx_riccati.cost import Cost
+from dolfinx_riccati.engines.interface import Evolution
+from dolfinx_riccati.linalg.basis import Basis
+from dolfinx_riccati.linalg.parallel import one_thread
+from dolfinx_riccati.space import Space, State
+
+
+class Controller:
+    """u(t) = −K(t) x + feedforward(t), in the plant's time t. Made by `Solution.controller`."""
+
+    def __init__(self, space: Space, cost: Cost, evolution: Evolution) -> None:
+        self._space, self._cost, self._evolution = space, cost, evolution
+        self._law: tuple[float, Basis, Array] | None = None
+        self._dual: tuple[Basis, Array] | None = None
+
+    @one_thread()
+    def __call__(self, t: float, x: State) -> Array:
+        """Return the control for the state x at the plant's time t, on every rank. Collective."""
+        basis, law = self._at(t)
+        if self._dual is None or self._dual[0] is not basis:
+            self._dual = basis, self._space.dual(basis.columns)
+        return -np.append(self._space.pair(self._dual[1], x, "x"), 1.0) @ law
+
+    @one_thread()
+    def gain(self, t: float) -> Any:
+        """Return K at the plant's time t. Collective.
+
+        For a system from matrices it is an (inputs, n) array on every rank. For one from forms
+        it is a list of functions kᵢ, with (K x)ᵢ = m(kᵢ, x) for the mass form m.
+        """
+        basis, law = self._at(t)
+        return self._space.gains(basis.combine(law[:-1]))
+
+    @one_thread()
+    def feedforward(self, t: float) -> Array:
+        """Return the part of u(t) due to references, sources and wall values. Collective."""
+        return 0.0 - self._at(t)[1][-1]
+
+    def _solve_stage(self, t: float, x: Array, Z: Array) -> Array:
+        """Return the u that is the control for the free unknowns x + Z u."""
+        basis, law = self._at(t)
+        response = law[:-1].T @ basis.coordinates(np.hstack([x, Z]))
+        return -np.linalg.solve(np.eye(Z.shape[1]) + response[:, 1:], response[:, 0] + law[-1])
+
+    def _at(self, t: float) -> tuple[Basis, Array]:
+        t = checks.time(t, self._cost.horizon, "t")
+        if np.isinf(self._cost.horizon):
+            t = 0.0
+        if self._law is None or self._law[0] != t:
+            basis, F = self._evolution.feedback(t)
+            self._law = t, basis, np.linalg.solve(self._cost.R(t), F.T).T
+        return self._law[1:]

@@ -1,0 +1,150 @@
+"""The linear-quadratic control problem and its solve."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dolfinx_riccati import checks
+from dolfinx_riccati.cost import make_cost
+from dolfinx_riccati.dense.splitting import Scheme
+from dolfinx_riccati.engines import driver
+from dolfinx_riccati.engines.interface import MAX_BASIS, Settings
+from dolfinx_riccati.errors import ConvergenceError
+from dolfinx_riccati.linalg.distribute import require_same
+from dolfinx_riccati.linalg.options import SolverOptions
+from dolfinx_riccati.linalg.parallel import long_run, private, together
+from dolfinx_riccati.progress import Observer, Progress
+from dolfinx_riccati.solution import Solution
+from dolfinx_riccati.system import System
+
+_METHODS = ("exact", "lie", "strang")
+_ENGINES = ("auto", "subspace", "stepwise")
+
+
+class RiccatiProblem:
+    """Minimise J = ∫₀ᵀ (y − r)ᵀ W (y − r) + q(x, x) + uᵀ R u dt + |G x(T)|² + q_T(x(T), x(T)).
+
+    Collective. Functions of time take the plant's time t.
+
+    Args:
+        system: The plant, with its inputs u and outputs y.
+        horizon: T. With `math.inf` the algebraic Riccati equation is solved.
+        terminal: The rows of G: linear forms and points, or an array of shape (q, n).
+        control_weight: R, a scalar, a positive definite matrix or a function of t. Default 1.
+        output_weight: W, likewise but semidefinite.
+        state_weight: q, a bilinear form or a sparse matrix.
+        terminal_weight: q_T, likewise.
+        reference: r, a function of t or constant values. Default 0.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        horizon: float = 1.0,
+        terminal: Any = None,
+        control_weight: Any = None,
+        output_weight: Any = None,
+        state_weight: Any = None,
+        terminal_weight: Any = None,
+        reference: Any = None,
+    ) -> None:
+        if not isinstance(system, System):
+            raise TypeError(f"system must be a System, not {type(system).__name__}.")
+        self._system, weights = system, (control_weight, output_weight)
+        self._cost = make_cost(
+            system._plant, horizon, terminal, *weights, reference, state_weight, terminal_weight
+        )
+
+    @property
+    def system(self) -> System:
+        """The plant."""
+        return self._system
+
+    @property
+    def horizon(self) -> float:
+        """The length T of the horizon."""
+        return self._cost.horizon
+
+    def solve(
+        self,
+        method: str = "exact",
+        steps: int | None = None,
+        rtol: float = 1e-8,
+        shift: float = 0.0,
+        engine: str = "auto",
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
+        progress: Observer = None,
+        *,
+        poles: Sequence[float] | None = None,
+        max_basis: int = MAX_BASIS,
+    ) -> Solution:
+        """Solve the Riccati equation. Collective.
+
+        Args:
+            method: "exact" has no error in time; "lie" and "strang" are splittings.
+            steps: The number of equal steps of a splitting.
+            rtol: The error allowed over the horizon, relative to the largest ‖P(s)‖ on L².
+            shift: λ, for the splitting of the equation with A − λM.
+            engine: "subspace", "stepwise", or "auto" for the first where it applies.
+            petsc_options: Options for the KSP that solves with σM − Aᵀ.
+            petsc_options_prefix: The prefix of that KSP in PETSc's options. Default "riccati_".
+            progress: True for a bar on a terminal, or a function of the fraction done.
+            poles: The positive poles σ, instead of the automatic choice.
+            max_basis: The largest number of basis vectors.
+
+        Raises:
+            ConvergenceError: The tolerance cannot be met, or no stabilising feedback exists.
+        """
+        plant, cost, comm = self._system._plant, self._cost, private(self._system.comm)
+        with together(comm):
+            scheme = _scheme(cost.horizon, method, steps, shift)
+            engine = driver.choose_engine(
+                plant, cost, method, checks.choice(engine, "engine", _ENGINES)
+            )
+            report = Progress(comm, progress, "Riccati")
+            options = SolverOptions.checked(petsc_options, petsc_options_prefix)
+            limit = checks.count(max_basis, "max_basis")
+            settings = Settings(_tolerance(rtol), options, _poles(poles), limit, report)
+        for name, value in (("horizon", cost.horizon), ("steps", scheme.steps), ("rtol", rtol)):
+            require_same(comm, np.log([min(value, 1e300)]), name)
+        with long_run(comm), report:
+            return Solution(driver.solve(plant, cost, scheme, settings, engine))
+
+
+def _scheme(horizon: float, method: str, steps: int | None, shift: float) -> Scheme:
+    shift = checks.number(shift, "shift")
+    if checks.choice(method, "method", _METHODS) == "exact":
+        if steps is not None or shift:
+            name = "shift" if steps is None else "steps"
+            raise ValueError(f'{name} belongs to method="lie" or "strang"; "exact" takes no steps.')
+        return Scheme(horizon)
+    if math.isinf(horizon):
+        raise ValueError('An infinite horizon cannot be cut into steps. Use method="exact".')
+    if steps is None:
+        raise ValueError(f'method="{method}" needs steps, the number of time steps.')
+    scheme = Scheme(horizon, method, checks.count(steps, "steps"), shift)
+    if not abs(shift) * scheme.tau < 100:
+        raise ValueError(f"shift = {shift} is too large for a step of {scheme.tau:g}.")
+    return scheme
+
+
+def _tolerance(rtol: float) -> float:
+    if checks.positive(rtol, "rtol") >= 1:
+        raise ValueError(f"rtol must lie between 0 and 1, not {rtol}.")
+    if rtol < 1e-14:
+        raise ConvergenceError(
+            f"rtol = {rtol:.1e} is beyond double precision, which reaches 1e-14 at best. "
+            "Try a larger rtol."
+        )
+    return float(rtol)
+
+
+def _poles(poles: Sequence[float] | None) -> tuple[float, ...] | None:
+    if poles is None:
+        return None
+    if not np.size(poles):
+        raise ValueError("poles must hold at least one positive number.")
+    return tuple(checks.positive(pole, "A pole") for pole in np.ravel(poles))

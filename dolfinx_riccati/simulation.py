@@ -1,0 +1,168 @@
+"""Closed-loop simulation of the full plant."""
+
+import contextlib
+import math
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dolfinx_riccati import checks
+from dolfinx_riccati.arrays import Array
+from dolfinx_riccati.cost import Cost
+from dolfinx_riccati.errors import ConvergenceError
+from dolfinx_riccati.feedback import Feedback
+from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg.options import SolverOptions
+from dolfinx_riccati.linalg.parallel import largest, long_run, phase, private, together
+from dolfinx_riccati.linalg.pencil import Pencil
+from dolfinx_riccati.plant import Plant
+from dolfinx_riccati.problem import RiccatiProblem
+from dolfinx_riccati.space import Quadratic, Rows, State
+
+# Alexander's two-stage method has order 2, is L-stable, and its last stage is the new state.
+_GAMMA = 1 - math.sqrt(0.5)
+_TOLERANCE = 1e-12
+
+
+@dataclass(frozen=True)
+class Run:
+    """The result of `simulate`. The arrays are the same on every rank."""
+
+    #: The plant's times, of shape (steps + 1,).
+    times: Array
+    #: y and u at those times, one row for each.
+    outputs: Array
+    controls: Array
+    #: The cost J of the run, terminal terms included.
+    cost: float
+    #: The state at the end.
+    state: State
+
+
+def simulate(
+    problem: RiccatiProblem,
+    x0: State,
+    controller: Callable[[float, State], Any] | None = None,
+    steps: int = 200,
+    *,
+    duration: float | None = None,
+    file: str | os.PathLike[str] | None = None,
+    observer: Callable[[float, State], object] | None = None,
+    petsc_options: Mapping[str, Any] | None = None,
+) -> Run:
+    """Run the plant from x0 under a feedback law, with equal implicit steps of order 2. Collective.
+
+    Args:
+        problem: The plant and the cost.
+        x0: The state at t = 0. It is projected in L² onto the states that meet the constraints.
+        controller: A `Controller`, any function (t, x) ↦ u of the plant's time, or None for u = 0.
+            The feedback is implicit, so a function is called several times for each t and must
+            keep no memory. It must return the same u on every rank.
+        steps: The number of time steps.
+        duration: The time to run for if the horizon is infinite.
+        file: A .pvd or .bp file to stream the states to, for ParaView.
+        observer: A function (t, x) that sees the state at each time.
+        petsc_options: Options for the KSP of the implicit stages.
+    """
+    if not isinstance(problem, RiccatiProblem):
+        raise TypeError(f"problem must be a RiccatiProblem, not {type(problem).__name__}.")
+    plant, cost = problem.system._plant, problem._cost
+    space, comm = plant.space, private(plant.space.comm)
+    with together(comm):
+        times = np.linspace(0, _duration(cost.horizon, duration), checks.count(steps, "steps") + 1)
+        options = SolverOptions.checked(petsc_options, None)
+        if not all(item is None or callable(item) for item in (controller, observer)):
+            raise TypeError("controller and observer must be functions of (t, x), or None.")
+    outputs, controls, running = [], [], 0.0
+    with long_run(comm), phase("Simulate"), contextlib.ExitStack() as stack:
+        x = space.project(space.column(x0, "x0"))
+        feedback = Feedback(plant, controller, x0)
+        stepper = stack.enter_context(
+            blocks.temporary(_Stepper(plant, feedback, times[1], options))
+        )
+        if file is not None:
+            writer = stack.enter_context(contextlib.closing(space.writer(Path(file), ["state"])))
+        u = feedback(0.0, x)
+        for i, t in enumerate(times.tolist()):
+            if i:
+                stages = stepper.step(float(times[i - 1]), t, x, u)
+                running += sum(weight * _running_cost(plant, cost, *at) for weight, *at in stages)
+                _, _, x, u = stages[-1]
+            outputs.append(_values(plant, plant.C(t), x))
+            controls.append(u)
+            if file is not None:
+                writer.write(t, space.expand(x) + space.lift)
+            if observer is not None:
+                state = feedback.state(x)
+                with together(comm):
+                    observer(t, state)
+        terminal = float(np.sum(_values(plant, cost.G, x) ** 2)) + _quadratic(plant, cost.final, x)
+        return Run(
+            times, np.array(outputs), np.array(controls), running + terminal, feedback.state(x)
+        )
+
+
+def _duration(horizon: float, duration: float | None) -> float:
+    if math.isinf(horizon):
+        if duration is None:
+            raise ValueError("An infinite horizon needs duration, the time to simulate for.")
+        return checks.positive(duration, "duration")
+    if duration not in (None, horizon):
+        raise ValueError("duration is for an infinite horizon; a finite one is run to its end.")
+    return horizon
+
+
+class _Stepper:
+    """Takes steps whose stages solve (σM − A) x = σM x̃ + B u + f, with u the feedback at x."""
+
+    def __init__(self, plant: Plant, feedback: Feedback, tau: float, options: SolverOptions):
+        self._plant, self._feedback, self._tau, self._options = plant, feedback, tau, options
+        self._pencil: Pencil | None = None
+        self._response: Array | None = None
+
+    def destroy(self) -> None:
+        if self._pencil is not None:
+            self._pencil.destroy()
+
+    def step(
+        self, start: float, end: float, x: Array, u: Array
+    ) -> list[tuple[float, float, Array, Array]]:
+        """Return the quadrature weight, the time, the state and the control of both stages."""
+        t = start + _GAMMA * self._tau
+        first, u1 = self._stage(t, x, u)
+        second, u2 = self._stage(end, x + (1 / _GAMMA - 1) * (first - x), u1)
+        return [((1 - _GAMMA) * self._tau, t, first, u1), (_GAMMA * self._tau, end, second, u2)]
+
+    def _stage(self, t: float, known: Array, guess: Array) -> tuple[Array, Array]:
+        plant, pole, M = self._plant, 1 / (_GAMMA * self._tau), self._plant.space.M
+        if self._pencil is None or plant.A.varies:
+            self.destroy()
+            self._pencil = Pencil(plant.A(t), M, self._options, width=1 if plant.A.varies else 20)
+        solver = self._pencil.solver(pole)
+        if self._response is None or plant.A.varies or plant.B.varies:
+            self._response = solver.solve(plant.B(t), _TOLERANCE)
+        free = solver.solve(pole * blocks.times(M, known) + plant.f(t), _TOLERANCE)
+        if not largest(plant.space.comm, free) < 1e100:
+            raise ConvergenceError(f"The state overflows at t = {t:g}: the loop is unstable.")
+        u = self._feedback.solve(t, free, self._response, guess)
+        return free + self._response @ u[:, None], u
+
+
+def _values(plant: Plant, rows: Rows, x: Array) -> Array:
+    return blocks.inner(plant.space.comm, rows.block, x)[:, 0] + rows.offset
+
+
+def _quadratic(plant: Plant, weight: Quadratic | None, x: Array) -> float:
+    if weight is None:
+        return 0.0
+    load = blocks.times(weight.Q, x) + 2 * weight.linear
+    return float(blocks.inner(plant.space.comm, load, x)[0, 0]) + weight.constant
+
+
+def _running_cost(plant: Plant, cost: Cost, t: float, x: Array, u: Array) -> float:
+    error = _values(plant, plant.C(t), x) - cost.r(t)
+    return float(error @ cost.W(t) @ error + u @ cost.R(t) @ u) + _quadratic(plant, cost.state, x)

@@ -1,0 +1,124 @@
+"""The result of a solve."""
+
+import contextlib
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from dolfinx_riccati import checks
+from dolfinx_riccati.arrays import Array
+from dolfinx_riccati.controller import Controller
+from dolfinx_riccati.engines import driver, subspace
+from dolfinx_riccati.linalg.parallel import long_run, one_thread, together
+from dolfinx_riccati.operator import Operator
+from dolfinx_riccati.space import State
+from dolfinx_riccati.storage import format as storage
+from dolfinx_riccati.system import System
+
+
+class Solution:
+    """The Riccati operator over the horizon. Made by `RiccatiProblem.solve` and `load`."""
+
+    def __init__(self, result: driver.Result) -> None:
+        self._result, self._space = result, result.plant.space
+        self._rtol = result.settings.rtol
+
+    @property
+    def horizon(self) -> float:
+        """The length T of the horizon."""
+        return self._result.cost.horizon
+
+    @property
+    def error_estimate(self) -> float:
+        """The estimated largest error over the horizon, relative to the largest ‖P(s)‖.
+
+        For a splitting it leaves out the scheme's own error. For a cost on the whole state it
+        is that of the gains.
+        """
+        return self._result.evolution.error_estimate
+
+    @one_thread()
+    def at(self, s: float) -> Operator:
+        """Return P at the time to go s = T − t. Collective.
+
+        Between the grid points of a splitting it takes a partial step. With an infinite horizon
+        every s gives the same operator.
+        """
+        s = checks.time(s, self.horizon, "s")
+        if self._result.cost.whole_state:
+            raise ValueError(
+                "With state_weight or terminal_weight, P has full rank, so it has no low-rank "
+                "factors, and only its action on the inputs was computed. Use controller() and "
+                "cost(x0) instead."
+            )
+        return Operator(self._space, self._result.evolution.at(s), max(0.01 * self._rtol, 1e-15))
+
+    def cost(self, x0: State) -> float:
+        """Return the least cost from the state x0 at t = 0. Collective.
+
+        It includes references, sources and Dirichlet values, and is infinite if they keep
+        adding cost over an infinite horizon. For a cost on the whole state it takes a new solve.
+        """
+        moments, evolution = (
+            self._space.moments(self._space.column(x0, "x0")),
+            self._result.evolution,
+        )
+        if isinstance(evolution, subspace.Projected) and evolution.trajectory.rate > self._rtol:
+            return math.inf
+        with long_run(self._space.comm):
+            if self._result.cost.whole_state:
+                evolution = driver.solve_for_cost(self._result, moments)
+            basis, core = evolution.at(self.horizon)
+            z = np.append(basis.inner(moments), 1.0)
+            return max(float(z @ core @ z), 0.0)
+
+    def controller(self) -> Controller:
+        """Return the optimal feedback law, which runs on the plant's time."""
+        return Controller(self._space, self._result.cost, self._result.evolution)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the solution to one file that `load` opens on any number of ranks. Collective.
+
+        An existing file is replaced only once the new one is complete.
+        """
+        with long_run(self._space.comm):
+            storage.write(Path(path), self._result)
+
+    def export(
+        self, path: str | os.PathLike[str], times: Sequence[float] | Array, eigenfunctions: int = 0
+    ) -> None:
+        """Write the gains K(t) and leading eigenfunctions of P(T − t) for ParaView. Collective.
+
+        `path` ends in .pvd or .bp, and `times` are the plant's. The fields are `gain_0`, … and
+        `eigenfunction_0`, …; an eigenfunction beyond the rank of P is written as zero.
+        """
+        with together(self._space.comm):
+            times = [checks.time(t, self.horizon, "t") for t in np.atleast_1d(times)]
+            count = checks.count(eigenfunctions, "eigenfunctions") if eigenfunctions != 0 else 0
+        if count:
+            self.at(0.0)  # a P of full rank is refused before the file is opened
+        names = [f"gain_{i}" for i in range(self._result.plant.inputs)]
+        names += [f"eigenfunction_{i}" for i in range(count)]
+        controller = self.controller()
+        with contextlib.closing(self._space.writer(Path(path), names)) as writer:
+            for t in times:
+                fields = controller.gain(t)
+                fields += self.at(self.horizon - t).eigenfunctions()[:count] if count else []
+                values = np.zeros((len(self._space.lift), len(names)))
+                for i, field in enumerate(fields):
+                    values[:, i] = self._space.values(field, names[i])
+                writer.write(t, values)
+
+
+def load(path: str | os.PathLike[str], system: System) -> Solution:
+    """Open a file from `Solution.save` for the same system, on any number of ranks. Collective.
+
+    A damaged file, a newer format, or a file for another mesh, space or plant raises ValueError.
+    """
+    if not isinstance(system, System):
+        raise TypeError(f"system must be a System, not {type(system).__name__}.")
+    with long_run(system.comm):
+        return Solution(storage.read(Path(path), system._plant))
