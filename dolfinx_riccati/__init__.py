@@ -1,0 +1,35 @@
+"""Optimal feedback for PDEs from operator-valued Riccati equations, on DOLFINx, PETSc and MPI."""
+
+from dolfinx_riccati import _stack  # noqa: F401  # first: it loads MPI ahead of PETSc
+
+# isort: split
+from dolfinx_riccati import examples
+from dolfinx_riccati.controller import Controller
+from dolfinx_riccati.errors import ConvergenceError
+from dolfinx_riccati.fem.periodic import periodic
+from dolfinx_riccati.fem.points import point
+from dolfinx_riccati.io.problems import read_problem
+from dolfinx_riccati.operator import Operator, distance
+from dolfinx_riccati.problem import RiccatiProblem
+from dolfinx_riccati.simulation import Run, simulate
+from dolfinx_riccati.solution import Solution, load
+from dolfinx_riccati.system import System
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Controller",
+    "ConvergenceError",
+    "Operator",
+    "RiccatiProblem",
+    "Run",
+    "Solution",
+    "System",
+    "distance",
+    "examples",
+    "load",
+    "periodic",
+    "point",
+    "read_problem",
+    "simulate",
+]

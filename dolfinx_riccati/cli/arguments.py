@@ -1,0 +1,79 @@
+"""The subcommands and their flags."""
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+
+from dolfinx_riccati import __version__
+from dolfinx_riccati.engines.interface import MAX_BASIS
+from dolfinx_riccati.io.problems import ROLES
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}; see {self.prog} --help")
+
+
+def _weight(text: str) -> Any:
+    """A number, the diagonal as numbers with commas, or else the name of a matrix."""
+    try:
+        values = [float(part) for part in text.split(",")]
+    except ValueError:
+        return text
+    return values[0] if len(values) == 1 else np.diag(values)
+
+
+def parser() -> argparse.ArgumentParser:
+    """Return the parser of the command line. Its errors are ValueErrors."""
+    results = _Parser(add_help=False)
+    results.add_argument(
+        "--output", type=Path, metavar="DIR", help="write results and figures here"
+    )
+    results.add_argument("--json", action="store_true", help="print the summary as one JSON object")
+    solving = _Parser(add_help=False, parents=[results])
+    solving.add_argument("--method", choices=("exact", "lie", "strang"), default="exact")
+    solving.add_argument("--steps", type=int, help="time steps, for lie and strang")
+    solving.add_argument("--rtol", type=float, default=1e-8, help="tolerance (default: 1e-8)")
+    solving.add_argument(
+        "--max-basis", type=int, default=MAX_BASIS, metavar="K", help="limit on the basis size"
+    )
+
+    root = _Parser(
+        prog="dolfinx-riccati", description="Optimal feedback for PDEs. Runs under mpirun."
+    )
+    root.add_argument("--version", action="version", version=__version__)
+    commands = root.add_subparsers(dest="command", required=True)
+
+    heat = commands.add_parser("heat", parents=[solving], help="solve the periodic heat problem")
+    heat.add_argument("--nx", type=int, default=64, help="cells along a side (default: 64)")
+    heat.add_argument("--horizon", type=float, default=1.0, metavar="T", help="or inf (default: 1)")
+
+    study = commands.add_parser("convergence", parents=[results], help="run the convergence study")
+    study.add_argument(
+        "--max-nx", type=int, default=128, metavar="NX", help="finest mesh (default: 128)"
+    )
+    study.add_argument(
+        "--max-steps", type=int, default=8192, metavar="N", help="most steps (default: 8192)"
+    )
+    study.add_argument("--method", choices=("lie", "strang"), default="lie")
+
+    solve = commands.add_parser(
+        "solve", parents=[solving], help="solve a problem from matrix files"
+    )
+    solve.add_argument("file", type=Path, metavar="FILE", help="a .mat or .npz file, or a folder")
+    solve.add_argument("--horizon", type=float, required=True, metavar="T", help="or inf")
+    for flag, letter in ("control-weight", "R"), ("output-weight", "W"):
+        meaning = f"{letter}: a number, a diagonal such as 1,2,3, or the name of a matrix in FILE"
+        solve.add_argument(f"--{flag}", f"--{letter}", type=_weight, metavar=letter, help=meaning)
+    for role in ROLES:
+        absent = "" if role in ("A", "B", "C") else ", or none to leave it out"
+        solve.add_argument(f"--{role}", metavar="NAME", help=f"the name of {role} in FILE{absent}")
+    solve.add_argument(
+        "--samples",
+        type=int,
+        metavar="N",
+        help="times at which to write K (default: 101, or the steps)",
+    )
+    return root

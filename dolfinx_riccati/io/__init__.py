@@ -1,0 +1,1 @@
+"""Readers for the matrix files that the field exchanges."""

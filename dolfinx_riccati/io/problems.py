@@ -1,0 +1,140 @@
+"""Control problems from matrix files."""
+
+import contextlib
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from mpi4py import MPI
+
+from dolfinx_riccati import checks
+from dolfinx_riccati.io import sources
+from dolfinx_riccati.io.variables import Variable, require_within_limits
+from dolfinx_riccati.linalg.parallel import private, together
+from dolfinx_riccati.problem import RiccatiProblem
+from dolfinx_riccati.system import System
+
+#: The part that each matrix plays, and the names it has unless the user says otherwise.
+ROLES = {"A": "A", "B": "B", "C": "C", "mass": "EM", "G": "G", "D": "D"}
+
+
+def read_problem(
+    path: str | os.PathLike[str],
+    horizon: float,
+    *,
+    control_weight: Any = None,
+    output_weight: Any = None,
+    names: Mapping[str, str | None] | None = None,
+    comm: MPI.Intracomm = MPI.COMM_WORLD,
+) -> RiccatiProblem:
+    """Read M x' = A x + B u, y = C x, and an optional terminal factor G. Collective.
+
+    Args:
+        path: A .mat or .npz file, or a folder of Matrix Market or PETSc binary files.
+        horizon: T, or `math.inf`.
+        control_weight: R as for `RiccatiProblem`, or the name of a matrix in the file.
+        output_weight: W, likewise.
+        names: Other names for "A", "B", "C", "mass", "G" or "D"; None leaves a matrix out.
+        comm: The ranks to use. Each of them reads the file.
+
+    Raises:
+        ValueError: The file is ambiguous, damaged or unsuitable. The message names it.
+    """
+    path, names = Path(path), dict(names or {})
+    if unknown := set(names) - set(ROLES):
+        raise ValueError(f"names has the key {unknown.pop()!r}; the keys are {', '.join(ROLES)}.")
+    checks.positive(horizon, "horizon", infinite=True)
+    with together(private(comm)), contextlib.ExitStack() as stack:
+        path.stat()
+        with _blamed(str(path)):
+            found = sources.variables(path, stack)
+            chosen = {role: _choose(found, role, names) for role in ROLES}
+            for role, weight in ("R", control_weight), ("W", output_weight):
+                chosen[role] = (
+                    _choose(found, role, {role: weight}) if isinstance(weight, str) else None
+                )
+        data = _read(path, {role: item for role, item in chosen.items() if item is not None})
+    with _blamed(str(path), ValueError):
+        if "G" in data and np.isinf(horizon):
+            raise ValueError("an infinite horizon has no terminal cost; leave G out (--G none)")
+        system = System.from_matrices(data["A"], data["B"], data["C"], data.get("mass"), comm)
+    R, W = data.get("R", control_weight), data.get("W", output_weight)
+    return RiccatiProblem(system, horizon, data.get("G"), R, W)
+
+
+@contextlib.contextmanager
+def _blamed(place: str, kind: type[Exception] = Exception) -> Iterator[None]:
+    """Turn whatever a parser raises into one line that names the place."""
+    try:
+        yield
+    except kind as error:
+        cause = " ".join(str(error).split()).rstrip(".")
+        if isinstance(error, PermissionError):
+            cause = error.strerror or cause
+        elif type(error) not in (ValueError, TypeError):
+            cause = f"it is truncated or damaged ({cause or type(error).__name__})"
+        raise ValueError(f"{place}: {cause}.") from None
+
+
+def _choose(found: list[Variable], role: str, names: Mapping[str, str | None]) -> Variable | None:
+    if role in names and (name := names[role]) is not None:
+        matches = [item for item in found if item.origin == name]
+        matches = matches or [item for item in found if name in item.names]
+        matches = matches or [item for item in found if name.upper() in map(str.upper, item.names)]
+    else:
+        letters = () if role in names else tuple(ROLES[role])
+        matches = [item for item in found if item.names[0].upper() in letters]
+    if len(matches) > 1:
+        candidates = " and ".join(item.origin for item in matches)
+        what = "the mass" if role == "mass" else role
+        raise ValueError(f"it is ambiguous: which of {candidates} is {what}? Name it with --{role}")
+    if not matches and (role in ("A", "B", "C") or names.get(role) is not None):
+        present = ", ".join(item.origin for item in found[:20]) or "nothing"
+        raise ValueError(
+            f"{names.get(role) or role} is missing; it holds {present}. Name it with --{role}"
+        )
+    return matches[0] if matches else None
+
+
+def _read(path: Path, chosen: dict[str, Variable]) -> dict[str, Any]:
+    data: dict[str, Any] = {}
+    for role, variable in chosen.items():
+        with _blamed(
+            str(path / variable.origin) if path.is_dir() else f"{path}: {variable.origin}"
+        ):
+            value = _matrix(variable.read())
+            if role == "D":
+                if abs(value).sum():
+                    raise ValueError("a non-zero feedthrough D is not supported")
+            elif 0 not in value.shape or role in ("A", "B", "C"):  # MATLAB writes [] for "none"
+                data[role] = _oriented(value, role, data.get("A", value).shape[0])
+    return data
+
+
+def _matrix(value: Any) -> Any:
+    if scipy.sparse.issparse(value):
+        checks.array(value.data, "it")
+        return value.astype(float)
+    value = np.atleast_2d(checks.array(value, "it"))
+    if value.ndim > 2:
+        raise ValueError(f"it has {value.ndim} dimensions, and a matrix has two")
+    return value
+
+
+def _oriented(value: Any, role: str, n: int) -> Any:
+    """Check the shape against n, the size of A, and turn a vector the right way."""
+    rows, columns = value.shape
+    if role in ("A", "mass") and (rows, columns) != (n, n):
+        raise ValueError(f"its shape is {rows} x {columns}, but {role} must be {n} x {n}")
+    if role in ("B", "C", "G"):
+        require_within_limits(value.shape)  # these are held dense
+        axis = 0 if role == "B" else 1
+        if value.shape[axis] == 1 and value.shape[1 - axis] == n:
+            return value.T
+        if value.shape[axis] != n:
+            side = "rows" if role == "B" else "columns"
+            raise ValueError(f"its shape is {rows} x {columns}, but {role} must have {n} {side}")
+    return value

@@ -1,0 +1,42 @@
+"""Named matrices in a file, which are read only when they are needed, and their size limits."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+MAX_ROWS = 50_000_000
+MAX_ENTRIES = 1_000_000_000
+
+
+class Variable(NamedTuple):
+    """A matrix that answers to any of its `names`. `origin` tells the user where it stands."""
+
+    names: tuple[str, ...]
+    origin: str
+    read: Callable[[], Any]
+
+
+def require_within_limits(shape: Sequence[int], entries: int | None = None) -> None:
+    """Refuse a header that claims too much. `entries` is the number stored, if sparse."""
+    shape = [int(size) for size in shape]
+    entries = math.prod(shape) if entries is None else int(entries)
+    if min(*shape, entries, 0) < 0:
+        raise ValueError("its header gives a negative size")
+    if max(*shape, 0, 0) > MAX_ROWS or entries > MAX_ENTRIES:
+        raise ValueError(
+            f"its header claims a size of {' x '.join(map(str, shape))} with {entries} entries, "
+            f"above the limit of {MAX_ROWS:,} rows or columns and {MAX_ENTRIES:,} entries"
+        )
+
+
+def compressed(kind: str, data: Any, indices: Any, starts: Any, shape: Sequence[int]) -> Any:
+    """Return a "csr" or "csc" matrix, after checking that its indices are sound."""
+    require_within_limits(shape, len(data))
+    make = scipy.sparse.csr_array if kind == "csr" else scipy.sparse.csc_array
+    data = np.asarray(data, dtype=np.result_type(data, float))
+    matrix = make((data, np.asarray(indices, int), np.asarray(starts, int)), tuple(map(int, shape)))
+    matrix.check_format(full_check=True)
+    return matrix
