@@ -1,6 +1,6 @@
 """What a basis must get right: all of P, or the action of P on a few states."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -19,6 +19,18 @@ Residuals = tuple[Array, list[tuple[Pencil, Array]]]
 
 # Residuals below this fraction of the largest wait for a later sweep, which keeps blocks narrow.
 _CUTOFF = 1e-3
+# Where P has shrunk by more than this factor, it is worth resolving for its own sake.
+_SHRUNK = 100.0
+
+
+class Iterate(NamedTuple):
+    """A projected solution. `samples` is empty if it has overflowed."""
+
+    basis: Basis
+    model: Model
+    samples: Samples
+    #: Whether the plant is so stiff that products with A need extra precision.
+    precise: bool
 
 
 class Goal(Protocol):
@@ -29,10 +41,13 @@ class Goal(Protocol):
     #: The number of right-hand sides in a typical solve.
     width: int
 
-    def change(self, basis: Basis, model: Model, samples: Samples, previous: Samples) -> float:
-        """Return the relative change from the samples of a smaller basis."""
+    def change(self, iterate: Iterate, differences: Samples, strict: bool) -> float:
+        """Return the size of changes to the samples, relative to the goal.
 
-    def residuals(self, basis: Basis, model: Model, samples: Samples | None) -> Residuals:
+        The `strict` measure is one that is desirable but not promised.
+        """
+
+    def residuals(self, iterate: Iterate, strict: bool) -> Residuals:
         """Return states to add, and right-hand sides to sweep with their pencils. Collective.
 
         Both are scaled so that a correction of norm ε mends a relative error of about ε.
@@ -50,20 +65,23 @@ def _norm(Y: Array) -> float:
     return float(np.linalg.norm(Y @ x) / (np.linalg.norm(x) or 1.0))
 
 
-def _units(samples: Samples) -> Array:
-    """Return d such that P, the feedforward and the constant all peak near 1 in d Y dᵀ."""
-    quadratic = max(_norm(Y[:-1, :-1]) for Y in samples) or 1.0
-    linear = max(np.linalg.norm(Y[-1, :-1]) for Y in samples)
-    constant = max(*(Y[-1, -1] for Y in samples), linear * (linear / quadratic)) or 1.0
-    return 1 / np.sqrt(np.r_[np.full(len(samples[0]) - 1, quadratic), constant])[:, None]
+def _units(samples: Samples, strict: bool = False) -> list[Array]:
+    """Return columns d such that P, the feedforward and the constant peak near 1 in d Y dᵀ.
 
-
-def _difference(Y: Array, smaller: Array) -> Array:
-    """Subtract a core of a basis that is the start of Y's basis."""
-    where = np.r_[: len(smaller) - 1, len(Y) - 1]
-    result = Y.copy()
-    result[np.ix_(where, where)] -= smaller
-    return result
+    The peak is that over all samples. If `strict`, a heavy terminal cost does not set the unit
+    for the times to go at which P has shrunk far below it.
+    """
+    sizes = np.array([(_norm(Y[:-1, :-1]), np.linalg.norm(Y[-1, :-1]), Y[-1, -1]) for Y in samples])
+    peaks = np.maximum.accumulate(sizes[::-1])[::-1]
+    peaks = (
+        np.clip(_SHRUNK * peaks, 1e-20 * peaks[0], peaks[0]) if strict else peaks[[0] * len(peaks)]
+    )
+    units = []
+    for quadratic, linear, constant in peaks:
+        quadratic = quadratic or 1.0
+        constant = max(constant, linear * (linear / quadratic)) or 1.0
+        units.append(np.r_[np.full(len(samples[0]) - 1, quadratic), constant][:, None] ** -0.5)
+    return units
 
 
 class WholeOperator:
@@ -74,22 +92,24 @@ class WholeOperator:
         self.width = max(self.seeds.shape[1], 1)
         self._adjoint = pencil.transposed
 
-    def change(self, basis: Basis, model: Model, samples: Samples, previous: Samples) -> float:
+    def change(self, iterate: Iterate, differences: Samples, strict: bool) -> float:
         """Return the largest change of P(s), relative to the largest ‖P(s)‖."""
-        d = _units(samples)
-        pairs = zip(samples, previous, strict=True)
-        return max(float(np.linalg.norm(d * _difference(*pair) * d.T)) for pair in pairs)
+        pairs = zip(_units(iterate.samples, strict), differences, strict=True)
+        return max(float(np.linalg.norm(d * D * d.T)) for d, D in pairs)
 
-    def residuals(self, basis: Basis, model: Model, samples: Samples | None) -> Residuals:
+    def residuals(self, iterate: Iterate, strict: bool) -> Residuals:
         """Return the residual of the adjoint equation, weighted with P(s) for all samples."""
+        basis, model, samples, precise = iterate
+        weights = [np.eye(model.size)]
         if samples:
-            d = _units(samples)
-            weights = [(d * Y * d.T)[:-1] for Y in samples]
-        else:
-            weights = [np.eye(model.size)]
+            weights = [
+                (d * Y * d.T)[:-1] for d, Y in zip(_units(samples, strict), samples, strict=True)
+            ]
         Z = growth.sketch(weights, self.width + self.width // 4 + 2)
-        missed = growth.residual(basis, self._adjoint.A, model.A.T, Z)
-        return missed[:, :0], [(self._adjoint, growth.dominant(self._adjoint, missed, self.width))]
+        missed = growth.residual(basis, self._adjoint.A, model.A.T, Z, precise)
+        if not precise:  # otherwise the largest part is stiff rounding error, which solves remove
+            missed = growth.dominant(self._adjoint, missed, self.width)
+        return missed[:, :0], [(self._adjoint, missed)]
 
 
 class Gains:
@@ -106,27 +126,27 @@ class Gains:
         self.seeds = np.hstack(loads)
         self.width = max(int(np.count_nonzero(blocks.column_norms(pencil.comm, self.seeds))), 1)
 
-    def change(self, basis: Basis, model: Model, samples: Samples, previous: Samples) -> float:
+    def change(self, iterate: Iterate, differences: Samples, strict: bool) -> float:
         """Return the largest change of each input's gain, relative to its largest norm."""
-        inputs, d = _normalised(model.B(0.0)), _units(samples)[:, 0]
+        inputs, d = _normalised(iterate.model.B(0.0)), _units(iterate.samples)[0][:, 0]
 
         def peaks(cores: Samples) -> tuple[Array, Array]:
             values = np.array([Y[:, :-1] @ inputs for Y in cores])
             return np.linalg.norm(values[:, :-1], axis=1).max(0), np.abs(values[:, -1]).max(0)
 
-        gain, forward = peaks(samples)
-        changes = peaks([_difference(*pair) for pair in zip(samples, previous, strict=True)])
+        (gain, forward), changes = peaks(iterate.samples), peaks(differences)
         gain = np.maximum(gain, 1e-6 / d[0] ** 2)
         # A feedforward that is small beside the feedback on a typical state need not be exact.
         forward = np.maximum(forward, 0.01 * gain * d[0] / d[-1])
         return float(np.max(np.r_[changes[0] / gain, changes[1] / forward], initial=0.0))
 
-    def residuals(self, basis: Basis, model: Model, samples: Samples | None) -> Residuals:
+    def residuals(self, iterate: Iterate, strict: bool) -> Residuals:
         """Return the residuals of the state, adjoint and terminal equations along the paths."""
+        basis, model, samples, precise = iterate
         k, cost, pencil, width = model.size, self._cost, self._pencil, 8 * self.width
         X, P, unit = basis.comm.bcast(self._states_and_adjoints(model, samples, width))
-        forward = growth.residual(basis, pencil.A, model.A, X)
-        adjoint = growth.residual(basis, pencil.transposed.A, model.A.T, P)
+        forward = growth.residual(basis, pencil.A, model.A, X, precise)
+        adjoint = growth.residual(basis, pencil.transposed.A, model.A.T, P, precise)
         if cost.state is not None:
             adjoint += growth.residual(basis, cost.state.Q, model.Q[:k, :k], X * unit)
         terminal = forward[:, :0]
@@ -137,10 +157,12 @@ class Gains:
         groups = [(pencil, forward), (pencil.transposed, adjoint)]
         if pencil.symmetric:
             groups = [(pencil, np.hstack([forward, adjoint]))]
-        return terminal, [(p, growth.dominant(p, block, width, _CUTOFF)) for p, block in groups]
+        if not precise:
+            groups = [(p, growth.dominant(p, block, width, _CUTOFF)) for p, block in groups]
+        return terminal, groups
 
     def _states_and_adjoints(
-        self, model: Model, samples: Samples | None, width: int
+        self, model: Model, samples: Samples, width: int
     ) -> tuple[Array, Array, float]:
         """Return random states on the paths, their adjoints times `unit`, and that unit."""
         k = model.size
@@ -150,13 +172,11 @@ class Gains:
         starts = _normalised(np.column_stack([model.B(0.0), model.f(0.0)]))
         reached = growth.paths(model, samples[-1], starts, self._cost.horizon)
         unit = 1 / float(max(np.linalg.norm(Y[:k, :k] @ starts) for Y in samples) or 1.0)
-        d = _units(samples)[:, 0]
-        pairs = [
-            np.block(
-                [[reached, np.zeros((k, 1))], [Y[:k, :k] @ reached * unit, Y[:k, k:] * d[0] * d[k]]]
-            )
-            for Y in samples[::-2]
-        ]
+        d, states = _units(samples)[0][:, 0], np.pad(reached, ((0, 0), (0, 1)))
+        adjoints = (
+            np.hstack([Y[:k, :k] @ reached * unit, Y[:k, k:] * d[0] * d[k]]) for Y in samples[::-2]
+        )
+        pairs = [np.vstack([states, adjoint]) for adjoint in adjoints]
         both = growth.sketch(pairs, width) / np.sqrt(len(pairs))
         return both[:k], both[k:], unit
 
@@ -169,21 +189,23 @@ class LeastCost:
         self.seeds = np.hstack([moments, plant.B.latest, plant.f.latest])
         self.width = self.seeds.shape[1]
 
-    def change(self, basis: Basis, model: Model, samples: Samples, previous: Samples) -> float:
-        """Return the change of the cost, relative to the cost."""
-        z = np.append(basis.inner(self._moments), 1.0)
-        terms = np.abs(z) @ np.abs(samples[-1]) @ np.abs(z)
-        change = abs(z @ _difference(samples[-1], previous[-1]) @ z)
-        return float(change / (max(z @ samples[-1] @ z, 1e-4 * terms) or 1.0))
+    def change(self, iterate: Iterate, differences: Samples, strict: bool) -> float:
+        """Return the change of the cost, relative to the cost unless that has cancelled."""
+        z, Y = np.append(iterate.basis.inner(self._moments), 1.0), iterate.samples[-1]
+        size = max(z @ Y @ z, 1e-4 * np.abs(z) @ np.abs(Y) @ np.abs(z))
+        return float(abs(z @ differences[-1] @ z) / (size or 1.0))
 
-    def residuals(self, basis: Basis, model: Model, samples: Samples | None) -> Residuals:
+    def residuals(self, iterate: Iterate, strict: bool) -> Residuals:
         """Return the residual of the state equation along the paths."""
+        basis, model, samples, precise = iterate
         reached, starts = np.eye(model.size), _normalised(basis.inner(self.seeds))
         if samples:
             reached = growth.paths(model, samples[-1], starts, self._horizon)
         X = basis.comm.bcast(growth.sketch([reached], self.width + 2))
-        missed = growth.residual(basis, self._pencil.A, model.A, X)
-        return missed[:, :0], [(self._pencil, growth.dominant(self._pencil, missed, self.width))]
+        missed = growth.residual(basis, self._pencil.A, model.A, X, precise)
+        if not precise:
+            missed = growth.dominant(self._pencil, missed, self.width)
+        return missed[:, :0], [(self._pencil, missed)]
 
 
 def _normalised(X: Array) -> Array:

@@ -17,6 +17,7 @@ from dolfinx_riccati.dense.model import Model
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import GRAM_RANGE, Basis
 from dolfinx_riccati.linalg.pencil import Pencil
+from dolfinx_riccati.linalg.precise import precise_times
 
 # ADI steps amplify unstable modes; past this factor they drown the other directions.
 _MAX_AMPLIFICATION = 1e4
@@ -28,11 +29,13 @@ def sketch(factors: Sequence[Array], width: int) -> Array:
     return sum(X @ random.standard_normal((X.shape[1], width)) for X in factors) / np.sqrt(width)
 
 
-def residual(basis: Basis, matrix: PETSc.Mat, projected: Array, Z: Array) -> Array:
+def residual(
+    basis: Basis, matrix: PETSc.Mat, projected: Array, Z: Array, precise: bool = False
+) -> Array:
     """Return (X V − M V X_k) Z for a sparse X with the projection X_k. Collective."""
     both = basis.combine(np.hstack([Z, projected @ Z]))
-    width = Z.shape[1]
-    return blocks.times(matrix, both[:, :width]) - blocks.times(basis.M, both[:, width:])
+    width, times = Z.shape[1], precise_times if precise else blocks.times
+    return times(matrix, both[:, :width]) - blocks.times(basis.M, both[:, width:])
 
 
 def dominant(pencil: Pencil, block: Array, most: int, cutoff: float = GRAM_RANGE) -> Array:

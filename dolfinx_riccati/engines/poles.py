@@ -33,6 +33,8 @@ class Poles:
         self._ratio = span ** (1 / self._last) if self._last else spacing
         self._lowest = self._base if self._base == self._slowest else 1e-4 * self._top
         self._unstable = 0.0
+        #: The slowest rate at which an error in A is forgotten, as far as it is known.
+        self.decay = math.inf
 
     def __call__(self) -> list[float]:
         """Return the poles of the next sweep, ascending."""
@@ -48,6 +50,7 @@ class Poles:
         """Learn from a projection of the plant's matrix."""
         ritz = np.linalg.eigvalsh(A) if self._symmetric else np.linalg.eigvals(A)
         magnitudes = np.abs(ritz)
+        self.decay = max(self._slowest / 3, float(magnitudes.min(initial=math.inf)))
         if not self._slowest:  # a mode at zero is found without a pole next to it
             magnitudes = magnitudes[magnitudes > 1e-11 * self._top]
         self._lowest = max(self._slowest, magnitudes.min(initial=self._top))

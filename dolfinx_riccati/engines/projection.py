@@ -12,6 +12,7 @@ from dolfinx_riccati.dense.model import Model
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import phase
+from dolfinx_riccati.linalg.precise import precise_times
 from dolfinx_riccati.plant import Plant
 from dolfinx_riccati.space import Quadratic, Rows
 from dolfinx_riccati.terms import Term
@@ -24,8 +25,11 @@ class ProjectedMatrix:
         self._matrix, self._basis, self._symmetric = matrix, basis, is_symmetric
         self._value = np.zeros((0, 0))
 
-    def __call__(self) -> Array:
+    def __call__(self, precise: bool = False) -> Array:
         """Return the projection on the basis as it is now. Collective."""
+        if precise:
+            value = self._basis.inner(precise_times(self._matrix, self._basis.columns))
+            self._value = symmetric(value) if self._symmetric else value
         old, k = len(self._value), self._basis.size
         new = self._basis.columns[:, old:]
         value = np.pad(self._value, (0, k - old))
@@ -52,14 +56,14 @@ class Projector:
         }
 
     @phase("Project")
-    def __call__(self) -> Model:
-        """Return the model on the basis as it is now. Collective."""
+    def __call__(self, precise: bool = False) -> Model:
+        """Return the model on the basis as it is now, with A afresh if `precise`. Collective."""
         plant, cost = self._plant, self._cost
         B, f = self._term(plant.B), self._term(plant.f)
         terminal = np.hstack([self._rows(cost.G), self._factor("terminal_weight")])
         linear_part_varies = plant.f.varies or cost.W.varies or cost.r.varies
         return Model(
-            A=self._A(),
+            A=self._A(precise),
             B=B,
             f=lambda t: f(t)[:, 0],
             C=self._rows(plant.C.latest).T,

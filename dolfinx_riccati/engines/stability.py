@@ -18,7 +18,7 @@ from dolfinx_riccati.plant import Plant
 
 # A mode that the inputs or the cost touch less than this would give P a range beyond 1e14.
 _HIDDEN = 1e-7
-_MIN_SEARCH = 16
+_MIN_SEARCH, _LONG_SEARCH = 16, 60
 
 
 def unstable_adjoint_modes(plant: Plant, cost: Cost, pencil: Pencil, settings: Settings) -> Array:
@@ -63,7 +63,7 @@ def _unstable_modes(pencil: Pencil, width: int, settings: Settings) -> tuple[Bas
         block = basis.columns.copy()
         while basis.size <= settings.max_basis:
             old = basis.size
-            for pole in poles() * math.ceil(6 / len(poles())):
+            for pole in poles() * math.ceil(max(6, 0.2 * old / width) / len(poles())):
                 size = basis.size
                 if block.shape[1]:
                     basis.span(pencil.solve(pole, blocks.times(pencil.M, block), 1e-12)[1])
@@ -72,8 +72,11 @@ def _unstable_modes(pencil: Pencil, width: int, settings: Settings) -> tuple[Bas
             poles.adapt(A)
             T, U, count = pencil.comm.bcast(scipy.linalg.schur(A, sort=lambda x, _: x >= -margin))
             leading = np.diag(T)[count:].max(initial=-math.inf)
+            # The slowest stable mode shows that the search has come far enough. In a flow it
+            # never settles, but an unstable mode would stand out from the others long before.
             settled = abs(leading - previous) <= 0.01 * abs(leading) and old >= _MIN_SEARCH
-            if not block.shape[1] or (settled and np.linalg.norm(U[old:, :count]) < 0.01 * _HIDDEN):
+            converged = np.linalg.norm(U[old:, :count]) < 0.01 * _HIDDEN + margin / abs(leading)
+            if not block.shape[1] or (converged and (settled or old >= _LONG_SEARCH * width)):
                 return Basis(pencil.M, basis.combine(U[:, :count])), T[:count, :count]
             previous = leading
     raise ConvergenceError(

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from dolfinx_riccati.arrays import Array
+from dolfinx_riccati.arrays import EPS, Array
 from dolfinx_riccati.cost import Cost, signals
 from dolfinx_riccati.dense.maps import finite
 from dolfinx_riccati.dense.model import scaled_inputs
@@ -38,8 +38,8 @@ class _Stepper:
         self._integral_varies = bool({"A", "C", "the source"} & {*plant.varying()}) or (
             cost.W.varies or cost.r.varies
         )
-        #: The sum of the errors allowed so far, and the largest relative one of an integral.
-        self.error = self.integral_error = 0.0
+        #: The sum of the errors allowed so far; the relative ones of integrals and of rounding.
+        self.error = self.integral_error = self.rounding = 0.0
         #: Whether the linear flow has made any state grow.
         self.expands = False
 
@@ -78,6 +78,9 @@ class _Stepper:
         self.error += cut + 2 * self._tolerance * lowrank.spectral_norm(P.core[:-1, :-1])
         growth = lowrank.spectral_norm(blocks.inner(pencil.comm, moved, blocks.times(M, moved)))
         self.expands |= growth > 1 + 1 / self._scheme.steps
+        # Forming σM − A rounds A, and the slow modes feel that for as long as they live.
+        lifetime = min(self._scheme.horizon, 2 * h / max(1 - growth, EPS))
+        self.rounding = max(self.rounding, 0.005 * EPS * pencil.radius * lifetime)
         return result
 
     def _integral_terms(self, h: float, t: float, pencil: Pencil) -> tuple[Factored, Array]:
@@ -181,7 +184,7 @@ def _march(plant: Plant, cost: Cost, scheme: Scheme, settings: Settings) -> tupl
         for index in range(scheme.steps):
             factors.append(stepper.step(factors[-1], index, scheme.tau))
             settings.report((index + 1) / scheme.steps)
-    error = stepper.error / _peak(factors) + stepper.integral_error
+    error = stepper.error / _peak(factors) + stepper.integral_error + stepper.rounding
     expands = bool(largest(basis.comm, stepper.expands))
     return Stepped(plant, cost, scheme, settings, factors, error), expands
 

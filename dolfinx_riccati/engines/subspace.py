@@ -1,12 +1,13 @@
 """The fast path: one Krylov basis V for the whole horizon, and P(s) = V Y(s) Vᵀ."""
 
 import dataclasses
-import itertools
 import math
 
 import numpy as np
+import scipy.linalg
+from mpi4py import MPI
 
-from dolfinx_riccati.arrays import EPS, Array
+from dolfinx_riccati.arrays import EPS, Array, symmetric
 from dolfinx_riccati.cost import Cost
 from dolfinx_riccati.dense import piecewise
 from dolfinx_riccati.dense.algebraic import Stationary
@@ -18,9 +19,9 @@ from dolfinx_riccati.engines import goals, growth
 from dolfinx_riccati.engines.interface import Factored, Settings
 from dolfinx_riccati.engines.poles import Poles
 from dolfinx_riccati.engines.projection import Projector
-from dolfinx_riccati.errors import ConvergenceError
+from dolfinx_riccati.engines.stopping import Stopping
 from dolfinx_riccati.linalg.basis import Basis
-from dolfinx_riccati.linalg.parallel import largest, phase
+from dolfinx_riccati.linalg.parallel import phase, total
 from dolfinx_riccati.linalg.pencil import Pencil
 from dolfinx_riccati.linalg.solvers import mass_solve
 from dolfinx_riccati.plant import Plant
@@ -30,7 +31,6 @@ from dolfinx_riccati.plant import Plant
 _MIN_GROWTH = 0.2
 # Corrections below this fraction of rtol are deflated, if they are also minor in their sweep.
 _DROP, _MINOR = 0.1, 1e-2
-_PATIENCE = 6
 
 
 class Projected:
@@ -98,61 +98,91 @@ def solve(
     comm, rtol = pencil.comm, settings.rtol
     finest = 1 / pencil.radius if pencil.radius else scheme.horizon
     reference = fitted_reference(cost, scheme, rtol)
-    poles = Poles(pencil, scheme.horizon, goal.width, settings.poles)
-    history = _History(settings)
+    poles, stopping = Poles(pencil, scheme.horizon, goal.width, settings.poles), Stopping(settings)
     with Basis(pencil.M) as basis:
         project = Projector(plant, cost, basis)
         basis.span(mass_solve(pencil.M, goal.seeds, max(1e-4 * rtol, 1e-14)))
         if known is not None:
             basis.span(known)
-        samples: list[Array] | None = None
-        complete = False
-        for cycle in itertools.count():
-            history.check_size(basis.size)
-            model, previous, trajectory = project(), samples, None
+        start, complete, precise = basis.size, False, False
+        samples: list[Array] = []
+        while True:
+            stopping.check_size(basis.size)
+            model, previous = project(), [_padded(Y, basis.size) for Y in samples]
+            if basis.size > start or complete:
+                poles.adapt(model.A)
+                precise = comm.bcast(precise or EPS * pencil.radius > rtol * poles.decay)
+            if precise:
+                previous, project = (
+                    _separate_scales(basis, model, previous),
+                    Projector(plant, cost, basis),
+                )
+                model = project(precise=True)
             try:
                 if complete:  # only rounding is left, and a nudge shows how much
                     previous = integrate(_nudged(model), scheme, finest, reference).samples
                 trajectory = integrate(model, scheme, finest, reference)
-            except Blowup:  # a small basis may be unstable where the plant is not
-                history.blowups += 1
-                if complete or history.blowups > _PATIENCE:
-                    raise
-            samples = None if trajectory is None else trajectory.samples
-            error = math.inf
-            if samples and previous:
-                error = largest(comm, goal.change(basis, model, samples, previous))
-            if trajectory is not None and error <= rtol:
+                samples = trajectory.samples
+            except Blowup as blowup:
+                stopping.tolerate(blowup, complete)
+                samples = []
+            iterate = goals.Iterate(basis, model, samples, precise)
+            error, strict = _changes(goal, iterate, previous)
+            if stopping.accept(error, strict, basis.size, complete):
                 return Projected(basis, model, trajectory, rtol, error)
-            history.record(error, basis.size, complete)
-            del trajectory, previous  # the maps are the largest dense data
-            if cycle:
-                poles.adapt(model.A)
-            complete = not _grow(basis, goal, model, samples, comm.bcast(poles()), settings, error)
-    raise AssertionError("unreachable")
+            # Once rtol is met, the strict measure steers the growth.
+            expected = strict if error <= rtol else error
+            complete = basis.size in (0, pencil.M.getSize()[0]) or not _grow(
+                iterate, goal.residuals(iterate, error <= rtol), comm.bcast(poles()), rtol, expected
+            )
+
+
+def _padded(Y: Array, size: int) -> Array:
+    """Return a core in a larger basis that starts with its own."""
+    where, result = np.r_[: len(Y) - 1, size], np.zeros((size + 1, size + 1))
+    result[np.ix_(where, where)] = Y
+    return result
+
+
+def _separate_scales(basis: Basis, model: Model, cores: list[Array]) -> list[Array]:
+    """Turn the basis into Ritz vectors, and the cores with it.
+
+    Slow and stiff modes then have entries of their own in the projected matrix, so the rounding
+    of the large entries leaves the small ones alone.
+    """
+    U = basis.comm.bcast(np.linalg.eigh(symmetric(model.A))[1])
+    basis.rotate(U)
+    change = scipy.linalg.block_diag(U, 1.0)
+    return [change.T @ Y @ change for Y in cores]
+
+
+def _changes(
+    goal: goals.Goal, iterate: goals.Iterate, previous: list[Array]
+) -> tuple[float, float]:
+    """Return the promised and the strict measure of the change since the previous basis."""
+    if not (iterate.samples and previous):
+        return math.inf, math.inf
+    differences = [Y - Z for Y, Z in zip(iterate.samples, previous, strict=True)]
+    measures = [goal.change(iterate, differences, strict) for strict in (False, True)]
+    error, strict = total(iterate.basis.comm, np.nan_to_num(measures, nan=math.inf), MPI.MAX)
+    return float(error), float(strict)
 
 
 def _grow(
-    basis: Basis,
-    goal: goals.Goal,
-    model: Model,
-    samples: list[Array] | None,
+    iterate: goals.Iterate,
+    residuals: goals.Residuals,
     poles: list[float],
-    settings: Settings,
+    rtol: float,
     error: float,
 ) -> bool:
-    """Sweep through the poles on the goal's residuals. Returns whether the basis grew."""
-    size = basis.size
-    if not size or size == basis.M.getSize()[0]:
-        return False
+    """Sweep through the poles on the residuals. Returns whether the basis grew."""
+    basis, size, (corrections, groups) = iterate.basis, iterate.basis.size, residuals
     # The corrections are about as large as the error, so late sweeps need few digits.
-    tolerance = float(np.clip(1e-3 * settings.rtol / min(error, 1.0), 1e-13, 1e-4))
-    corrections, residuals = goal.residuals(basis, model, samples)
-    width = max(sum(rhs.shape[1] for _, rhs in residuals), 1)
+    tolerance = float(np.clip(1e-3 * rtol / min(error, 1.0), 1e-13, 1e-4))
+    width = max(sum(rhs.shape[1] for _, rhs in groups), 1)
     schedule = poles * math.ceil(max(_MIN_GROWTH * size / width, 3) / len(poles))
-    swept = [growth.sweep(pencil, rhs, schedule, tolerance) for pencil, rhs in residuals]
-    drop = _DROP * settings.rtol if samples else 0.0
-    basis.extend(np.hstack([corrections, *swept]), drop, _MINOR)
+    swept = [growth.sweep(pencil, rhs, schedule, tolerance) for pencil, rhs in groups]
+    basis.extend(np.hstack([corrections, *swept]), _DROP * rtol if iterate.samples else 0.0, _MINOR)
     return basis.size > size
 
 
@@ -160,30 +190,3 @@ def _nudged(model: Model) -> Model:
     """Return the model with A changed by about one rounding error in each entry."""
     noise = np.random.default_rng(0).standard_normal(model.A.shape)
     return dataclasses.replace(model, A=model.A * (1 + EPS * noise))
-
-
-class _History:
-    """Reports progress, and gives up when the error stops falling or the basis is too large."""
-
-    def __init__(self, settings: Settings) -> None:
-        self._settings, self._best, self._stalled = settings, math.inf, 0
-        self.blowups = 0
-
-    def record(self, error: float, size: int, complete: bool) -> None:
-        self._stalled = 0 if error < self._best / 2 or error > 1e-5 else self._stalled + 1
-        self._best = min(self._best, error)
-        if complete or self._stalled >= _PATIENCE:
-            raise ConvergenceError(
-                f"The error estimate stalled at {self._best:.1e}, above rtol = "
-                f"{self._settings.rtol:.1e}, with {size} basis vectors: rounding errors dominate "
-                "in so stiff or unstable a problem. Try a larger rtol or a shorter horizon."
-            )
-        self._settings.report(math.log(min(self._best, 1.0)) / math.log(self._settings.rtol))
-
-    def check_size(self, size: int) -> None:
-        if size > self._settings.max_basis:
-            raise ConvergenceError(
-                f"The basis reached its size limit, max_basis = {self._settings.max_basis}, with "
-                f"the error estimate at {self._best:.1e}, above rtol = {self._settings.rtol:.1e}. "
-                "Try a larger max_basis or rtol, or fewer outputs."
-            )

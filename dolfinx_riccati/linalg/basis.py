@@ -51,6 +51,10 @@ class Basis:
         """Return V · coefficients."""
         return (coefficients.T @ self.columns.T).T
 
+    def rotate(self, U: Array) -> None:
+        """Replace V by V U, for an orthogonal U."""
+        self.columns[:] = self.combine(U)
+
     def span(self, block: Array) -> None:
         """Extend the basis until it holds every column, whatever its scale. Collective."""
         squares = total(self.comm, np.sum(block * blocks.times(self.M, block), axis=0))

@@ -21,6 +21,7 @@ from dolfinx_riccati.engines.stepwise import Stepped
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import largest, together
+from dolfinx_riccati.linalg.precise import precise_times
 from dolfinx_riccati.plant import Plant
 from dolfinx_riccati.space import Quadratic, Rows, Space
 from dolfinx_riccati.storage import archive, numbering
@@ -104,7 +105,7 @@ def _fingerprint(plant: Plant, basis: Basis, horizon: float) -> dict[str, Array]
     times = [0.0, 0.375 * horizon, horizon] if plant.varying() else [0.0]
     V, found = basis.columns, []
     for t in times:
-        A, C = basis.inner(blocks.times(plant.A(t), V)), plant.C(t)
+        A, C = basis.inner(precise_times(plant.A(t), V)), plant.C(t)
         found.append(
             (A, basis.inner(plant.B(t)), basis.inner(C.block), C.offset, basis.inner(plant.f(t)))
         )
@@ -139,7 +140,7 @@ def read(path: Path, plant: Plant) -> Result:
         evolution = Stepped(plant, cost, scheme, settings, factors, header["error_estimate"])
     else:
         basis = factors[0].basis
-        model = Projector(plant, cost, basis)()
+        model = Projector(plant, cost, basis)(precise=True)
         reference = subspace.fitted_reference(cost, scheme, settings.rtol)
         trajectory = subspace.integrate(model, scheme, horizon, reference)
         evolution = subspace.Projected(
