@@ -15,6 +15,7 @@ def main() -> int:
     except ImportError as error:
         print(f"dolfinx-riccati: {error}", file=sys.stderr)
         return 1
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # PETSc would report `| head` as a crash
     return run()
 
 

@@ -1,4 +1,4 @@
-"""The array type of the package, and two helpers for small dense matrices."""
+"""The array type of the package, and helpers for small dense matrices."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,19 @@ EPS = float(np.finfo(float).eps)
 def symmetric(X: Array) -> Array:
     """Return the symmetric part of X."""
     return (X + X.T) / 2
+
+
+def norm_estimate(X: Array) -> float:
+    """Return a tight lower bound on ‖X‖₂ from a few power steps, at a fraction of its cost."""
+    if not (size := float(np.max(np.abs(X), initial=0.0))):
+        return 0.0
+    x = X[np.argsort(np.einsum("ij,ij->i", X, X))[-3:]].T / size
+    for _ in range(3):
+        x = X.T @ (X @ x / size) / size
+        x /= np.abs(x).max()
+    return float(
+        np.max(np.linalg.norm(X @ x / size, axis=0)) / np.max(np.linalg.norm(x, axis=0)) * size
+    )
 
 
 def square_root(X: Array) -> Array:

@@ -4,8 +4,9 @@ import functools
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_riccati.arrays import Array

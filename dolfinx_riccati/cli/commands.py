@@ -6,10 +6,11 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.io
 from dolfinx import fem
-from mpi4py import MPI
 
 from dolfinx_riccati import checks, examples
 from dolfinx_riccati.arrays import Array

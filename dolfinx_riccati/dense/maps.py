@@ -8,8 +8,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
-from dolfinx_riccati.arrays import EPS, Array, symmetric
+from dolfinx_riccati.arrays import EPS, Array, norm_estimate, symmetric
 from dolfinx_riccati.errors import ConvergenceError
 
 # The Padé approximant of degree 5 is exact to rounding for matrices up to this norm.
@@ -41,49 +42,77 @@ def solve(matrix: Array, rhs: Array) -> Array:
         return np.full_like(rhs, np.nan)  # `finite` reports it
 
 
+def nonlinear_flow(D: Array, b: Array, tau: float = 1.0) -> Array:
+    """Return (I + τ D b bᵀ)⁻¹ D, the flow of D' = −D b bᵀ D, as a low-rank update."""
+    if not b.shape[1]:
+        return D
+    Db = D @ b
+    return finite(symmetric(D - Db @ solve(np.eye(b.shape[1]) / tau + b.T @ Db, Db.T)))
+
+
+def _factor(Gamma: Array) -> Array:
+    """Return U with U Uᵀ = Γ and as few columns as rounding allows, by pivoted Cholesky."""
+    floor = EPS * finite(Gamma).diagonal().max(initial=0.0)
+    if not floor:
+        return Gamma[:, :0]
+    triangle, order, rank, _ = scipy.linalg.lapack.dpstrf(Gamma, tol=floor)
+    return np.triu(triangle[:rank]).T[np.argsort(order)]
+
+
 class RiccatiMap(NamedTuple):
-    """Y ↦ H + Φᵀ (I + Y Γ)⁻¹ Y Φ, with Φ = I + E. Γ is None for a linear map.
+    """Y ↦ H + Φᵀ (I + Y Γ)⁻¹ Y Φ, with Φ = I + E and Γ = U Uᵀ.
 
     Over a tiny step Φ is so close to I that it would lose the slow modes; E keeps them.
     """
 
     E: Array
-    Gamma: Array | None
+    U: Array
     H: Array
 
     @property
     def Phi(self) -> Array:
         """Φ = I + E."""
-        return self.E + np.eye(len(self.E))
+        Phi = self.E.copy()
+        Phi.flat[:: len(Phi) + 1] += 1.0
+        return Phi
 
     def __call__(self, Y: Array) -> Array:
         """Return the image of Y."""
-        if self.Gamma is not None:
-            Y = solve(np.eye(len(Y)) + Y @ self.Gamma, Y)
         Phi = self.Phi
-        return finite(symmetric(self.H + Phi.T @ Y @ Phi))
+        return finite(symmetric(self.H + Phi.T @ nonlinear_flow(Y, self.U) @ Phi))
 
     def of_factor(self, Z: Array) -> Array:
         """Return the image of Z Zᵀ."""
-        moved = D_moved = self.Phi.T @ Z
-        if self.Gamma is not None:
-            D_moved = solve(np.eye(Z.shape[1]) + Z.T @ self.Gamma @ Z, moved.T).T
-        return finite(symmetric(self.H + D_moved @ moved.T))
+        moved, coupling = Z + self.E.T @ Z, self.U.T @ Z
+        damped = solve(np.eye(Z.shape[1]) + coupling.T @ coupling, moved.T)
+        return finite(symmetric(self.H + moved @ damped))
 
     def then(self, second: "RiccatiMap") -> "RiccatiMap":
         """Return the map that applies this one and then `second`."""
-        Gamma, F, k = self.Gamma, second.E, len(self.E)
-        if second.Gamma is not None:
-            product, Phi = second.Gamma @ self.H, self.Phi
-            both = solve(np.eye(k) + product, np.hstack([second.E - product, second.Gamma]))
-            F, added = both[:, :k], symmetric(Phi @ both[:, k:] @ Phi.T)
-            Gamma = added if Gamma is None else Gamma + added
-        H = second.H + second.Phi.T @ (self.H + self.H @ F)
-        return RiccatiMap(self.E + F + self.E @ F, Gamma, finite(symmetric(H)))
+        U, F, Phi = self.U, second.E, second.Phi
+        if second.U.shape[1]:
+            HU = self.H @ second.U
+            damping = _inverse_root(np.eye(HU.shape[1]) + second.U.T @ HU)
+            added = second.U @ damping
+            F = F - added @ ((HU @ damping).T @ Phi)  # I + F = (I + Γ₂ H₁)⁻¹ Φ₂
+            U = np.hstack([U, added + self.E @ added])
+            U = _factor(U @ U.T)
+        H = second.H + Phi.T @ (self.H + self.H @ F)
+        return RiccatiMap(self.E + F + self.E @ F, U, finite(symmetric(H)))
 
     def growth(self, states: int) -> float:
         """Return the largest norm of a column of Φ, within its first `states` coordinates."""
-        return float(np.max(np.linalg.norm(self.Phi[:states, :states], axis=0), initial=0.0))
+        Phi = self.Phi[:states, :states]
+        return float(np.sqrt(np.max(np.einsum("ij,ij->j", Phi, Phi), initial=0.0)))
+
+
+def _inverse_root(N: Array) -> Array:
+    """Return X with X Xᵀ = N⁻¹, for N ≥ I."""
+    triangle, failed = scipy.linalg.lapack.dpotrf(finite(N))
+    if not failed:
+        return scipy.linalg.lapack.dtrtri(triangle)[0]
+    values, vectors = np.linalg.eigh(N)  # rounding has hidden the identity
+    return vectors / np.sqrt(np.maximum(values, 1.0))
 
 
 class Equation(NamedTuple):
@@ -106,7 +135,7 @@ class Equation(NamedTuple):
     def longest_step(self) -> float:
         """Return the longest step that `short_map` can take."""
         coupling = np.sqrt(_norm(self.Q)) * np.sqrt(_norm(self.b @ self.b.T))
-        rate = max(_norm(self.A), _norm(self.A.T)) + coupling
+        rate = 1.3 * norm_estimate(self.A) + coupling
         return _PADE_NORM / rate if rate else math.inf
 
     def short_map(self, h: float) -> RiccatiMap:
@@ -124,7 +153,7 @@ class Equation(NamedTuple):
         both = solve(np.eye(k) + D[:k, :k], D[:k])
         E, Gamma = -both[:, :k], symmetric(both[:, k:]) / unit
         H = symmetric(D[k:, :k] + D[k:, :k] @ E) * unit
-        return RiccatiMap(E, Gamma if s else None, H)
+        return RiccatiMap(E, _factor(Gamma), H)
 
 
 def _norm(X: Array) -> float:
@@ -142,7 +171,7 @@ class Powers:
         self.maps = [step]
         while (repeats := count >> (len(self.maps) - 1)) > 1:
             double = self.maps[-1].then(self.maps[-1])
-            if step.Gamma is not None and double.growth(states) > max(MAX_GROWTH, repeats / 4):
+            if step.U.size and double.growth(states) > max(MAX_GROWTH, repeats / 4):
                 break
             self.maps.append(double)
         if repeats > _MAX_REPEATS:

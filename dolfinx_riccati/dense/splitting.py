@@ -5,10 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
-import numpy as np
-
-from dolfinx_riccati.arrays import EPS, Array, symmetric
-from dolfinx_riccati.dense.maps import finite, solve, whole_steps
+from dolfinx_riccati.arrays import EPS
+from dolfinx_riccati.dense.maps import whole_steps
 
 T = TypeVar("T")
 
@@ -47,9 +45,3 @@ class Scheme:
     def midpoint(self, index: int, tau: float) -> float:
         """Return the plant's time in the middle of a step of size τ from grid point `index`."""
         return self.horizon - (index * self.tau + tau / 2)
-
-
-def nonlinear_flow(D: Array, b: Array, tau: float) -> Array:
-    """Return (I + τ D b bᵀ)⁻¹ D, the flow of D' = −D b bᵀ D, as a low-rank update."""
-    Db = D @ b
-    return finite(symmetric(D - Db @ solve(np.eye(b.shape[1]) / tau + b.T @ Db, Db.T)))

@@ -9,9 +9,9 @@ import scipy.linalg
 
 from dolfinx_riccati.arrays import Array
 from dolfinx_riccati.dense import piecewise
-from dolfinx_riccati.dense.maps import Equation, Flow, Powers, RiccatiMap
+from dolfinx_riccati.dense.maps import Equation, Flow, Powers, RiccatiMap, nonlinear_flow
 from dolfinx_riccati.dense.model import Model
-from dolfinx_riccati.dense.splitting import Scheme, nonlinear_flow
+from dolfinx_riccati.dense.splitting import Scheme
 
 
 class Trajectory(abc.ABC):
@@ -150,12 +150,11 @@ class Splitting(Trajectory):
     def _step_map(self) -> RiccatiMap:
         equation = self._model.equation(0.0)
         maps, zero = self._linear_flow(equation).maps, np.zeros_like(equation.A)
-        S = equation.b @ equation.b.T
         return self._scheme.step(
-            RiccatiMap(zero, None, zero),
+            RiccatiMap(zero, zero[:, :0], zero),
             self._scheme.tau,
             lambda P, h: P.then(maps[-1 if h == self._scheme.tau else -2]),
-            lambda P, h: P.then(RiccatiMap(zero, h * S, zero)),
+            lambda P, h: P.then(RiccatiMap(zero, math.sqrt(h) * equation.b, zero)),
         )
 
     def _linear_flow(self, equation: Equation) -> Flow:

@@ -50,7 +50,7 @@ def solve(plant: Plant, cost: Cost, scheme: Scheme, settings: Settings, engine: 
     if engine == "stepwise":
         evolution = stepwise.solve(plant, cost, scheme, settings)
     else:
-        width = plant.outputs + len(cost.G.offset) + 4 * plant.inputs * cost.whole_state
+        width = plant.outputs + len(cost.G.offset) + plant.inputs * cost.whole_state
         pencil = Pencil(plant.A.latest, plant.space.M, settings.options, width)
         with blocks.temporary(pencil):
             unstable = None

@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dolfinx_riccati.arrays import Array
+from dolfinx_riccati.arrays import Array, norm_estimate
 from dolfinx_riccati.cost import Cost
 from dolfinx_riccati.dense.model import Model
 from dolfinx_riccati.engines import growth
@@ -31,6 +31,7 @@ class Iterate(NamedTuple):
     samples: Samples
     #: Whether the plant is so stiff that products with A need extra precision.
     precise: bool
+    peaks: Array
 
 
 class Goal(Protocol):
@@ -38,8 +39,6 @@ class Goal(Protocol):
 
     #: Load vectors whose states start the basis.
     seeds: Array
-    #: The number of right-hand sides in a typical solve.
-    width: int
 
     def change(self, iterate: Iterate, differences: Samples, strict: bool) -> float:
         """Return the size of changes to the samples, relative to the goal.
@@ -54,33 +53,29 @@ class Goal(Protocol):
         """
 
 
-def _norm(Y: Array) -> float:
-    """A tight lower bound on the norm of a semidefinite matrix, from a few power steps."""
-    if not Y.any():
-        return 0.0
-    x = Y[np.argmax(np.abs(np.diag(Y)))]
-    for _ in range(3):
-        x = Y @ (x / (np.abs(x).max() or 1.0))
-    x = x / (np.abs(x).max() or 1.0)
-    return float(np.linalg.norm(Y @ x) / (np.linalg.norm(x) or 1.0))
+def peaks(samples: Samples) -> Array:
+    """Return the largest sizes of P, the feedforward and the constant from each sample on."""
+    sizes, size = np.zeros((len(samples), 3)), 0.0
+    for row, Y in zip(sizes, reversed(samples), strict=True):
+        if np.linalg.norm(Y[:-1, :-1]) > size:  # the Frobenius norm is a cheap upper bound
+            size = max(size, norm_estimate(Y[:-1, :-1]))
+        row[:] = size, np.linalg.norm(Y[-1, :-1]), Y[-1, -1]
+    return np.maximum.accumulate(sizes)[::-1]
 
 
-def _units(samples: Samples, strict: bool = False) -> list[Array]:
+def _units(iterate: Iterate, strict: bool = False) -> list[Array]:
     """Return columns d such that P, the feedforward and the constant peak near 1 in d Y dᵀ.
 
     The peak is that over all samples. If `strict`, a heavy terminal cost does not set the unit
     for the times to go at which P has shrunk far below it.
     """
-    sizes = np.array([(_norm(Y[:-1, :-1]), np.linalg.norm(Y[-1, :-1]), Y[-1, -1]) for Y in samples])
-    peaks = np.maximum.accumulate(sizes[::-1])[::-1]
-    peaks = (
-        np.clip(_SHRUNK * peaks, 1e-20 * peaks[0], peaks[0]) if strict else peaks[[0] * len(peaks)]
-    )
-    units = []
-    for quadratic, linear, constant in peaks:
+    top, units = iterate.peaks[0], []
+    for quadratic, linear, constant in np.clip(
+        _SHRUNK * iterate.peaks, top * (1e-20 if strict else 1), top
+    ):
         quadratic = quadratic or 1.0
         constant = max(constant, linear * (linear / quadratic)) or 1.0
-        units.append(np.r_[np.full(len(samples[0]) - 1, quadratic), constant][:, None] ** -0.5)
+        units.append(np.r_[np.full(iterate.model.size, quadratic), constant][:, None] ** -0.5)
     return units
 
 
@@ -89,26 +84,29 @@ class WholeOperator:
 
     def __init__(self, plant: Plant, cost: Cost, pencil: Pencil) -> None:
         self.seeds = np.hstack([plant.C.latest.block, cost.G.block])
-        self.width = max(self.seeds.shape[1], 1)
+        self._width = max(self.seeds.shape[1], 1)
         self._adjoint = pencil.transposed
 
     def change(self, iterate: Iterate, differences: Samples, strict: bool) -> float:
         """Return the largest change of P(s), relative to the largest ‖P(s)‖."""
-        pairs = zip(_units(iterate.samples, strict), differences, strict=True)
-        return max(float(np.linalg.norm(d * D * d.T)) for d, D in pairs)
+        worst = 0.0
+        for d, D in zip(_units(iterate, strict)[::-1], differences[::-1], strict=True):
+            if np.linalg.norm(scaled := D * (d * d.T)) > worst:
+                worst = max(worst, norm_estimate(scaled))
+        return worst
 
     def residuals(self, iterate: Iterate, strict: bool) -> Residuals:
         """Return the residual of the adjoint equation, weighted with P(s) for all samples."""
-        basis, model, samples, precise = iterate
+        basis, model, samples, precise, _ = iterate
         weights = [np.eye(model.size)]
         if samples:
             weights = [
-                (d * Y * d.T)[:-1] for d, Y in zip(_units(samples, strict), samples, strict=True)
+                Y[:-1] * (d[0] * d.T) for d, Y in zip(_units(iterate, strict), samples, strict=True)
             ]
-        Z = growth.sketch(weights, self.width + self.width // 4 + 2)
+        Z = growth.sketch(weights, self._width + self._width // 4 + 2)
         missed = growth.residual(basis, self._adjoint.A, model.A.T, Z, precise)
         if not precise:  # otherwise the largest part is stiff rounding error, which solves remove
-            missed = growth.dominant(self._adjoint, missed, self.width)
+            missed = growth.dominant(self._adjoint, missed, self._width)
         return missed[:, :0], [(self._adjoint, missed)]
 
 
@@ -124,17 +122,17 @@ class Gains:
         linear = [weight.linear for weight in (cost.state, cost.final) if weight is not None]
         loads = [plant.B.latest, plant.f.latest, plant.C.latest.block, cost.G.block, *linear]
         self.seeds = np.hstack(loads)
-        self.width = max(int(np.count_nonzero(blocks.column_norms(pencil.comm, self.seeds))), 1)
+        self._width = max(int(np.count_nonzero(blocks.column_norms(pencil.comm, self.seeds))), 1)
 
     def change(self, iterate: Iterate, differences: Samples, strict: bool) -> float:
         """Return the largest change of each input's gain, relative to its largest norm."""
-        inputs, d = _normalised(iterate.model.B(0.0)), _units(iterate.samples)[0][:, 0]
+        inputs, d = _normalised(iterate.model.B(0.0)), _units(iterate)[0][:, 0]
 
-        def peaks(cores: Samples) -> tuple[Array, Array]:
+        def largest(cores: Samples) -> tuple[Array, Array]:
             values = np.array([Y[:, :-1] @ inputs for Y in cores])
             return np.linalg.norm(values[:, :-1], axis=1).max(0), np.abs(values[:, -1]).max(0)
 
-        (gain, forward), changes = peaks(iterate.samples), peaks(differences)
+        (gain, forward), changes = largest(iterate.samples), largest(differences)
         gain = np.maximum(gain, 1e-6 / d[0] ** 2)
         # A feedforward that is small beside the feedback on a typical state need not be exact.
         forward = np.maximum(forward, 0.01 * gain * d[0] / d[-1])
@@ -142,9 +140,9 @@ class Gains:
 
     def residuals(self, iterate: Iterate, strict: bool) -> Residuals:
         """Return the residuals of the state, adjoint and terminal equations along the paths."""
-        basis, model, samples, precise = iterate
-        k, cost, pencil, width = model.size, self._cost, self._pencil, 8 * self.width
-        X, P, unit = basis.comm.bcast(self._states_and_adjoints(model, samples, width))
+        basis, model, _, precise, _ = iterate
+        k, cost, pencil, width = model.size, self._cost, self._pencil, 8 * self._width
+        X, P, unit = basis.comm.bcast(self._states_and_adjoints(iterate, width))
         forward = growth.residual(basis, pencil.A, model.A, X, precise)
         adjoint = growth.residual(basis, pencil.transposed.A, model.A.T, P, precise)
         if cost.state is not None:
@@ -161,18 +159,16 @@ class Gains:
             groups = [(p, growth.dominant(p, block, width, _CUTOFF)) for p, block in groups]
         return terminal, groups
 
-    def _states_and_adjoints(
-        self, model: Model, samples: Samples, width: int
-    ) -> tuple[Array, Array, float]:
+    def _states_and_adjoints(self, iterate: Iterate, width: int) -> tuple[Array, Array, float]:
         """Return random states on the paths, their adjoints times `unit`, and that unit."""
-        k = model.size
+        model, samples, k = iterate.model, iterate.samples, iterate.model.size
         if not samples:
             X = growth.sketch([np.eye(k)], width)
             return X, X, 1.0
         starts = _normalised(np.column_stack([model.B(0.0), model.f(0.0)]))
         reached = growth.paths(model, samples[-1], starts, self._cost.horizon)
         unit = 1 / float(max(np.linalg.norm(Y[:k, :k] @ starts) for Y in samples) or 1.0)
-        d, states = _units(samples)[0][:, 0], np.pad(reached, ((0, 0), (0, 1)))
+        d, states = _units(iterate)[0][:, 0], np.pad(reached, ((0, 0), (0, 1)))
         adjoints = (
             np.hstack([Y[:k, :k] @ reached * unit, Y[:k, k:] * d[0] * d[k]]) for Y in samples[::-2]
         )
@@ -187,7 +183,7 @@ class LeastCost:
     def __init__(self, plant: Plant, cost: Cost, pencil: Pencil, moments: Array) -> None:
         self._horizon, self._pencil, self._moments = cost.horizon, pencil, moments
         self.seeds = np.hstack([moments, plant.B.latest, plant.f.latest])
-        self.width = self.seeds.shape[1]
+        self._width = self.seeds.shape[1]
 
     def change(self, iterate: Iterate, differences: Samples, strict: bool) -> float:
         """Return the change of the cost, relative to the cost unless that has cancelled."""
@@ -197,14 +193,14 @@ class LeastCost:
 
     def residuals(self, iterate: Iterate, strict: bool) -> Residuals:
         """Return the residual of the state equation along the paths."""
-        basis, model, samples, precise = iterate
+        basis, model, samples, precise, _ = iterate
         reached, starts = np.eye(model.size), _normalised(basis.inner(self.seeds))
         if samples:
             reached = growth.paths(model, samples[-1], starts, self._horizon)
-        X = basis.comm.bcast(growth.sketch([reached], self.width + 2))
+        X = basis.comm.bcast(growth.sketch([reached], self._width + 2))
         missed = growth.residual(basis, self._pencil.A, model.A, X, precise)
         if not precise:
-            missed = growth.dominant(self._pencil, missed, self.width)
+            missed = growth.dominant(self._pencil, missed, self._width)
         return missed[:, :0], [(self._pencil, missed)]
 
 

@@ -40,24 +40,32 @@ def residual(
 
 def dominant(pencil: Pencil, block: Array, most: int, cutoff: float = GRAM_RANGE) -> Array:
     """Compress residuals to at most `most` columns, down to `cutoff` of the largest. Collective."""
-    scaled = block / pencil.root_mass
-    squares, vectors = pencil.comm.bcast(np.linalg.eigh(blocks.inner(pencil.comm, scaled, scaled)))
-    keep = np.flatnonzero(squares > cutoff**2 * squares.max(initial=0.0))[-most:]
-    return block @ vectors[:, keep]
+    values, vectors = blocks.singular_pairs(pencil.comm, *[block / pencil.root_mass] * 2)
+    return blocks.mix(block, vectors[:, values > cutoff * values.max(initial=0.0)][:, -most:])
 
 
-def sweep(pencil: Pencil, rhs: Array, poles: Sequence[float], tolerance: float) -> Array:
-    """Return the ADI corrections w = (σM − A)⁻¹ r, r ← r − 2σ M w, for each pole. Collective."""
-    corrections = [rhs[:, :0]]
+def sweep(
+    pencil: Pencil, rhs: Array, poles: Sequence[float], tolerance: float, drop: float, minor: float
+) -> Array:
+    """Return the ADI corrections w = (σM − A)⁻¹ r, r ← r − 2σ M w, for each pole. Collective.
+
+    The first pole gives the largest corrections. Directions in which they are below both `drop`
+    and `minor` times the largest are not followed further.
+    """
+    corrections: list[Array] = []
     start = np.linalg.norm(blocks.column_norms(pencil.comm, rhs / pencil.root_mass))
     for pole in poles if start else ():
         pole, w = pencil.solve(pole, rhs, tolerance)
+        if not corrections:
+            values, vectors = blocks.singular_pairs(pencil.comm, w, blocks.times(pencil.M, w))
+            kept = vectors[:, values > min(drop, minor * values[-1]) - GRAM_RANGE * values[-1]]
+            w, rhs = blocks.mix(w, kept), blocks.mix(rhs, kept)
         corrections.append(w)
         rhs = rhs - 2 * pole * blocks.times(pencil.M, w)
         size = np.linalg.norm(blocks.column_norms(pencil.comm, rhs / pencil.root_mass))
         if size > _MAX_AMPLIFICATION * start:
             break
-    return np.hstack(corrections)
+    return np.hstack([rhs[:, :0], *corrections])
 
 
 def paths(model: Model, Y: Array, starts: Array, horizon: float) -> Array:

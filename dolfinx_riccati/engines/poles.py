@@ -7,31 +7,31 @@ import numpy as np
 from dolfinx_riccati.arrays import Array
 from dolfinx_riccati.linalg.pencil import Pencil
 
-# The ratio of neighbouring poles where a factorisation is cheap, and where it costs many solves.
-_DENSE_SPACING, _SPARSE_SPACING = 12.0, 100.0
-_LARGE = 30_000
+# The ratio of neighbouring poles, by the number of unknowns for each right-hand side. Close poles
+# give a small basis and little dense work; distant ones save factorisations.
+_SPACINGS = ((1_000, 4.0), (6_000, 12.0), (60_000, 100.0), (math.inf, 1000.0))
 
 
 class Poles:
-    """A geometric grid from about 3/T to the top of the spectrum.
+    """A geometric grid from about 1/T to the top of the spectrum.
 
     Only the part that the Ritz values call for is used: none far below the slowest mode, and
     none below an unstable one.
     """
 
-    def __init__(
-        self, pencil: Pencil, horizon: float, width: int, fixed: tuple[float, ...] | None = None
-    ) -> None:
+    def __init__(self, pencil: Pencil, horizon: float, fixed: tuple[float, ...] | None) -> None:
         self._fixed, self._symmetric = fixed, pencil.symmetric
-        self._slowest = 3 / horizon
+        spacing = next(s for size, s in _SPACINGS if pencil.M.getSize()[0] <= size * pencil.width)
+        if not pencil.recipes.factorise:  # a preconditioner costs little
+            spacing = min(spacing, 100.0)
+        # Each pole stands in the middle of the range of rates that it serves.
+        self._reach, self._slowest = 2 * math.sqrt(spacing), 1 / horizon
         self._top = max(pencil.radius, self._slowest) or 1.0
-        expensive = pencil.M.getSize()[0] > _LARGE * width
-        spacing = _SPARSE_SPACING if expensive else _DENSE_SPACING
-        self._base = max(self._slowest, 1e-7 * self._top)
-        span = max(self._top / (2 * math.sqrt(spacing)) / self._base, 1.0)
+        self._base = self._reach * max(self._slowest, 1e-8 * self._top)
+        span = max(self._top / self._reach / self._base, 1.0)
         self._last = round(math.log(span, spacing))
         self._ratio = span ** (1 / self._last) if self._last else spacing
-        self._lowest = self._base if self._base == self._slowest else 1e-4 * self._top
+        self._lowest = self._base if self._slowest > 1e-8 * self._top else 1e-4 * self._top
         self._unstable = 0.0
         #: The slowest rate at which an error in A is forgotten, as far as it is known.
         self.decay = math.inf
@@ -50,10 +50,10 @@ class Poles:
         """Learn from a projection of the plant's matrix."""
         ritz = np.linalg.eigvalsh(A) if self._symmetric else np.linalg.eigvals(A)
         magnitudes = np.abs(ritz)
-        self.decay = max(self._slowest / 3, float(magnitudes.min(initial=math.inf)))
+        self.decay = max(self._slowest, float(magnitudes.min(initial=math.inf)))
         if not self._slowest:  # a mode at zero is found without a pole next to it
             magnitudes = magnitudes[magnitudes > 1e-11 * self._top]
-        self._lowest = max(self._slowest, magnitudes.min(initial=self._top))
+        self._lowest = max(self._reach * self._slowest, magnitudes.min(initial=self._top))
         growth = float(ritz.real.max(initial=0.0))
         if growth > max(self._lowest / self._ratio, self._unstable / 1.5):
             self._unstable = max(2.5 * growth, self._lowest)

@@ -56,7 +56,7 @@ def unstable_adjoint_modes(plant: Plant, cost: Cost, pencil: Pencil, settings: S
 def _unstable_modes(pencil: Pencil, width: int, settings: Settings) -> tuple[Basis, Array]:
     """Return X and T with A X = M X T, by block rational Arnoldi from random vectors."""
     margin = 100 * EPS * pencil.radius
-    poles, previous = Poles(pencil, math.inf, width, settings.poles), math.nan
+    poles, previous = Poles(pencil, math.inf, settings.poles), math.nan
     with Basis(pencil.M) as basis:
         projected = ProjectedMatrix(pencil.A, basis, pencil.symmetric)
         basis.span(blocks.noise(pencil.M, width) / pencil.root_mass)

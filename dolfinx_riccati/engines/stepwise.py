@@ -7,9 +7,9 @@ import numpy as np
 
 from dolfinx_riccati.arrays import EPS, Array
 from dolfinx_riccati.cost import Cost, signals
-from dolfinx_riccati.dense.maps import finite
+from dolfinx_riccati.dense.maps import finite, nonlinear_flow
 from dolfinx_riccati.dense.model import scaled_inputs
-from dolfinx_riccati.dense.splitting import Scheme, nonlinear_flow
+from dolfinx_riccati.dense.splitting import Scheme
 from dolfinx_riccati.engines import exponential, goals, lowrank, subspace
 from dolfinx_riccati.engines.interface import Factored, Settings
 from dolfinx_riccati.errors import ConvergenceError

@@ -3,9 +3,10 @@
 import dataclasses
 import math
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.linalg
-from mpi4py import MPI
 
 from dolfinx_riccati.arrays import EPS, Array, symmetric
 from dolfinx_riccati.cost import Cost
@@ -98,7 +99,7 @@ def solve(
     comm, rtol = pencil.comm, settings.rtol
     finest = 1 / pencil.radius if pencil.radius else scheme.horizon
     reference = fitted_reference(cost, scheme, rtol)
-    poles, stopping = Poles(pencil, scheme.horizon, goal.width, settings.poles), Stopping(settings)
+    poles, stopping = Poles(pencil, scheme.horizon, settings.poles), Stopping(settings)
     with Basis(pencil.M) as basis:
         project = Projector(plant, cost, basis)
         basis.span(mass_solve(pencil.M, goal.seeds, max(1e-4 * rtol, 1e-14)))
@@ -126,7 +127,7 @@ def solve(
             except Blowup as blowup:
                 stopping.tolerate(blowup, complete)
                 samples = []
-            iterate = goals.Iterate(basis, model, samples, precise)
+            iterate = goals.Iterate(basis, model, samples, precise, goals.peaks(samples))
             error, strict = _changes(goal, iterate, previous)
             if stopping.accept(error, strict, basis.size, complete):
                 return Projected(basis, model, trajectory, rtol, error)
@@ -139,8 +140,9 @@ def solve(
 
 def _padded(Y: Array, size: int) -> Array:
     """Return a core in a larger basis that starts with its own."""
-    where, result = np.r_[: len(Y) - 1, size], np.zeros((size + 1, size + 1))
-    result[np.ix_(where, where)] = Y
+    k, result = len(Y) - 1, np.zeros((size + 1, size + 1))
+    result[:k, :k], result[-1, -1] = Y[:k, :k], Y[-1, -1]
+    result[-1, :k] = result[:k, -1] = Y[-1, :k]
     return result
 
 
@@ -178,11 +180,12 @@ def _grow(
     """Sweep through the poles on the residuals. Returns whether the basis grew."""
     basis, size, (corrections, groups) = iterate.basis, iterate.basis.size, residuals
     # The corrections are about as large as the error, so late sweeps need few digits.
-    tolerance = float(np.clip(1e-3 * rtol / min(error, 1.0), 1e-13, 1e-4))
+    tolerance = float(np.clip(0.03 * rtol / min(error, 1.0), 1e-13, 1e-4))
     width = max(sum(rhs.shape[1] for _, rhs in groups), 1)
     schedule = poles * math.ceil(max(_MIN_GROWTH * size / width, 3) / len(poles))
-    swept = [growth.sweep(pencil, rhs, schedule, tolerance) for pencil, rhs in groups]
-    basis.extend(np.hstack([corrections, *swept]), _DROP * rtol if iterate.samples else 0.0, _MINOR)
+    drop = _DROP * rtol if iterate.samples else 0.0
+    swept = [growth.sweep(pencil, rhs, schedule, tolerance, drop, _MINOR) for pencil, rhs in groups]
+    basis.extend(np.hstack([corrections, *swept]), drop, _MINOR)
     return basis.size > size
 
 

@@ -1,8 +1,9 @@
 """The periodic heat problem of Hansen, Stillfjord and Åberg (arXiv:2604.25411)."""
 
+from mpi4py import MPI
+
 import ufl
 from dolfinx import fem, mesh
-from mpi4py import MPI
 
 from dolfinx_riccati import checks
 from dolfinx_riccati.fem.periodic import periodic

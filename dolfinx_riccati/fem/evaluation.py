@@ -2,11 +2,12 @@
 
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
 import scipy.spatial
 from dolfinx import fem
-from mpi4py import MPI
 
 from dolfinx_riccati.arrays import EPS, Array, Indices
 from dolfinx_riccati.fem import cells as geometry

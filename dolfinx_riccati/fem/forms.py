@@ -4,11 +4,12 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
+from mpi4py import MPI
+
 import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from mpi4py import MPI
 from petsc4py import PETSc
 from ufl.algorithms import compute_form_data
 from ufl.algorithms.check_arities import ArityMismatch

@@ -3,10 +3,11 @@
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 import dolfinx.io
 import numpy as np
 from dolfinx import fem
-from mpi4py import MPI
 
 from dolfinx_riccati.arrays import Array
 from dolfinx_riccati.linalg.parallel import on_root

@@ -3,10 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
 from dolfinx import fem
-from mpi4py import MPI
 
 from dolfinx_riccati import checks
 from dolfinx_riccati.arrays import EPS, Array, Indices

@@ -49,7 +49,7 @@ class Basis:
 
     def combine(self, coefficients: Array) -> Array:
         """Return V · coefficients."""
-        return (coefficients.T @ self.columns.T).T
+        return blocks.mix(self.columns, coefficients)
 
     def rotate(self, U: Array) -> None:
         """Replace V by V U, for an orthogonal U."""
@@ -78,17 +78,14 @@ class Basis:
                 drop = max(min(drop, relative * leading), ROUNDING * norm)
             resolved = values > GRAM_RANGE * values[-1]
             keep = resolved & (values > drop)
-            self._append(block @ (vectors[:, keep] / values[keep]))
+            self._append(blocks.mix(block, vectors[:, keep] / values[keep]))
             if GRAM_RANGE * values[-1] <= drop:
                 break
-            block = block @ vectors[:, ~resolved]
+            block = blocks.mix(block, vectors[:, ~resolved])
         return leading or 0.0
 
     def _singular_pairs(self, block: Array) -> tuple[Array, Array]:
-        """Singular values, ascending, and right vectors; all ranks take rank 0's signs."""
-        gram = blocks.inner(self.comm, block, blocks.times(self.M, block))
-        squares, vectors = self.comm.bcast(np.linalg.eigh(gram) if self.comm.rank == 0 else None)
-        return np.sqrt(np.maximum(squares, 0.0)), vectors
+        return blocks.singular_pairs(self.comm, block, blocks.times(self.M, block))
 
     def _append(self, block: Array) -> None:
         """Orthogonalise nearly orthonormal columns a second time, and store them."""
@@ -97,12 +94,10 @@ class Basis:
         block = block - self.combine(self.coordinates(block))
         values, vectors = self._singular_pairs(block)
         keep = values > 0.1  # a column that collapses now was rounding error
-        # The symmetric correction leaves the columns in place when none is lost.
-        change = vectors[:, keep] / values[keep]
-        block = block @ (change @ vectors.T if keep.all() else change)
+        block = blocks.mix(block, vectors[:, keep] / values[keep])
         size = self.size + block.shape[1]
         if size > self._storage.shape[1]:
-            self._reserve(size + max(size // 2, 16))
+            self._reserve(size + max(size // 2, 36))
         self._storage[:, self.size : size] = block
         self.columns = self._storage[:, :size]
 

@@ -7,9 +7,10 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from dolfinx_riccati.arrays import Array, Indices
@@ -98,11 +99,16 @@ def columnwise(
     """Collect the y of `action(x, y)` for each column x; they fit y = matrix · x. Collective."""
     x, y = matrix.createVecs()[:: -1 if transposed else 1]
     result = np.empty((y.getLocalSize(), block.shape[1]), order="F")
+    block = np.require(block, float, ["F", "W"])
     with temporary(x, y):
         for j in range(block.shape[1]):
-            x.array[:] = block[:, j]
-            action(x, y)
-            result[:, j] = y.array_r
+            x.placeArray(block[:, j])
+            y.placeArray(result[:, j])
+            try:
+                action(x, y)
+            finally:
+                x.resetArray()
+                y.resetArray()
     return result
 
 
@@ -116,9 +122,24 @@ def transpose_times(matrix: PETSc.Mat, block: Array) -> Array:
     return columnwise(matrix.multTranspose, matrix, block, transposed=True)
 
 
+def mix(block: Array, coefficients: Array) -> Array:
+    """Return block · coefficients, stored by columns as PETSc wants them."""
+    return (coefficients.T @ block.T).T
+
+
 def inner(comm: MPI.Intracomm, left: Array, right: Array) -> Array:
     """Return leftᵀ · right on every rank. Collective."""
     return total(comm, left.T @ right)
+
+
+def singular_pairs(comm: MPI.Intracomm, block: Array, weighted: Array) -> tuple[Array, Array]:
+    """Return singular values, ascending, and right vectors from blockᵀ · weighted. Collective.
+
+    `weighted` is the block times the matrix of the inner product. All ranks take rank 0's signs.
+    """
+    gram = inner(comm, block, weighted)
+    squares, vectors = comm.bcast(np.linalg.eigh(gram) if comm.rank == 0 else None)
+    return np.sqrt(np.maximum(squares, 0.0)), vectors
 
 
 def column_norms(comm: MPI.Intracomm, block: Array) -> Array:

@@ -6,9 +6,10 @@ Every function is collective and raises on every rank.
 
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from dolfinx_riccati import checks

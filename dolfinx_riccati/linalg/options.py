@@ -50,10 +50,10 @@ class SolverOptions:
                     database[name] = present[self.prefix + name]
 
     def refuse_unused(self) -> None:
-        """Raise if PETSc has not read a given option. PETSc tells this from version 3.23 on."""
-        database = PETSc.Options(self.prefix)
+        """Raise if PETSc has not read a given option. Older petsc4py cannot tell."""
+        database = PETSc.Options()
         if hasattr(database, "used"):
-            unused = [name for name in self.given if not database.used(name)]
+            unused = [name for name in self.given if not database.used(self.prefix + name)]
             if unused:
                 raise ValueError(
                     f"petsc_options: the solver did not use {', '.join(unused)}. Check the "

@@ -17,10 +17,10 @@ class Pencil:
 
     def __init__(self, A: PETSc.Mat, M: PETSc.Mat, options: SolverOptions, width: int = 1):
         """Prepare for solves with blocks of about `width` columns."""
-        self.A, self.M, self._options, self._width = A, M, options, width
+        self.A, self.M, self._options, self.width = A, M, options, max(width, 1)
         self.comm = blocks.communicator(M)
         self.symmetric = blocks.is_symmetric(A)
-        self.recipes = recipes.choose(A, self.symmetric, width, options.chosen())
+        self.recipes = recipes.Recipes(A, self.symmetric, width, options.chosen())
         #: Dividing a load vector by this makes its Euclidean norm close to its L² norm.
         self.root_mass = np.sqrt(blocks.diagonal(M))
         self._solvers: dict[float, LinearSolver] = {}
@@ -40,7 +40,7 @@ class Pencil:
             return self
         if self._transposed is None:
             transpose = self.A.transpose(PETSc.Mat())
-            self._transposed = Pencil(transpose, self.M, self._options, self._width)
+            self._transposed = Pencil(transpose, self.M, self._options, self.width)
         return self._transposed
 
     def solve(self, pole: float, rhs: Array, tolerance: float) -> tuple[float, Array]:
@@ -66,7 +66,8 @@ class Pencil:
             matrix.scale(-1.0)
             matrix.axpy(pole, self.M, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
-            self._solvers[pole] = LinearSolver(matrix, self.recipes, self._options)
+            choices = self.recipes.at(pole / (self.radius or pole))
+            self._solvers[pole] = LinearSolver(matrix, choices, self._options)
         return self._solvers[pole]
 
     def destroy(self) -> None:

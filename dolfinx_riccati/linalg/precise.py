@@ -5,9 +5,10 @@ more than the slow modes can bear, so A and v are split into leading bits, whose
 exact, and small remainders.
 """
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from dolfinx_riccati.arrays import Array

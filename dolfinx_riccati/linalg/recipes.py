@@ -1,84 +1,119 @@
 """Choose between direct and iterative solvers from the properties of a matrix."""
 
 import numpy as np
-import scipy.sparse.csgraph
 from petsc4py import PETSc
 
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.options import Recipe
-from dolfinx_riccati.linalg.parallel import largest
+from dolfinx_riccati.linalg.parallel import total
 
-# Up to this size a factorisation is always cheap, and PETSc's own beats MUMPS on one rank.
-SMALL = 10_000
-# Multigrid wins once a factorisation costs about this many products with the matrix.
-_MULTIGRID_FROM = 300.0
-_FACTORISATIONS = ("lu", "cholesky")
+# Sizes: PETSc's own factorisation beats MUMPS; any factorisation is cheap; none is.
+_TINY, _SMALL, _LARGE = 2_500, 10_000, 200_000
+# Factorisation work from which multigrid wins on one rank with two right-hand sides, and from
+# which nested dissection saves more than it costs.
+_MULTIGRID_FROM, _DISSECTION_FROM = 130.0, 1000.0
 
 JACOBI_CG: Recipe = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 2000}
+_SSOR_CG: Recipe = {"ksp_type": "cg", "pc_type": "sor", "ksp_max_it": 150}
+_MULTIGRID: Recipe = {
+    "pc_type": "gamg",
+    "ksp_max_it": 300,
+    "pc_gamg_threshold": 0.01,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
+_SCHWARZ: Recipe = {
+    "ksp_type": "gmres",
+    "ksp_gmres_restart": 100,
+    "pc_type": "asm",
+    "sub_pc_type": "lu",
+}
 
 
-def direct(matrix: PETSc.Mat, symmetric: bool) -> list[Recipe]:
+def has_package(name: str) -> bool:
+    """Tell whether PETSc was built with an external package."""
+    return bool(PETSc.Sys.hasExternalPackage(name))
+
+
+def direct(matrix: PETSc.Mat, symmetric: bool, work: float = 0.0) -> list[Recipe]:
     """Return the factorisations that this PETSc offers for a matrix, best first."""
     kind = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
+    n, serial = matrix.getSize()[0], matrix.getComm().size == 1
     recipes: list[Recipe] = []
-    if PETSc.Sys.hasExternalPackage("mumps"):
-        # Minimum degree is quick to compute; on wide meshes dissection saves more than it costs.
-        ordering = {} if _factorisation_work(matrix) > _MULTIGRID_FROM else {"mat_mumps_icntl_7": 6}
-        mumps = {**kind, "pc_factor_mat_solver_type": "mumps", **ordering}
-        recipes += [mumps, {**mumps, "mat_mumps_icntl_14": 200}]
-    elif PETSc.Sys.hasExternalPackage("superlu_dist"):
+    if has_package("mumps"):
+        mumps: dict[str, object] = {**kind, "pc_factor_mat_solver_type": "mumps"}
+        if work < _DISSECTION_FROM and (serial or n < _LARGE):
+            mumps["mat_mumps_icntl_7"] = 6  # approximate minimum degree
+        elif not serial and has_package("ptscotch"):
+            mumps["mat_mumps_icntl_28"] = 2  # analyse in parallel, without gathering the graph
+        recipes += [mumps, {**mumps, "mat_mumps_icntl_14": 200}]  # then with room for pivoting
+    elif has_package("superlu_dist"):
         recipes += [{**kind, "pc_type": "lu", "pc_factor_mat_solver_type": "superlu_dist"}]
-    if matrix.getComm().size == 1:
+    if serial:
         native = {**kind, "pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
-        recipes.insert(0 if matrix.getSize()[0] <= SMALL else len(recipes), native)
+        recipes.insert(0 if n <= _TINY else len(recipes), native)
     return recipes
 
 
-def iterative(symmetric: bool) -> list[Recipe]:
-    """Return Krylov methods: with algebraic multigrid, then with domain decomposition."""
-    krylov = {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": 300}
-    schwarz = {"ksp_type": "gmres", "pc_type": "asm", "sub_pc_type": "lu", "ksp_gmres_restart": 100}
-    return [{**krylov, "pc_type": "gamg"}, schwarz]
+class Recipes:
+    """The solvers to try in turn for σM − A. A user who names a method gets it and no other."""
+
+    def __init__(self, A: PETSc.Mat, symmetric: bool, width: int, chosen: Recipe) -> None:
+        """Choose for blocks of `width` right-hand sides, given the user's options. Collective."""
+        work, krylov = _factorisation_work(A), {"ksp_type": "cg" if symmetric else "gmres"}
+        factorisations, multigrid = direct(A, symmetric, work), {**krylov, **_MULTIGRID}
+        if any(name.startswith("mat_mumps") for name in chosen):
+            factorisations = [
+                r for r in factorisations if r["pc_factor_mat_solver_type"] == "mumps"
+            ]
+        self._relaxation = False
+        if chosen.get("pc_type", "lu") not in ("lu", "cholesky"):
+            self._general = [multigrid if chosen["pc_type"] == "gamg" else krylov]
+        elif "pc_factor_mat_solver_type" in chosen:
+            cholesky = symmetric and chosen["pc_factor_mat_solver_type"] == "mumps"
+            self._general = [{"ksp_type": "preonly", "pc_type": "cholesky" if cholesky else "lu"}]
+        elif "pc_type" in chosen or any(name.startswith(("pc_factor", "mat_")) for name in chosen):
+            self._general = factorisations or [{"ksp_type": "preonly", "pc_type": "lu"}]
+        elif any(name.startswith(("pc_gamg", "mg_")) for name in chosen):
+            self._general = [multigrid]
+        else:
+            # Multigrid gains from every rank, and a factorisation from every right-hand side.
+            limit = _MULTIGRID_FROM * max(width / 2, 1) / min(A.getComm().size, 8)
+            first = [multigrid] if work > limit or not factorisations else []
+            self._general = first + (factorisations or [_SCHWARZ])
+            self._relaxation = (
+                symmetric and not chosen and (work > limit or A.getSize()[0] > _LARGE * width)
+            )
+
+    @property
+    def factorise(self) -> bool:
+        """Whether the first choice is a factorisation."""
+        return self._general[0]["ksp_type"] == "preonly"
+
+    def at(self, height: float) -> list[Recipe]:
+        """Return the solvers for a pole that is `height` times the top of the spectrum.
+
+        Near the top, σM − A is so well conditioned that relaxation is all it needs.
+        """
+        return [_SSOR_CG] * (self._relaxation and height > 0.01) + self._general
 
 
-def choose(matrix: PETSc.Mat, symmetric: bool, width: int, chosen: Recipe) -> list[Recipe]:
-    """Return the solvers to try in turn, for blocks of `width` right-hand sides. Collective.
-
-    A user who names a method in `chosen` gets that method and no other.
-    """
-    factorisations, krylov = direct(matrix, symmetric), iterative(symmetric)
-    if "pc_type" in chosen and chosen["pc_type"] not in _FACTORISATIONS:
-        return [{"ksp_type": krylov[0]["ksp_type"]}]
-    if "pc_factor_mat_solver_type" in chosen:
-        kind = "cholesky" if symmetric and chosen["pc_factor_mat_solver_type"] == "mumps" else "lu"
-        return [{"ksp_type": "preonly", "pc_type": kind}]
-    if any(name.startswith("mat_mumps") for name in chosen):
-        factorisations = [r for r in factorisations if r["pc_factor_mat_solver_type"] == "mumps"]
-    if "pc_type" in chosen or any(name.startswith(("pc_factor", "mat_")) for name in chosen):
-        return factorisations or [{"ksp_type": "preonly", "pc_type": "lu"}]
-    if any(name.startswith(("pc_gamg", "mg_")) for name in chosen):
-        return krylov[:1]
-    if _factorisation_work(matrix) > _MULTIGRID_FROM * max(width, 2) / 2:
-        return krylov[:1] + (factorisations or krylov[1:])
-    return factorisations or krylov
-
-
-def _factorisation_work(matrix: PETSc.Mat) -> float:
+def _factorisation_work(A: PETSc.Mat) -> float:
     """Estimate (separator size)³ / (number of entries), the work of a factorisation. Collective.
 
-    A breadth-first search of the rank's own rows gives the mean width of its level sets, as a
-    power of their number: 1/2 on a surface and 2/3 in a volume.
+    The dimension of the mesh shows in how fast repeated products spread from one unknown.
     """
-    n, comm = matrix.getSize()[0], blocks.communicator(matrix)
-    if n <= SMALL:
+    n, comm = A.getSize()[0], blocks.communicator(A)
+    if n <= _SMALL:
         return 0.0
-    graph, power = blocks.local_rows(matrix.getDiagonalBlock()), 0.0
-    if graph.shape[0] > 100:
-        graph.data[:] = 1.0
-        order, parents = scipy.sparse.csgraph.breadth_first_order(graph, 0)
-        node, levels = order[-1], 1
-        while node != 0:
-            node, levels = parents[node], levels + 1
-        power = np.log(len(order) / levels) / np.log(max(len(order), 2))
-    entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
-    return float(n ** (3 * largest(comm, power)) / entries)
+    x, reached = 1.0 * (np.arange(*A.getOwnershipRange()) == n // 3)[:, None], [1.0]
+    weights = blocks.noise(A)  # against cancellation
+    while len(reached) <= 16 and reached[-1] < n / 8:
+        x = np.maximum(x, blocks.times(A, x * weights) != 0)
+        reached.append(float(total(comm, x.sum())))
+    half = (len(reached) - 1) // 2
+    dimension = np.clip(round(np.log2(reached[2 * half] / reached[half]) + 0.2), 1, 3)
+    return float(
+        n ** (3 - 3 / dimension) / max(A.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"], n)
+    )

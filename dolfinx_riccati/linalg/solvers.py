@@ -106,6 +106,8 @@ class LinearSolver:
             reached = np.max(missed[given > 0] / given[given > 0])
             if not reached < 0.8 * previous:
                 break
+            if self._own_tolerance:  # the correction needs only the digits that are missing
+                ksp.setTolerances(rtol=float(np.clip(tolerance / reached, 1e-14, 0.01)))
             x, previous = x + self._apply(ksp, residual), reached
         raise SolverError(f"the relative residual stalled at {reached:.1e}")
 

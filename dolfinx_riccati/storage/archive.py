@@ -10,8 +10,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from dolfinx_riccati.arrays import Array, Indices
 from dolfinx_riccati.linalg.parallel import on_root, together
