@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse
 from dolfinx import fem
 
-from dolfinx_riccati import checks
+from dolfinx_riccati import checks, compat
 from dolfinx_riccati.arrays import EPS, Array, Indices
-from dolfinx_riccati.fem import cells, compat
+from dolfinx_riccati.fem import cells
 from dolfinx_riccati.fem.constraints import Constraint
 from dolfinx_riccati.fem.evaluation import evaluation_rows
 from dolfinx_riccati.linalg import blocks

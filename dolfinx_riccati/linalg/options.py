@@ -7,6 +7,8 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from dolfinx_riccati import compat
+
 Recipe = Mapping[str, Any]
 
 
@@ -50,12 +52,9 @@ class SolverOptions:
                     database[name] = present[self.prefix + name]
 
     def refuse_unused(self) -> None:
-        """Raise if PETSc has not read a given option. Older petsc4py cannot tell."""
-        database = PETSc.Options()
-        if hasattr(database, "used"):
-            unused = [name for name in self.given if not database.used(self.prefix + name)]
-            if unused:
-                raise ValueError(
-                    f"petsc_options: the solver did not use {', '.join(unused)}. Check the "
-                    "spelling, and that the option belongs to the chosen ksp_type and pc_type."
-                )
+        """Raise if PETSc has not read a given option."""
+        if unused := [name for name in self.given if not compat.option_used(self.prefix + name)]:
+            raise ValueError(
+                f"petsc_options: the solver did not use {', '.join(unused)}. Check the spelling, "
+                "and that the option belongs to the chosen ksp_type and pc_type."
+            )

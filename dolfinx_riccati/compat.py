@@ -1,0 +1,23 @@
+"""The differences between DOLFINx 0.9 with PETSc 3.22 and DOLFINx 0.11 with PETSc 3.25."""
+
+import ctypes
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+
+def cell_nodes(mesh: Any) -> NDArray[np.int32]:
+    """Return the rows of `mesh.geometry.x` that each local cell uses."""
+    geometry = mesh.geometry
+    return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
+
+
+def option_used(name: str) -> bool:
+    """Tell whether PETSc has read an option of its global database."""
+    if hasattr(PETSc.Options, "used"):
+        return bool(PETSc.Options().used(name))
+    used = ctypes.c_int(0)  # older petsc4py does not wrap the C function
+    ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
+    return bool(used.value)

@@ -1,0 +1,64 @@
+"""Runs the same tests on any number of ranks, and never lets one rank wait for ever."""
+
+import faulthandler
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+from mpi4py import MPI
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+COMM = MPI.COMM_WORLD
+SECONDS_PER_TEST = 600
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+_stderr = os.fdopen(os.dup(2), "w")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    if COMM.rank and (reporter := config.pluginmanager.get_plugin("terminalreporter")):
+        reporter._tw._file = Path(os.devnull).open("w")  # noqa: SIM115
+
+
+def pytest_collection_modifyitems(config, items):
+    if COMM.size > 1:
+        items[:] = [item for item in items if not item.get_closest_marker("launcher")]
+
+
+def pytest_runtest_setup(item):
+    faulthandler.dump_traceback_later(SECONDS_PER_TEST, exit=True, file=_stderr)
+
+
+def pytest_runtest_logreport(report):
+    if report.failed and COMM.size > 1:  # the other ranks may be waiting for this one
+        print(
+            f"Rank {COMM.rank}:",
+            report.nodeid,
+            report.longreprtext[-3000:],
+            file=_stderr,
+            flush=True,
+        )
+        COMM.Abort(1)
+
+
+@pytest.fixture
+def folder():
+    """A temporary folder that all ranks share."""
+    path = COMM.bcast(tempfile.mkdtemp() if COMM.rank == 0 else None)
+    yield Path(path)
+    COMM.Barrier()
+    if COMM.rank == 0:
+        shutil.rmtree(path)

@@ -1,0 +1,205 @@
+import codecs
+import gzip
+import io
+import re
+import zipfile
+from functools import partial
+
+from mpi4py import MPI
+
+import h5py
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+import dolfinx_riccati as dr
+from support.common import assert_close, assert_raises_everywhere, once
+from support.dense import Dense
+from support.files import (
+    CLEAN,
+    A,
+    B,
+    C,
+    E,
+    G,
+    market,
+    petsc,
+    write_folder,
+    write_mat,
+    write_npz,
+    write_v73,
+)
+
+DENSE = Dense(A, B, C, E, G, np.eye(1), np.eye(2))
+EXPECTED = DENSE.integrate()(1.0)[0]
+CSR = sp.csr_matrix(A)
+
+
+def by_petsc_itself(path):
+    path.mkdir()
+    for name, value in CLEAN.items():
+        rows = sp.csr_matrix(value)
+        item = PETSc.Mat().createAIJ(
+            rows.shape, csr=(rows.indptr, rows.indices, rows.data), comm=MPI.COMM_SELF
+        )
+        if name == "B":
+            item = PETSc.Vec().createWithArray(B.ravel(), comm=MPI.COMM_SELF)
+        viewer = PETSc.Viewer().createBinary(str(path / f"{name}.dat"), "w", comm=MPI.COMM_SELF)
+        (item.convert("dense") if name == "C" else item).view(viewer)
+        viewer.destroy()
+
+
+def scipy_npz(matrix):
+    buffer = io.BytesIO()
+    sp.save_npz(buffer, matrix) if sp.issparse(matrix) else np.save(buffer, matrix)
+    return buffer.getvalue()
+
+
+def edited(edit):
+    return partial(write_folder, encode=lambda matrix: edit(market(matrix, precision=17)))
+
+
+def packed(path):
+    write_mat(path)
+    path.write_bytes(gzip.compress(path.read_bytes()))
+
+
+VARIATIONS = {
+    "v5": write_mat,
+    "v7": partial(write_mat, compress=True),
+    "v7.3": write_v73,
+    "v7.3 struct": partial(write_v73, struct=True, B=B.T),
+    "struct": partial(write_mat, struct=True, note="steel"),
+    "gzipped mat": packed,
+    "dense and sparse": partial(write_mat, A=A, B=sp.csc_matrix(B), C=sp.csc_matrix(C)),
+    "integer and single": partial(
+        write_mat, A=A.astype(np.int8), E=E.astype(np.float32), C=C.astype(np.uint8)
+    ),
+    "turned vectors": partial(write_mat, B=B.T, G=G.T),
+    "lower case": partial(write_mat, drop="ABCEG", a=A, b=B, c=C, m=E, g=G),
+    "zero D": partial(write_mat, D=np.zeros((2, 1))),
+    "empty D": partial(write_mat, D=np.zeros((0, 0))),
+    "npz": partial(write_npz, B=B.ravel(), unrelated=np.array([{}], dtype=object)),
+    "npz csr": partial(
+        write_npz,
+        drop="A",
+        A_data=CSR.data,
+        A_indices=CSR.indices,
+        A_indptr=CSR.indptr,
+        A_shape=CSR.shape,
+    ),
+    "market": write_folder,
+    "symmetric": partial(write_folder, E=market(CLEAN["E"], symmetry="symmetric")),
+    "symmetric array": partial(write_folder, E=market(E, symmetry="symmetric"), A=A.astype(int)),
+    "gzip": partial(write_folder, name="rail.{}.mtx.gz"),
+    "no suffix": partial(write_folder, name="rail_6_c60.{}"),
+    "letter first": partial(write_folder, name="{}_rail.MTX"),
+    "crlf and bom": edited(lambda text: codecs.BOM_UTF8 + text.replace(b"\n", b"\r\n")),
+    "utf-16": edited(lambda text: text.decode().encode("utf-16")),
+    "fortran": edited(lambda text: re.sub(rb"(\d)[eE]([+-]?\d)", rb"\1D\2", text)),
+    "petsc": by_petsc_itself,
+    "petsc 64": partial(write_folder, encode=partial(petsc, integer=">i8"), name="{}.petsc.gz"),
+    "scipy files": partial(write_folder, encode=scipy_npz, name="{}.npz"),
+}
+
+
+@pytest.mark.parametrize("name", VARIATIONS)
+def test_variations_give_the_result_of_a_clean_file(folder, name):
+    once(lambda: VARIATIONS[name](folder / "model"))
+    assert_close(dr.read_problem(folder / "model", 1.0).solve().at(1.0).to_dense(), EXPECTED, 1e-7)
+
+
+def test_names_and_weights(folder):
+    once(lambda: write_mat(folder / "model", drop="A", K=A, M=np.eye(6), Q=np.diag([1.0, 3.0])))
+    names = {"A": "K", "mass": "E", "G": None}
+    problem = dr.read_problem(
+        folder / "model", 1.0, control_weight=0.5, output_weight="Q", names=names
+    )
+    dense = DENSE.but(G=G[:0], R=0.5 * np.eye(1), W=np.diag([1.0, 3.0]))
+    assert_close(problem.solve().at(1.0).to_dense(), dense.integrate()(1.0)[0], 1e-7)
+
+
+def cut(write, keep):
+    def truncated(path):
+        write(path)
+        path.write_bytes(path.read_bytes()[:keep])
+
+    return truncated
+
+
+def huge_npy(path):
+    write_npz(path, drop="A")
+    with zipfile.ZipFile(path, "a") as archive, archive.open("A.npy", "w") as member:
+        np.lib.format.write_array_header_1_0(
+            member, {"descr": "<f8", "fortran_order": False, "shape": (10**6,) * 2}
+        )
+
+
+def huge_v73(path):
+    write_v73(path)
+    with h5py.File(path, "r+") as file:
+        del file["B"]
+        file.create_dataset("B", (10**6, 10**6), "f8", chunks=(10, 10))
+
+
+def huge_v5(path):
+    write_mat(path, drop="AECG", A=A, C=C)
+    path.write_bytes(
+        path.read_bytes().replace(
+            np.array([6, 6], "i4").tobytes(), np.array([10**6] * 2, "i4").tobytes()
+        )
+    )
+
+
+class Bomb:
+    def __reduce__(self):
+        return pytest.fail, ("unpickled",)
+
+
+HEADER = b"%%MatrixMarket matrix coordinate real general\n"
+FAULTS = {
+    "which of E and M is the mass": partial(write_mat, M=E),
+    "which of A and a is A": partial(write_mat, a=A),
+    "C is missing": partial(write_mat, drop="C"),
+    "non-zero feedthrough": partial(write_mat, D=np.ones((2, 1))),
+    "A: it is complex": partial(write_mat, A=1j * A),
+    "B: it is complex": partial(write_v73, B=np.zeros((6, 1), [("real", "f8"), ("imag", "f8")])),
+    "E.mtx: it is complex": partial(write_folder, E=1j * E),
+    "A.bin: it is complex": partial(
+        write_folder, encode=petsc, name="{}.bin", A=petsc(CSR) + bytes(8 * CSR.nnz)
+    ),
+    "B: it contains NaN": partial(write_npz, B=B * np.nan),
+    "A.mtx: it contains NaN or Inf": partial(write_folder, A=HEADER + b"6 6 1\n1 1 inf\n"),
+    "C must have 6 columns": partial(write_mat, C=C.T),
+    "mass is singular": partial(write_mat, E=0 * E),
+    "not a numeric matrix": partial(write_mat, A="text"),
+    "pickled": partial(write_npz, A=np.array([Bomb()], dtype=object)),
+    "empty": cut(write_mat, 0),
+    "(?#v5)truncated": cut(write_mat, -8),
+    "(?#v7)truncated": cut(partial(write_mat, compress=True), -20),
+    "(?#v7.3)truncated": cut(write_v73, -100),
+    "(?#npz)truncated": cut(write_npz, -100),
+    "A.mtx: it is truncated": partial(write_folder, A=HEADER + b"6 6 2\n1 1 1\n"),
+    "A.bin: it is truncated": partial(
+        write_folder, encode=petsc, name="{}.bin", A=petsc(CSR)[: -4 * CSR.nnz]
+    ),
+    "malformed.*1,5": partial(write_folder, A=HEADER + b"6 6 1\n1 1 1,5\n"),
+    "indices start at 1": partial(write_folder, A=HEADER + b"6 6 1\n0 0 1\n"),
+    "both triangles": partial(write_folder, E=market(CLEAN["E"]).replace(b"general", b"symmetric")),
+    "only a pattern": partial(write_folder, A=market(CSR, field="pattern")),
+    "(?#mtx)above the limit": partial(write_folder, A=HEADER + b"6 6 90000000000\n"),
+    "(?#petsc)above the limit": partial(
+        write_folder, A=np.array([1211216, 2e9, 2e9, 5], ">i4").tobytes()
+    ),
+    "(?#npz)above the limit": huge_npy,
+    "(?#v7.3)above the limit": huge_v73,
+    "(?#v5)above the limit": huge_v5,
+}
+
+
+@pytest.mark.parametrize("cause", FAULTS)
+def test_faults_get_one_line_with_the_file_and_the_cause(folder, cause):
+    once(lambda: FAULTS[cause](folder / "model"))
+    one_line = rf"\A{folder}/model.*{cause}.*\Z"
+    assert_raises_everywhere(ValueError, one_line, lambda: dr.read_problem(folder / "model", 1.0))

@@ -1,0 +1,116 @@
+import numpy as np
+import pytest
+import scipy.sparse
+from petsc4py import PETSc
+
+import dolfinx_riccati as dr
+from dolfinx_riccati.linalg import recipes
+from support.common import COMM, REFERENCE, assert_close, assert_raises_everywhere
+from support.dense import rod
+from support.models import heat
+
+
+def assert_solves_heat(**options):
+    solution = heat(16).solve(**options)
+    assert dr.distance(solution.at(0.01), heat(16).solve(rtol=1e-11).at(0.01)) < 1e-7
+    assert_close(solution.at(1.0).eigenvalues()[:3], REFERENCE["heat"]["nx 16"]["exact"], 1e-7)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"pc_type": "gamg"},
+        {"ksp_type": "gmres", "pc_type": "bjacobi", "ksp_rtol": 1e-2},
+        {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
+        {"mat_mumps_icntl_7": 2},
+    ],
+    ids=str,
+)
+def test_chosen_solvers_meet_rtol_even_if_inexact(options):
+    before = PETSc.Options().getAll()
+    assert_solves_heat(petsc_options=options)
+    assert PETSc.Options().getAll() == before
+
+
+def test_chosen_poles(monkeypatch):
+    used, solver = set(), dr.linalg.pencil.Pencil.solver
+    monkeypatch.setattr(
+        dr.linalg.pencil.Pencil, "solver", lambda self, pole: used.add(pole) or solver(self, pole)
+    )
+    P = heat(16).solve(poles=[20.0, 900.0]).at(1.0)
+    assert used == {20.0, 900.0}
+    assert_close(P.eigenvalues()[:3], REFERENCE["heat"]["nx 16"]["exact"], 1e-7)
+
+
+def test_a_pole_on_an_eigenvalue_is_moved():
+    A = np.diag([3.0, *-np.arange(1.0, 12)])
+    problem = dr.RiccatiProblem(dr.System.from_matrices(A, np.ones(12), np.ones(12)), 1.0)
+    assert_close(
+        problem.solve(poles=[3.0]).at(1.0).to_dense(), problem.solve().at(1.0).to_dense(), 1e-7
+    )
+
+
+def test_conjugate_gradients_on_an_unstable_plant():
+    d = rod(30, reaction=45.0)
+    solution = d.problem().solve(petsc_options={"ksp_type": "cg", "pc_type": "bjacobi"})
+    assert_close(solution.at(1.0).to_dense(), d.closed_form()(1.0), 1e-7)
+
+
+@pytest.mark.parametrize("missing", [{"mumps"}, {"mumps", "superlu_dist"}], ids=len)
+def test_a_petsc_without_mumps(monkeypatch, missing):
+    present = recipes.has_package
+    monkeypatch.setattr(recipes, "has_package", lambda name: name not in missing and present(name))
+    assert "mumps" not in str(recipes.direct(heat(16).system._plant.space.M, True))
+    assert_solves_heat()
+
+
+@pytest.mark.parametrize(
+    ("options", "match"),
+    [
+        (
+            {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 2},
+            r"DIVERGED_\w+ after 2 iterations, with residual.*Try",
+        ),
+        ({"ksp_type": "preonly", "pc_type": "jacobi"}, "residual stalled at.*Try"),
+    ],
+)
+@pytest.mark.parametrize(
+    "scheme", [{}, {"method": "lie", "steps": 2, "engine": "stepwise"}], ids=len
+)
+def test_a_failing_ksp_raises(options, match, scheme):
+    assert_raises_everywhere(
+        dr.ConvergenceError, match, lambda: heat(16).solve(petsc_options=options, **scheme)
+    )
+    assert not PETSc.Options().hasName("riccati_ksp_type")
+
+
+def test_options_under_a_prefix_are_obeyed_and_kept():
+    database = PETSc.Options("mine_")
+    database["ksp_type"], database["pc_type"] = "preonly", "none"
+    try:
+        with pytest.raises(dr.ConvergenceError):
+            heat(16).solve(petsc_options_prefix="mine_")
+        heat(16).solve(petsc_options_prefix="mine_", petsc_options={"pc_type": "lu"})
+        assert database.getString("pc_type") == "none"
+    finally:
+        del database["ksp_type"], database["pc_type"]
+
+
+def test_misspelt_options_are_refused():
+    assert_raises_everywhere(
+        ValueError, "petsc_options", lambda: heat(16).solve(petsc_options={"pc_type": "choleski"})
+    )
+    assert_raises_everywhere(
+        ValueError, "ksp_tpye", lambda: heat(16).solve(petsc_options={"ksp_tpye": "cg"})
+    )
+
+
+@pytest.mark.parametrize(
+    ("dim", "side", "factorise"), [(1, 100_000, True), (2, 150, True), (3, 28, False)]
+)
+def test_the_solver_follows_the_dimension_of_the_graph(dim, side, factorise):
+    A = line = scipy.sparse.diags([1.0, -2.0, 1.0], [-1, 0, 1], (side, side))
+    for _ in range(dim - 1):
+        A = scipy.sparse.kronsum(A, line)
+    matrix = dr.System.from_matrices(A, [], comm=COMM)._plant.A.latest
+    assert recipes.Recipes(matrix, True, 2, {}).factorise == factorise

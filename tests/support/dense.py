@@ -1,0 +1,162 @@
+"""Dense solutions that share no code, and no method, with the library."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg as la
+from scipy.integrate import solve_ivp
+
+import dolfinx_riccati as dr
+
+
+def at(value, t):
+    return value(t) if callable(value) else value
+
+
+@dataclass(frozen=True)
+class Dense:
+    """A problem as dense matrices or functions of the plant's time."""
+
+    A: object
+    B: object
+    C: object
+    M: np.ndarray
+    G: np.ndarray
+    R: object
+    W: object
+    T: float = 1.0
+    Q: object = None
+    QT: object = None
+    r: object = None
+    f: object = None
+
+    def but(self, **changes):
+        return replace(self, **changes)
+
+    def system(self, **options):
+        return dr.System.from_matrices(self.A, self.B, self.C, mass=self.M, **options)
+
+    def problem(self, system=None):
+        terminal = self.G if np.isfinite(self.T) else None
+        weights = self.R, self.W, self.Q, self.QT
+        return dr.RiccatiProblem(system or self.system(), self.T, terminal, *weights, self.r)
+
+    def norm(self, P):
+        """The norm of x ↦ P M x in the inner product of M."""
+        L = la.cholesky(self.M)
+        return la.norm(L @ P @ L.T, 2)
+
+    def gain(self, t, P):
+        return la.solve(at(self.R, t), at(self.B, t).T @ P @ self.M)
+
+    def _running(self, t):
+        C = at(self.C, t)
+        return C.T @ at(self.W, t) @ C + (0 if self.Q is None else self.Q)
+
+    def _terminal(self):
+        return self.G.T @ self.G + (0 if self.QT is None else self.QT)
+
+    def integrate(self):
+        """Return s ↦ (P, q, c), with the least cost xᵀ M P M x + 2 qᵀ x + c, by Runge–Kutta."""
+        n, inverse = len(self.M), la.inv(self.M)
+
+        def slope(s, y):
+            t, X, q = self.T - s, y[: n * n].reshape(n, n), y[n * n : -1]
+            A, B, C, W = (
+                inverse @ at(self.A, t),
+                inverse @ at(self.B, t),
+                at(self.C, t),
+                at(self.W, t),
+            )
+            r = np.zeros(len(C)) if self.r is None else at(self.r, t)
+            f = np.zeros(n) if self.f is None else inverse @ at(self.f, t)
+            S = B @ la.solve(at(self.R, t), B.T)
+            dX = A.T @ X + X @ A + self._running(t) - X @ S @ X
+            dq = (A - S @ X).T @ q + X @ f - C.T @ W @ r
+            return np.r_[dX.ravel(), dq, r @ W @ r + 2 * q @ f - q @ S @ q]
+
+        start = np.r_[self._terminal().ravel(), np.zeros(n + 1)]
+        path = solve_ivp(
+            slope, (0, self.T), start, "DOP853", rtol=1e-13, atol=1e-14, dense_output=True
+        )
+
+        def value(s):
+            y = path.sol(s)
+            return inverse @ y[: n * n].reshape(n, n) @ inverse, y[n * n : -1], y[-1]
+
+        return value
+
+    def least_cost(self, x):
+        P, q, c = self.integrate()(self.T)
+        return x @ self.M @ P @ self.M @ x + 2 * q @ x + c
+
+    def closed_form(self):
+        """Return s ↦ P(s) from the algebraic solution, which stays accurate for stiff plants."""
+        L = la.inv(la.cholesky(self.M, lower=True))
+        A, Q, X0 = (L @ X @ L.T for X in (self.A, self._running(0), self._terminal()))
+        b = L @ self.B @ la.inv(la.cholesky(self.R))
+        X = la.solve_continuous_are(A, b, (Q + Q.T) / 2, np.eye(b.shape[1]))
+        for _ in range(2):
+            residual = A.T @ X + X @ A + Q - X @ b @ b.T @ X
+            X = X - la.solve_continuous_lyapunov(A.T - X @ b @ b.T, residual)
+        closed = A - b @ b.T @ X
+        gramian = la.solve_continuous_lyapunov(closed, -b @ b.T)
+
+        def value(s):
+            if np.isinf(s):
+                return L.T @ X @ L
+            E, D = la.expm(s * closed), X0 - X
+            reach = gramian - E @ gramian @ E.T
+            return L.T @ (X + E.T @ la.solve(np.eye(len(A)) + D @ reach, D) @ E) @ L
+
+        return value
+
+    def splitting(self, method, steps, s=None, shift=0.0):
+        """Return P(s) of the scheme as the paper's appendix writes it, with Kronecker products."""
+        n, inverse, tau = len(self.M), la.inv(self.M), self.T / steps
+        A, B = inverse @ self.A - shift * np.eye(n), inverse @ self.B
+        S, X, now = B @ la.solve(self.R, B.T), self._terminal(), 0.0
+        generator = np.zeros((n * n + 1, n * n + 1))
+        generator[:-1, :-1] = np.kron(A.T, np.eye(n)) + np.kron(np.eye(n), A.T)
+        generator[:-1, -1], generator[-1, -1] = self._running(0).ravel(), -2 * shift
+
+        def linear(X, start, h):
+            y = la.expm(h * generator) @ np.r_[X.ravel(), np.exp(-2 * shift * start)]
+            return y[:-1].reshape(n, n)
+
+        def nonlinear(X, start, h):
+            span = np.exp(2 * shift * start) * np.expm1(2 * shift * h) / (2 * shift) if shift else h
+            return la.solve(np.eye(n) + span * X @ S, X)
+
+        end = self.T if s is None else s
+        while (h := min(tau, end - now)) > 1e-12:
+            if method == "lie":
+                X = linear(nonlinear(X, now, h), now, h)
+            else:
+                X = linear(nonlinear(linear(X, now, h / 2), now, h), now + h / 2, h / 2)
+            now += h
+        return np.exp(2 * shift * end) * inverse @ X @ inverse
+
+
+def definite(random, n):
+    X = random.standard_normal((n, n))
+    return X @ X.T / n + 0.5 * np.eye(n)
+
+
+def random_problem(seed, n=8, m=2, p=3, q=2):
+    """A is not symmetric, M is not the identity, and the weights are full."""
+    random = np.random.default_rng(seed)
+    A = random.standard_normal((n, n)) / np.sqrt(n) - np.diag(np.linspace(0, 3, n))
+    B, C, G = (random.standard_normal(shape) / np.sqrt(n) for shape in ((n, m), (p, n), (q, n)))
+    return Dense(A, B, C, definite(random, n), G, definite(random, m), definite(random, p))
+
+
+def rod(n=60, diffusion=1.0, speed=0.0, reaction=0.0, m=2):
+    """Linear elements on (0, 1) with cold ends; the output and terminal row are discontinuous."""
+    h, x = 1 / (n + 1), np.arange(1, n + 1) / (n + 1)
+    up, one = np.eye(n, k=1), np.eye(n)
+    M = h / 6 * (4 * one + up + up.T)
+    A = diffusion / h * (up + up.T - 2 * one) - speed / 2 * (up - up.T) + reaction * M
+    B = 10 * M @ np.exp(-100 * (x[:, None] - np.linspace(0.2, 0.65, m)) ** 2)
+    C, G = 5 * (M @ (abs(x - 0.7) < 0.15))[None], 0.3 * (M @ (x < 0.4))[None]
+    return Dense(A, B, C, M, G, np.eye(m), np.eye(1))
