@@ -1,9 +1,11 @@
 """A feedback law inside an implicit time step."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.optimize
 
 from dolfinx_riccati import checks
 from dolfinx_riccati.arrays import Array
@@ -15,7 +17,10 @@ from dolfinx_riccati.linalg.parallel import together
 from dolfinx_riccati.plant import Plant
 from dolfinx_riccati.space import State
 
-_MAX_ITERATIONS = 100
+Residual = Callable[[Array], Array]
+
+_MAX_ITERATIONS = 200
+_WIDTHS = (1e-3, 1e-7, 1e-10)
 
 
 class Feedback:
@@ -45,46 +50,55 @@ class Feedback:
         if isinstance(self._law, Controller) and self._law._space is self._space:
             return self._law._solve_stage(t, x, Z)
         norms = blocks.column_norms(self._space.comm, np.hstack([x, Z]))
-        u = _newton(lambda v: v - self(t, x + Z @ v[:, None]), u, norms[0], norms[1:])
-        if u is None:
+        found = _newton(lambda v: v - self(t, x + Z @ v[:, None]), u, norms[0], norms[1:])
+        if found is None:
             raise ConvergenceError(
                 f"The implicit feedback has no solution at t = {t:g}. Try more steps, or make a "
-                "law that switches continuous."
+                "switching law continuous."
             )
-        return u
+        return found
 
 
-def _newton(residual: Callable[[Array], Array], u: Array, size: float, reach: Array) -> Any:
-    """Solve residual(u) = 0 by Newton's method with differences and halved steps, or return None.
+def _newton(residual: Residual, u: Array, size: float, reach: Array) -> Array | None:
+    """Solve residual(u) = 0 by Newton's method with difference quotients, if possible.
 
-    A unit of input j moves the state, whose norm is about `size`, by reach[j].
+    A unit of input j moves the state, whose norm is about `size`, by reach[j]. Wide differences
+    come first, as the rounding in a high gain drowns narrow ones; narrow ones resolve kinks.
     """
-    value, jacobian = residual(u), None
+    value, inverse, widths = residual(u), None, itertools.cycle(_WIDTHS)
+    # The change of each input that would matter to the state.
+    unit = np.divide(size, reach, out=np.zeros_like(u), where=reach > 0)
     for _ in range(_MAX_ITERATIONS):
         if np.all(np.abs(value) <= 1e-13 * np.abs(u)):
             return u
-        # The change of each input that would matter to the state, or else the input's own size.
-        scale = np.abs(u) + np.divide(size, reach, out=np.zeros_like(u), where=reach > 0)
-        scale = np.where(scale > 0, scale, np.abs(value).max())
-        fresh = jacobian is None
-        if jacobian is None:
-            shifts = np.diag(1e-7 * scale)
-            jacobian = np.column_stack([residual(u + h) - value for h in shifts]) / np.diag(shifts)
-        step = (
-            -np.linalg.lstsq(jacobian * scale / scale[:, None], value / scale, rcond=None)[0]
-            * scale
-        )
-        if np.all(np.abs(step) <= 1e-12 * scale):
-            return u + step
-        for _ in range(50 if fresh else 1):
-            trial = residual(u + step)
-            if (gain := np.linalg.norm(trial / scale) / np.linalg.norm(value / scale)) < 1:
-                u, value = u + step, trial
-                break
-            step = step / 2
+        if inverse is None:
+            scale = np.where(np.abs(u) + unit > 0, np.abs(u) + unit, np.abs(value).max())
+            width = next(widths)
+            differences = [residual(u + h) - value for h in np.diag(width * scale)]
+            jacobian = np.column_stack(differences) / width / scale[:, None]
+            inverse = np.linalg.pinv(jacobian, 1e-16) / scale
+        step = -inverse @ value  # in units of `scale`
+        length = np.linalg.norm(step)
+        if length <= 1e-12:
+            return u + step * scale
+        found = residual(u + step * scale)
+        if np.linalg.norm(inverse @ found) <= 0.1 * length:
+            u, value = u + step * scale, found
+        elif width == _WIDTHS[0] and length <= 1e-6:
+            return u  # what is left is the law's own rounding
         else:
-            if fresh:
-                return None
-        if gain > 0.01:
-            jacobian = None
+            u = _line_search(residual, u, step * scale, step @ inverse, (value, found))
+            value, inverse = residual(u), None
     return None
+
+
+def _line_search(
+    residual: Residual, u: Array, step: Array, measure: Array, ends: tuple[Array, Array]
+) -> Array:
+    """Go to where measure · residual changes sign. This finds the band where a limiter is open."""
+    if (measure @ ends[0]) * (measure @ ends[1]) >= 0:
+        return u + step
+    share = scipy.optimize.brentq(
+        lambda a: measure @ residual(u + a * step), 0.0, 1.0, xtol=1e-14, disp=False
+    )
+    return u + share * step

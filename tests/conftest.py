@@ -4,6 +4,7 @@ import faulthandler
 import os
 import shutil
 import tempfile
+import time
 from pathlib import Path
 
 from mpi4py import MPI
@@ -24,11 +25,12 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-_stderr = os.fdopen(os.dup(2), "w")
+_stderr = []  # the real one, which pytest hides while a test runs
 
 
 @pytest.hookimpl(trylast=True)
 def pytest_configure(config):
+    _stderr.append(os.fdopen(os.dup(2), "w"))
     if COMM.rank and (reporter := config.pluginmanager.get_plugin("terminalreporter")):
         reporter._tw._file = Path(os.devnull).open("w")  # noqa: SIM115
 
@@ -39,7 +41,7 @@ def pytest_collection_modifyitems(config, items):
 
 
 def pytest_runtest_setup(item):
-    faulthandler.dump_traceback_later(SECONDS_PER_TEST, exit=True, file=_stderr)
+    faulthandler.dump_traceback_later(SECONDS_PER_TEST, exit=True, file=_stderr[0])
 
 
 def pytest_runtest_logreport(report):
@@ -48,9 +50,10 @@ def pytest_runtest_logreport(report):
             f"Rank {COMM.rank}:",
             report.nodeid,
             report.longreprtext[-3000:],
-            file=_stderr,
+            file=_stderr[0],
             flush=True,
         )
+        time.sleep(0.5)  # for the launcher to pass the text on
         COMM.Abort(1)
 
 
