@@ -1,0 +1,159 @@
+"""One measurement in a process of its own: `python -m benchmarks.measure NAME JSON_ARGUMENTS`."""
+
+import json
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+import dolfinx_riccati as dr
+from benchmarks import peers, problems
+
+COMM = MPI.COMM_WORLD
+Data = dict[str, Any]
+
+
+def megabytes() -> float:
+    """Return the peak resident memory so far, on the rank where it is largest."""
+    return COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6, MPI.MAX)
+
+
+def timed(work: Callable[[], Any], repeats: int) -> tuple[float, Any]:
+    """Return the median time of some work, and its last result."""
+    times = []
+    for _ in range(repeats):
+        result = None  # its memory must not count against the next run
+        COMM.Barrier()
+        start = time.perf_counter()
+        result = work()
+        times.append(COMM.allreduce(time.perf_counter() - start, MPI.MAX))
+    return statistics.median(times), result
+
+
+def logged(name: str, key: str) -> float:
+    """Return a figure of a PETSc log event."""
+    return PETSc.Log.Event(name).getPerfInfo()[key]
+
+
+def error_of(problem: dr.RiccatiProblem, solution: dr.Solution, options: Data) -> float:
+    """Compare with a solve at a hundredth of the tolerance, early and late in the horizon."""
+    tight, times = problem.solve(rtol=1e-10, **options), problem.horizon * np.r_[0, 1e-4, 0.01, 1]
+    if problem._cost.whole_state:
+        gains = [[s.controller().gain(1 - t)[0].x.array for t in times] for s in (solution, tight)]
+        return float(np.abs(np.subtract(*gains)).max() / np.abs(gains[1]).max())
+    scale = max(tight.at(s).norm() for s in times)
+    return max(dr.distance(solution.at(s), tight.at(s)) for s in times) / scale
+
+
+def solve(
+    kind: str, repeats: int, options: Data | None = None, check: bool = True, **size: Any
+) -> Data:
+    """Time `solve()`, and count its memory, solves and reductions."""
+    options = options or {}
+    problem = getattr(problems, kind)(**size)
+    data = {"dofs": problem.system.dofs, "setup_megabytes": megabytes()}
+    data["setup_seconds"] = logged("RiccatiPeriodic", "time") + logged("RiccatiAssemble", "time")
+    whole, own = PETSc.Log.Event("Benchmark"), logged("RiccatiReduce", "count")
+    with whole:
+        data["seconds"], solution = timed(lambda: problem.solve(**options), repeats)
+    own = logged("RiccatiReduce", "count") - own
+    data["megabytes"], data["basis"] = megabytes(), solution._result.evolution.basis.size
+    data["reductions"] = (own + whole.getPerfInfo()["numReductions"]) / repeats
+    data["solves"] = logged("RiccatiSolve", "count") / repeats
+    data["multigrid"] = logged("PCSetUp_GAMG+", "count") > 0
+    if check:
+        data["error"] = error_of(problem, solution, options)
+    return data
+
+
+def floor(nx: int, repeats: int) -> Data:
+    """Time one MUMPS Cholesky factorisation of M − A/100, with default options."""
+    plant = problems.heat(nx).system._plant
+    matrix = plant.space.M.copy()
+    matrix.axpy(-0.01, plant.A.latest)
+
+    def factorise() -> None:
+        pc = PETSc.PC().create(matrix.getComm())
+        pc.setOperators(matrix)
+        pc.setType("cholesky")
+        pc.setFactorSolverType("mumps")
+        pc.setUp()
+        pc.destroy()
+
+    return {"seconds": timed(factorise, repeats)[0]}
+
+
+def latency() -> Data:
+    """Time a small reduction."""
+    values = np.zeros(8)
+    return {
+        "seconds": timed(lambda: [COMM.Allreduce(MPI.IN_PLACE, values) for _ in range(1000)], 5)[0]
+        / 1000
+    }
+
+
+def heat_against_mmess(mmess: str, repeats: int) -> Data:
+    """Time 256 Lie steps at nx 64, here and in M-M.E.S.S."""
+    problem = problems.heat(64)
+    seconds, solution = timed(lambda: problem.solve("lie", 256), repeats)
+    peer = peers.mmess_splitting(mmess, problem, order=1, steps=256)
+    ours = solution.at(1.0).eigenvalues()[:3]
+    difference = np.abs(peer.eigenvalues[:3] - ours).max() / ours[0]
+    return {"seconds": seconds, "peer_seconds": peer.seconds, "difference": difference}
+
+
+def rail_against_mmess(mmess: str, path: str, repeats: int) -> Data:
+    """Time the gains at 90 times, here and by 90 Strang steps in M-M.E.S.S."""
+    problem = problems.rail(path)
+
+    def gains(**options: Any) -> Any:
+        controller = problem.solve(**options).controller()
+        return np.array([controller.gain(50.0 * i) for i in range(90)])
+
+    seconds, ours = timed(gains, repeats)
+    peer = peers.mmess_splitting(mmess, problem, order=2, steps=90)
+    exact = peers.dense_gains(problem, 90)
+    errors = [np.abs(K - exact).max() / np.abs(exact).max() for K in (ours, peer.gains[:90])]
+    return {
+        "seconds": seconds,
+        "peer_seconds": peer.seconds,
+        "error": errors[0],
+        "peer_error": errors[1],
+    }
+
+
+def rail_against_radi(path: str, repeats: int) -> Data:
+    """Time the algebraic equation against RADI: at our default, and at RADI's default tolerance."""
+    problem, matrices = problems.rail(path, infinite=True), problems.rail_matrices(path)
+
+    def record(seconds: float, Z: Any) -> Data:
+        return {"seconds": seconds, "rank": Z.shape[1], "residual": peers.residual(Z, **matrices)}
+
+    def ours(rtol: float) -> Data:
+        seconds, solution = timed(lambda: problem.solve(rtol=rtol), repeats)
+        P = solution.at(0.0)
+        return record(seconds, np.array(P.eigenfunctions()).T * np.sqrt(P.eigenvalues())) | {
+            "rtol": rtol
+        }
+
+    def radi(tolerance: float) -> Data:
+        return record(*timed(lambda: peers.radi(tolerance, **matrices), repeats))
+
+    default, tight, rtol = ours(1e-8), radi(1e-10), 1e-8
+    while (matched := ours(rtol))["residual"] > tight["residual"] and rtol > 2e-13:
+        rtol /= 10
+    return {"default": [default, radi(5 * default["residual"])], "tight": [matched, tight]}
+
+
+if __name__ == "__main__":
+    PETSc.Log.begin()
+    measured = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
+    if COMM.rank == 0:
+        print(json.dumps(measured))

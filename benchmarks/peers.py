@@ -1,0 +1,95 @@
+"""Other solvers on the same matrices, in serial."""
+
+import subprocess
+import tempfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.io
+import scipy.linalg as la
+import scipy.sparse
+
+import dolfinx_riccati as dr
+from dolfinx_riccati.linalg.blocks import local_rows
+
+
+class Splitting(NamedTuple):
+    """The solver's own time, the eigenvalues of P(T), and K at the grid points from t = 0 on."""
+
+    seconds: float
+    eigenvalues: Any
+    gains: Any
+
+
+def _matrices(problem: dr.RiccatiProblem) -> dict[str, Any]:
+    plant = problem.system._plant
+    A, E = (scipy.sparse.csc_matrix(local_rows(X)) for X in (plant.A.latest, plant.space.M))
+    return {
+        "A": A,
+        "E": E,
+        "B": plant.B.latest,
+        "C": plant.C.latest.block.T,
+        "G": problem._cost.G.block.T,
+    }
+
+
+def mmess_splitting(folder: str, problem: dr.RiccatiProblem, order: int, steps: int) -> Splitting:
+    """Run `mess_splitting_dre` from the user's copy of M-M.E.S.S. in Octave."""
+    with tempfile.TemporaryDirectory() as work:
+        scheme = {
+            "T": problem.horizon,
+            "order": float(order),
+            "steps": float(steps),
+            "mmess": folder,
+        }
+        scipy.io.savemat(Path(work, "problem.mat"), _matrices(problem) | scheme)
+        script = Path(__file__).with_name("mmess_splitting.m")
+        subprocess.run(
+            ["octave", "--no-gui", "--quiet", script],
+            cwd=work,
+            check=True,
+            stdout=subprocess.DEVNULL,
+        )
+        out = scipy.io.loadmat(Path(work, "result.mat"), spmatrix=False)
+    return Splitting(out["seconds"].item(), out["values"].ravel(), np.moveaxis(out["K"], -1, 0))
+
+
+def dense_gains(problem: dr.RiccatiProblem, steps: int) -> Any:
+    """Return K at the first `steps` grid points for a symmetric A, from dense closed forms."""
+    A, E, B, C, G = _matrices(problem).values()
+    rates, V = la.eigh(A.toarray(), E.toarray())
+    B, C, G = V.T @ B, C @ V, G @ V
+    X = np.zeros((len(rates),) * 2)
+    for _ in range(12):  # Newton's method; the plant is stable
+        closed = np.diag(rates) - B @ (B.T @ X)
+        X = la.solve_continuous_lyapunov(closed.T, -C.T @ C - (X @ B) @ (B.T @ X))
+    gramian = la.solve_continuous_lyapunov(closed, -B @ B.T)
+    step, D, gains = la.expm(closed * problem.horizon / steps), G.T @ G - X, []
+    reach = gramian - step @ gramian @ step.T
+    for _ in range(steps):
+        D = step.T @ la.solve(np.eye(len(D)) + D @ reach, D) @ step
+        gains.append(B.T @ (X + D) @ (E @ V).T)
+    return np.array(gains[::-1])
+
+
+def radi(tolerance: float, A: Any, E: Any, B: Any, C: Any) -> Any:
+    """Return the factor Z of P = Z Zᵀ from pyMOR's RADI iteration."""
+    from pymor.core.logger import set_log_levels
+    from pymor.operators.numpy import NumpyMatrixOperator
+    from pymor.solvers.matrix_equations.equations import RiccatiEquation
+    from pymor.solvers.matrix_equations.radi import RADIRiccatiSolver
+
+    set_log_levels({"pymor": "ERROR"})
+    A, E = NumpyMatrixOperator(A), NumpyMatrixOperator(E)
+    equation = RiccatiEquation(A, E, A.source.from_numpy(B), A.source.from_numpy(C.T), trans=True)
+    return equation.solve_lr(RADIRiccatiSolver(radi_tol=tolerance)).to_numpy()
+
+
+def residual(Z: Any, A: Any, E: Any, B: Any, C: Any) -> float:
+    """Return the spectral norm of the algebraic residual of Z Zᵀ, relative to that of CᵀC."""
+    R = np.linalg.qr(np.hstack([A.T @ Z, E.T @ Z, C.T]), mode="r")
+    moved, weighted, outputs = np.split(R, [Z.shape[1], 2 * Z.shape[1]], axis=1)
+    gain = weighted @ (Z.T @ B)
+    small = moved @ weighted.T + weighted @ moved.T + outputs @ outputs.T - gain @ gain.T
+    return float(np.linalg.norm(small, 2) / np.linalg.norm(C, 2) ** 2)
