@@ -1,0 +1,71 @@
+"""Every code block of the README and the docs is run, and every demo."""
+
+import re
+import sys
+
+import pytest
+
+from support.common import ROOT, run
+
+pytestmark = pytest.mark.launcher
+
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+
+
+def blocks(page):
+    return re.findall(r"^```(\w*)\n(.*?)^```", PAGES[page].read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)])
+def test_code_blocks_run(folder, page):
+    """A page's Python blocks form one script, on two ranks. Its shell blocks follow."""
+    assert {language for language, _ in blocks(page)} <= {"python", "sh"}
+    if script := "\n".join(code for language, code in blocks(page) if language == "python"):
+        run(2, sys.executable, "-m", "mpi4py", "-c", script, cwd=folder)
+    for code in (code for language, code in blocks(page) if language == "sh"):
+        if code.startswith("make"):  # these would start this very test; CI runs them
+            commands = {line.split("#")[0].strip() for line in code.splitlines()}
+            assert commands <= set((ROOT / ".ci/run").read_text().splitlines())
+        else:
+            slurm = 'srun() { mpirun -n 2 "$@"; }\n'
+            run(0, "bash", "-eo", "pipefail", "-c", slurm + code, cwd=folder, env={"NX": "16"})
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\(([^)#]+)", PAGES[page].read_text()):
+        assert (PAGES[page].parent / target).exists(), target
+
+
+def last_numbers(out):
+    return [float(line.split()[-1]) for line in out.splitlines()]
+
+
+def costs_agree(out, tolerance):
+    least, simulated = map(float, re.findall(r"cost (\d+\.\d+)", out))
+    return abs(simulated / least - 1) < tolerance
+
+
+DEMOS = {
+    "heat_lqr": ("--nx 16", lambda out: "4.0236869" in out and costs_agree(out, 1e-4)),
+    "convergence": ("--max-nx 8 --max-steps 4", lambda out: "eigenvalues: 2.1" in out),
+    "moving_source": ("--nx 8 --steps 100", lambda out: costs_agree(out, 0.05)),
+    "convection_diffusion": ("--degree 1 --steps 24", lambda out: "t = 3.0  y = 60.0" in out),
+    "unstable_reaction": (
+        "--nx 6",
+        lambda out: last_numbers(out)[0] > 1e3 > 0.1 > last_numbers(out)[1],
+    ),
+    "allen_cahn": (
+        "--nx 8 --steps 60",
+        lambda out: last_numbers(out)[0] > 0.9 > 0.05 > last_numbers(out)[1],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("demos/*.py")))
+def test_demo_on_two_ranks(folder, name):
+    flags, is_right = DEMOS[name]
+    out = run(
+        2, sys.executable, "-m", "mpi4py", ROOT / f"demos/{name}.py", *flags.split(), cwd=folder
+    ).stdout
+    assert is_right(out), out
