@@ -1,6 +1,7 @@
 """The differences between DOLFINx 0.9 with PETSc 3.22 and DOLFINx 0.11 with PETSc 3.25."""
 
 import ctypes
+import traceback
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,11 @@ def cell_nodes(mesh: Any) -> NDArray[np.int32]:
     """Return the rows of `mesh.geometry.x` that each local cell uses."""
     geometry = mesh.geometry
     return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
+
+
+def is_arity_error(error: BaseException) -> bool:
+    """Tell whether UFL's arity check has failed; in 2024.2 its message itself can fail."""
+    return traceback.extract_tb(error.__traceback__)[-1].filename.endswith("check_arities.py")
 
 
 def option_used(name: str) -> bool:

@@ -52,7 +52,9 @@ class MatrixSpace(Space):
         return np.pad(rows[:, None], ((0, 0), (0, 3)))
 
 
-def from_matrices(A: Any, B: Any, C: Any, mass: Any, comm: MPI.Intracomm | None) -> Plant:
+def from_matrices(
+    A: Any, B: Any, C: Any, mass: Any, comm: MPI.Intracomm | None, source: Any
+) -> Plant:
     """Check and distribute the matrices of a plant. Collective."""
     if is_function(mass):
         raise ValueError(
@@ -100,5 +102,11 @@ def from_matrices(A: Any, B: Any, C: Any, mass: Any, comm: MPI.Intracomm | None)
     else:
         M = distribute.square_matrix(comm, mass, layout, "mass")
     space = MatrixSpace(M)
-    inputs = term(B, "B", lambda x, name: distribute.columns(comm, x, layout, name))
-    return Plant(space, dynamics, inputs, term(C, "C", space.rows), constant(space.lift))
+
+    def load(value: Any, name: str) -> Array:
+        return distribute.columns(comm, value, layout, name)
+
+    forcing = constant(space.lift) if source is None else term(source, "source", load)
+    if forcing.latest.shape[1] != 1:
+        raise ValueError(f"source must be one vector, of shape ({layout[-1]},).")
+    return Plant(space, dynamics, term(B, "B", load), term(C, "C", space.rows), forcing)

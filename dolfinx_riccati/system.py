@@ -48,9 +48,15 @@ class System:
 
     @classmethod
     def from_matrices(
-        cls, A: Any, B: Any, C: Any = None, mass: Any = None, comm: MPI.Intracomm | None = None
+        cls,
+        A: Any,
+        B: Any,
+        C: Any = None,
+        mass: Any = None,
+        comm: MPI.Intracomm | None = None,
+        source: Any = None,
     ) -> "System":
-        """Copy and distribute the matrices of M x' = A x + B u, y = C x. Collective.
+        """Copy and distribute the matrices of M x' = A x + B u + f, y = C x. Collective.
 
         NumPy and SciPy arguments are global and the same on every rank; PETSc ones are already
         distributed.
@@ -61,9 +67,10 @@ class System:
             C: A (p, n) matrix or a vector, or such a function. Default: no outputs.
             mass: M, symmetric positive definite. Default: the identity.
             comm: The ranks to use. Default: those of a PETSc argument, or all.
+            source: The vector f, or a function of the plant's time that returns it.
         """
         with one_thread(), phase("Assemble"):
-            return cls(matrices.from_matrices(A, B, [] if C is None else C, mass, comm))
+            return cls(matrices.from_matrices(A, B, [] if C is None else C, mass, comm, source))
 
     @property
     def comm(self) -> MPI.Intracomm:

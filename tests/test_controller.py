@@ -45,7 +45,10 @@ REFERENCES = {
 
 @pytest.mark.parametrize("name", REFERENCES)
 def test_tracking_agrees_with_an_ode_solve(name):
-    d, x = random_problem(8, n=12).but(r=REFERENCES[name]), np.linspace(-1, 1, 12)
+    d, x = (
+        random_problem(8, n=12).but(r=REFERENCES[name], f=np.cos(np.arange(12))),
+        np.linspace(-1, 1, 12),
+    )
     solution, exact = d.problem().solve(), d.integrate()
     assert_close(solution.cost(x), d.least_cost(x), 1e-7)
     times, controller = (0.0, 0.25, 0.3, 0.61, 0.99), solution.controller()

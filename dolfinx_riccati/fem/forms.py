@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from ufl.algorithms import compute_form_data
 from ufl.algorithms.check_arities import ArityMismatch
 
-from dolfinx_riccati import checks
+from dolfinx_riccati import checks, compat
 from dolfinx_riccati.arrays import Array
 from dolfinx_riccati.fem import cells
 from dolfinx_riccati.fem.constraints import belongs_to, same_numbering
@@ -40,7 +40,9 @@ def space_of(form: Any, arity: int, name: str) -> fem.FunctionSpace:
         raise ValueError(f"{name} must be {_KINDS[arity]} (arity {arity}), but it is {kind}.{hint}")
     try:  # The form compiler would fail on rank 0 alone, with an error that is no Exception.
         compute_form_data(form)
-    except ArityMismatch:
+    except (ArityMismatch, ValueError) as error:
+        if not compat.is_arity_error(error):
+            raise
         raise ValueError(
             f"{name} is nonlinear in its trial or test function, or mixes terms of different "
             f"arity. {_LINEARISE} Pass a source term as source=."

@@ -14,7 +14,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from dolfinx_riccati.arrays import Array, Indices
-from dolfinx_riccati.linalg.parallel import largest, total
+from dolfinx_riccati.linalg.parallel import known_communicator, largest, total
 
 
 @contextlib.contextmanager
@@ -28,8 +28,9 @@ def temporary(*objects: Any) -> Iterator[Any]:
 
 
 def communicator(matrix: PETSc.Mat) -> MPI.Intracomm:
-    """Return the communicator of a PETSc object."""
-    return matrix.getComm().tompi4py()
+    """Return a communicator of a PETSc object's ranks: the library's, which outlives it, if any."""
+    inner = matrix.getComm().tompi4py()
+    return known_communicator(inner) or inner
 
 
 def offsets(comm: MPI.Intracomm, count: int) -> Indices:

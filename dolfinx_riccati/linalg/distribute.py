@@ -108,7 +108,7 @@ def _petsc_rows(comm: MPI.Intracomm, matrix: PETSc.Mat, name: str) -> scipy.spar
 
 def _require_communicator(comm: MPI.Intracomm, value: PETSc.Object, name: str) -> None:
     with together(comm):
-        if comm.Compare(blocks.communicator(value)) not in (MPI.IDENT, MPI.CONGRUENT):
+        if blocks.communicator(value) is not comm:
             raise ValueError(f"{name} is distributed over another communicator than the system.")
 
 

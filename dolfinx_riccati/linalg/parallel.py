@@ -31,12 +31,16 @@ def private(comm: MPI.Intracomm) -> MPI.Intracomm:
     Objects on a mesh's or a user's communicator would stay parked once that is freed, and
     would keep a communicator each. Ours live here, where the next call finds and frees them.
     """
-    for known in _communicators:
-        if known.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
-            PETSc.garbage_cleanup(known)
-            return known
-    _communicators.append(comm.Dup())
-    return _communicators[-1]
+    if (known := known_communicator(comm)) is None:
+        _communicators.append(known := comm.Dup())
+    PETSc.garbage_cleanup(known)
+    return known
+
+
+def known_communicator(comm: MPI.Intracomm) -> MPI.Intracomm | None:
+    """Return the library's communicator with these ranks, if it has one."""
+    same = MPI.IDENT, MPI.CONGRUENT
+    return next((known for known in _communicators if known.Compare(comm) in same), None)
 
 
 @contextlib.contextmanager

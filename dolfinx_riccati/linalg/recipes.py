@@ -67,6 +67,7 @@ class Recipes:
             factorisations = [
                 r for r in factorisations if r["pc_factor_mat_solver_type"] == "mumps"
             ]
+        self._general: list[Recipe]
         self._relaxation = False
         if chosen.get("pc_type", "lu") not in ("lu", "cholesky"):
             self._general = [multigrid if chosen["pc_type"] == "gamg" else krylov]
@@ -80,7 +81,7 @@ class Recipes:
         else:
             # Multigrid gains from every rank, and a factorisation from every right-hand side.
             limit = _MULTIGRID_FROM * max(width / 2, 1) / min(A.getComm().size, 8)
-            first = [multigrid] if work > limit or not factorisations else []
+            first: list[Recipe] = [multigrid] if work > limit or not factorisations else []
             self._general = first + (factorisations or [_SCHWARZ])
             self._relaxation = (
                 symmetric and not chosen and (work > limit or A.getSize()[0] > _LARGE * width)

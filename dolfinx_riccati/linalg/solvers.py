@@ -9,7 +9,7 @@ from dolfinx_riccati.arrays import EPS, Array
 from dolfinx_riccati.errors import ConvergenceError
 from dolfinx_riccati.linalg import blocks, recipes
 from dolfinx_riccati.linalg.options import Recipe, SolverOptions
-from dolfinx_riccati.linalg.parallel import largest, phase
+from dolfinx_riccati.linalg.parallel import largest, phase, together
 
 _REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.startswith("DIVERGED")}
 _MAX_REFINEMENTS = 40
@@ -82,12 +82,13 @@ class LinearSolver:
             ksp.setFromOptions()
         except PETSc.Error as error:
             raise ValueError(f"petsc_options: {_explanation(error)}") from None
-        try:
-            ksp.setUp()
-        except PETSc.Error as error:
-            raise SolverError(_explanation(error)) from None
-        if largest(self._comm, ksp.getPC().getFailedReason()):
-            raise SolverError("the factorisation or preconditioner broke down")
+        with together(self._comm):
+            try:
+                ksp.setUp()
+            except PETSc.Error as error:
+                raise SolverError(_explanation(error)) from None
+            if ksp.getPC().getFailedReason():
+                raise SolverError("the factorisation or preconditioner broke down")
         return ksp
 
     def _refine(self, ksp: PETSc.KSP, rhs: Array, tolerance: float) -> Array:
@@ -113,16 +114,22 @@ class LinearSolver:
 
     @phase("Solve")
     def _apply(self, ksp: PETSc.KSP, rhs: Array) -> Array:
+        causes = []  # a block preconditioner can fail on one rank alone
+
         def solve(b: PETSc.Vec, x: PETSc.Vec) -> None:
             ksp.solve(b, x)
             if ksp.getConvergedReason() < 0:
-                raise SolverError(
+                causes.append(
                     f"{_REASONS.get(ksp.getConvergedReason())} after {ksp.getIterationNumber()} "
                     f"iterations, with residual {ksp.getResidualNorm():.1e}"
                 )
 
         if rhs.shape[1] == 1 or not _is_direct(ksp):
-            return blocks.columnwise(solve, self.matrix, rhs)
+            solution = blocks.columnwise(solve, self.matrix, rhs)
+            with together(self._comm):
+                if causes:
+                    raise SolverError(causes[0])
+            return solution
         size = self.matrix.getSizes()[0], (PETSc.DECIDE, rhs.shape[1])
         B, X = (PETSc.Mat().createDense(size, comm=ksp.getComm()).setUp() for _ in range(2))
         with blocks.temporary(B, X):

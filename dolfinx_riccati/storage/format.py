@@ -21,10 +21,9 @@ from dolfinx_riccati.engines.stepwise import Stepped
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import largest, together
-from dolfinx_riccati.linalg.precise import precise_times
 from dolfinx_riccati.plant import Plant
 from dolfinx_riccati.space import Quadratic, Rows, Space
-from dolfinx_riccati.storage import archive, numbering
+from dolfinx_riccati.storage import archive, identity, numbering
 from dolfinx_riccati.terms import Signal
 
 FORMAT, VERSION = "dolfinx_riccati solution", 1
@@ -72,8 +71,8 @@ def write(path: Path, result: Result) -> None:
         for suffix, (basis, core) in factors.items():
             file.rows(f"basis{suffix}", space.expand(basis.columns))
             file.small(f"core{suffix}", core)
-        for name, value in _fingerprint(result.plant, basis, scheme.horizon).items():
-            file.small(name, value)
+        for name, value in identity.fingerprint(result.plant, basis, scheme.horizon).items():
+            file.small(f"plant_{name}", value)
         file.rows("terminal", cost.G.block)
         file.small("terminal_offset", cost.G.offset)
         for name, signal in signals.items():
@@ -98,21 +97,6 @@ def _write_signal(file: archive.Writer, name: str, signal: Signal, result: Resul
     pieces = pieces or signal.pieces(result.cost.horizon, 0.0)
     file.small(name, pieces.coefficients)
     file.small(f"{name}_breaks", pieces.breaks)
-
-
-def _fingerprint(plant: Plant, basis: Basis, horizon: float) -> dict[str, Array]:
-    """Project the plant on a basis, at three times if it varies."""
-    times = [0.0, 0.375 * horizon, horizon] if plant.varying() else [0.0]
-    V, found = basis.columns, []
-    for t in times:
-        A, C = basis.inner(precise_times(plant.A(t), V)), plant.C(t)
-        found.append(
-            (A, basis.inner(plant.B(t)), basis.inner(C.block), C.offset, basis.inner(plant.f(t)))
-        )
-    names = ("plant_A", "plant_B", "plant_C", "plant_offset", "plant_source")
-    return {
-        name: np.array(values) for name, values in zip(names, zip(*found, strict=True), strict=True)
-    }
 
 
 def read(path: Path, plant: Plant) -> Result:
@@ -168,19 +152,11 @@ def _header(file: archive.Reader, path: Path) -> dict[str, Any]:
 def _require_same_plant(
     file: archive.Reader, path: Path, plant: Plant, basis: Basis, full: Array, horizon: float
 ) -> None:
-    comm = basis.comm
-    constrained = largest(comm, plant.space.expand(basis.columns) - full) <= 1e-8 * largest(
-        comm, full
-    )
-    pairs = {"mass": (basis.coordinates(basis.columns), np.eye(basis.size))}
-    for name, value in _fingerprint(plant, basis, horizon).items():
-        pairs[name.removeprefix("plant_")] = value, file.small(name)
-    different = [] if constrained else ["constraints"]
-    for name, (found, stored) in pairs.items():
-        if found.shape != stored.shape or largest(comm, found - stored) > 1e-9 * largest(
-            comm, stored
-        ):
-            different.append(name)
+    stored = {name: file.small(f"plant_{name}") for name in identity.NAMES}
+    different = identity.differences(plant, basis, horizon, stored)
+    mismatch = plant.space.expand(basis.columns) - full
+    if largest(basis.comm, mismatch) > 1e-8 * largest(basis.comm, full):
+        different.append("constraints")
     if different:
         raise ValueError(
             f"{path} belongs to another system, or another mesh or space: there is a difference "

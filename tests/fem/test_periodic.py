@@ -66,7 +66,7 @@ def test_a_users_own_map_with_a_fixed_point():
 
 def test_chained_constraints_and_subspaces():
     def build(comm):
-        model = standard(square(comm, 3), ("Lagrange", 1, (2,)))
+        model = standard(square(comm, 3), ("Lagrange", 1, (2,)), reaction=-1.0)
         V, model.identify = model.V, wrap(0, 1)
         model.constraints = lambda: [
             dr.periodic(V, (0,)),

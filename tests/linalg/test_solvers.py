@@ -84,6 +84,19 @@ def test_a_failing_ksp_raises(options, match, scheme):
     assert not PETSc.Options().hasName("riccati_ksp_type")
 
 
+@pytest.mark.parametrize("ksp", ["preonly", "gmres"])
+def test_a_factorisation_that_fails_on_one_rank_raises_on_all(ksp):
+    # With σ = 1 or 1.37, the pole's second try, the last rank's block has a zero pivot.
+    A = np.diag([*-np.arange(1.0, 8), 1.0, 1.37])
+    problem = dr.RiccatiProblem(dr.System.from_matrices(A, np.ones(9), np.ones(9)))
+    options = {"ksp_type": ksp, "pc_type": "bjacobi", "sub_pc_type": "lu"}
+    assert_raises_everywhere(
+        dr.ConvergenceError,
+        "linear solve failed",
+        lambda: problem.solve(petsc_options=options, poles=[1.0]),
+    )
+
+
 def test_options_under_a_prefix_are_obeyed_and_kept():
     database = PETSc.Options("mine_")
     database["ksp_type"], database["pc_type"] = "preonly", "none"

@@ -7,7 +7,8 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from dolfinx import mesh
+import ufl
+from dolfinx import fem, mesh
 
 import dolfinx_riccati as dr
 from support import models
@@ -90,6 +91,18 @@ def test_files_for_other_systems_are_refused(folder):
         rod(25).system(),
     ]:
         assert_raises_everywhere(ValueError, "belongs to another", lambda s=other: dr.load(path, s))
+
+
+def test_projections_that_are_only_rounding_do_not_make_a_file_foreign(folder):
+    def system(comm):
+        V = fem.functionspace(models.square(comm, 7), ("Lagrange", 1))
+        u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+        a = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        return dr.System.from_forms(a, [(x[0] - 0.5) * v * ufl.dx], [v * ufl.dx])
+
+    dr.RiccatiProblem(system(COMM)).solve().save(folder / "mean.npz")
+    norm = once(lambda: dr.load(folder / "mean.npz", system(MPI.COMM_SELF)).at(1.0).norm())
+    assert_close(norm, 1.0, 1e-8)
 
 
 def test_newer_and_damaged_files_are_refused(folder):

@@ -34,7 +34,9 @@ class Dense:
         return replace(self, **changes)
 
     def system(self, **options):
-        return dr.System.from_matrices(self.A, self.B, self.C, mass=self.M, **options)
+        return dr.System.from_matrices(
+            self.A, self.B, self.C, mass=self.M, source=self.f, **options
+        )
 
     def problem(self, system=None):
         terminal = self.G if np.isfinite(self.T) else None
