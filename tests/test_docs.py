@@ -7,8 +7,6 @@ import pytest
 
 from support.common import ROOT, run
 
-pytestmark = pytest.mark.launcher
-
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 
 
@@ -16,6 +14,8 @@ def blocks(page):
     return re.findall(r"^```(\w*)\n(.*?)^```", PAGES[page].read_text(), re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.slow
+@pytest.mark.launcher
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)])
 def test_code_blocks_run(folder, page):
     """A page's Python blocks form one script, on two ranks. Its shell blocks follow."""
@@ -28,7 +28,7 @@ def test_code_blocks_run(folder, page):
             assert commands <= set((ROOT / ".ci/run").read_text().splitlines())
         else:
             slurm = 'srun() { mpirun -n 2 "$@"; }\n'
-            run(0, "bash", "-eo", "pipefail", "-c", slurm + code, cwd=folder, env={"NX": "16"})
+            run(0, "bash", "-eo", "pipefail", "-c", slurm + code, cwd=folder)
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -62,6 +62,8 @@ DEMOS = {
 }
 
 
+@pytest.mark.slow
+@pytest.mark.launcher
 @pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("demos/*.py")))
 def test_demo_on_two_ranks(folder, name):
     flags, is_right = DEMOS[name]

@@ -201,5 +201,5 @@ FAULTS = {
 @pytest.mark.parametrize("cause", FAULTS)
 def test_faults_get_one_line_with_the_file_and_the_cause(folder, cause):
     once(lambda: FAULTS[cause](folder / "model"))
-    one_line = rf"\A{folder}/model.*{cause}.*\Z"
+    one_line = rf"\A{folder}/model.*{cause}.*(\nRaised on rank 0\.)?\Z"  # pytest appends notes
     assert_raises_everywhere(ValueError, one_line, lambda: dr.read_problem(folder / "model", 1.0))
