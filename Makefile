@@ -9,10 +9,10 @@ demo: $(VENV)/with-test
 	$(RUN) $(MPIRUN) -n 2 dolfinx-riccati heat --output results
 
 test: $(VENV)/with-test
-	$(RUN) scripts/test "not slow"
+	$(RUN) scripts/test "not slow" core
 
 test-slow: $(VENV)/with-test
-	$(RUN) scripts/test slow
+	$(RUN) scripts/test slow "not core"
 
 lint: $(VENV)/with-lint
 	$(RUN) ruff check . && ruff format --check . && mypy

@@ -10,6 +10,7 @@ from support.common import COMM, assert_close
 from support.dense import random_problem, rod
 
 
+@pytest.mark.core
 def test_gain_runs_on_the_plants_clock():
     dense = rod(40, diffusion=0.1, speed=1.0).but(T=2.0, R=np.array([[2.0, 0.5], [0.5, 1.0]]))
     controller, exact, x = dense.problem().solve().controller(), dense.closed_form(), np.ones(40)
@@ -20,6 +21,7 @@ def test_gain_runs_on_the_plants_clock():
     assert not controller.feedforward(0.3).any()
 
 
+@pytest.mark.core
 def test_a_call_takes_one_reduction_and_no_sparse_product():
     PETSc.Log.begin()
     problem = models.heat(16)

@@ -34,11 +34,13 @@ def to_petsc(array, kind="aij", rows=PETSc.DECIDE):
         lambda X: to_petsc(X, "dense"),
     ],
 )
+@pytest.mark.core
 def test_every_kind_of_matrix_gives_the_same_operator(convert):
     problem = D.but(**{name: convert(getattr(D, name)) for name in "ABCMG"}).problem()
     assert_close(problem.solve().at(1.0).to_dense(), EXPECTED, 1e-7)
 
 
+@pytest.mark.core
 def test_petsc_data_may_be_distributed_differently_and_are_left_alone():
     A = to_petsc(D.A, rows=7 * (COMM.rank == COMM.size - 1))
     B = to_petsc(D.B)
@@ -53,12 +55,14 @@ def test_petsc_data_may_be_distributed_differently_and_are_left_alone():
     assert isinstance(dr.simulate(problem, x, solution.controller(), 2).state, PETSc.Vec)
 
 
+@pytest.mark.core
 def test_nan_in_one_ranks_rows_is_reported_by_all():
     A = D.A.copy()
     A[-1, 0] = np.nan
     assert_raises_everywhere(ValueError, "A contains NaN", D.but(A=to_petsc(A)).system)
 
 
+@pytest.mark.core
 def test_sub_communicators_solve_different_problems():
     comm = COMM.Split(COMM.rank // 2)
     dense = random_problem(COMM.rank // 2, n=6)

@@ -11,6 +11,7 @@ from support.dense import random_problem, rod
 from support.models import heat
 
 
+@pytest.mark.core
 def test_methods_agree_with_the_dense_operator():
     dense = random_problem(0, n=9)
     P, expected, x = dense.problem().solve().at(0.6), dense.integrate()(0.6)[0], np.arange(9.0)
@@ -68,6 +69,7 @@ def test_distance_across_nested_meshes(change):
     assert_close([dr.distance(coarse, fine), dr.distance(fine, coarse)], [expected] * 2, 1e-3)
 
 
+@pytest.mark.core
 def test_distance_does_not_depend_on_the_partition():
     def distance(comm):
         return dr.distance(*(dr.examples.periodic_heat(nx, comm).solve().at(0.1) for nx in (4, 16)))

@@ -40,6 +40,7 @@ def spoilt(array, value):
         ({"T": -1.0}, "horizon must be positive"),
     ],
 )
+@pytest.mark.core
 def test_bad_data(changes, match):
     assert_raises_everywhere(ValueError, match, D.but(**changes).problem)
 
@@ -79,6 +80,7 @@ def test_bad_times_and_states():
     assert_close(controller.gain(sum([0.1] * 10) + 3e-16), controller.gain(1.0), 0.0)
 
 
+@pytest.mark.core
 def test_data_must_agree_between_ranks():
     def build():
         return D.but(A=D.A + COMM.rank).problem()
@@ -95,6 +97,7 @@ class Unpicklable(Exception):
 
 
 @pytest.mark.parametrize("name", ["A", "B", "C", "R", "W", "r", "progress"])
+@pytest.mark.core
 def test_a_callback_that_fails_on_one_rank_fails_on_all(name):
     def callback(t):
         if COMM.rank == COMM.size - 1 and 0.3 < t <= 1:

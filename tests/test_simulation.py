@@ -44,6 +44,7 @@ def test_simulated_cost_converges_with_order_two_and_is_least(name):
         assert dr.simulate(problem, X0, perturbed, 8).cost > best
 
 
+@pytest.mark.core
 def test_uncontrolled_run_follows_the_matrix_exponential():
     run = dr.simulate(D.problem(), X0, None, steps=100)
     states = [scipy.linalg.expm(t * np.linalg.solve(D.M, D.A)) @ X0 for t in run.times]
@@ -73,6 +74,7 @@ def test_saturated_high_gain_feedback():
     assert_close(run.outputs[[2, -1]], [[0.75, -0.25], [0.0, 0.0]], 1e-6)
 
 
+@pytest.mark.core
 def test_unstable_plant_grows_without_control_and_decays_with_it():
     problem, x0 = rod(30, reaction=45.0).but(T=math.inf).problem(), np.ones(30)
     free, held = (

@@ -47,6 +47,7 @@ def test_convergence(command):
     assert [(e["nx"], e["steps"], e["error"] > 0) for e in errors] == [(4, 2, True), (8, 2, False)]
 
 
+@pytest.mark.core
 def test_solve_writes_gains_for_numpy_and_matlab(command, folder):
     once(lambda: files.write_mat(folder / "model.mat", M=np.eye(6)))
     flags = "--horizon", 2, "--mass", "E", "--R", 0.5, "--output-weight", "1,3", "--samples", 5
@@ -77,6 +78,7 @@ def test_solve_writes_gains_for_numpy_and_matlab(command, folder):
         (["heat", "--nx", 16, "--max-basis", 5], 1, "size limit"),
     ],
 )
+@pytest.mark.core
 def test_errors_are_one_line(command, arguments, status, cause):
     out, err = command(*arguments, status=status)
     assert (out, err.count("\n")) == ("", 1)

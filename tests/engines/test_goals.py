@@ -51,6 +51,7 @@ def test_gains_and_cost_agree_with_a_dense_solution(name, rtol):
     assert solution._result.evolution.basis.size < 150
 
 
+@pytest.mark.core
 def test_splitting_with_sparse_weights():
     d = random_problem(2, n=5).but(Q=np.diag([1.0, 0, 2, 0, 3]), QT=np.eye(5))
     problem = dr.RiccatiProblem(

@@ -52,6 +52,7 @@ def test_stable_plant_without_cost_needs_no_control():
 @pytest.mark.parametrize(
     ("blind", "match"), [("B", "cannot be stabilised"), ("C", "invisible to the cost")]
 )
+@pytest.mark.core
 def test_hidden_modes_are_reported(blind, match, rate):
     d = rod(50, diffusion=0.1, speed=0.3)
     values, left, right = la.eig(d.A, d.M, left=True)
@@ -82,6 +83,7 @@ def test_hidden_oscillation_is_reported():
     )
 
 
+@pytest.mark.core
 def test_constant_reference_is_approached_and_costs_for_ever():
     d = rod(20).but(T=math.inf, r=np.array([2.0]), R=1e-3 * np.eye(2))
     problem = d.problem()

@@ -98,6 +98,7 @@ def test_order_with_data_that_vary(names, method, order, stepwise):
     assert_close(solution.controller().gain(0.2), dense.gain(0.2, exact(0.8)[0]), tolerance)
 
 
+@pytest.mark.core
 def test_engines_agree_when_the_inputs_and_weights_vary():
     assert_engines_agree(varying("BRW").problem(), (0.3, 1.0), method="strang", steps=4)
 

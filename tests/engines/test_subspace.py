@@ -84,12 +84,14 @@ def heat_with_an_idle_rank(nx):
         for label in REFERENCE["heat"][f"nx {nx}"]
     ],
 )
+@pytest.mark.core
 def test_heat_reference_where_a_rank_owns_nothing(nx, label):
     P = heat_with_an_idle_rank(nx).solve(**options_of(label)).at(1.0)
     assert_close(P.eigenvalues()[:3], REFERENCE["heat"][f"nx {nx}"][label], 1e-7)
 
 
 @pytest.mark.parametrize(("seed", "n"), [(0, 8), (1, 25), (2, 40)])
+@pytest.mark.core
 def test_random_systems_agree_with_an_ode_solve(seed, n):
     dense = random_problem(seed, n)
     solution = dense.problem().solve()
@@ -100,6 +102,7 @@ def test_random_systems_agree_with_an_ode_solve(seed, n):
 
 
 @pytest.mark.parametrize(("method", "order"), [("lie", 1), ("strang", 2)])
+@pytest.mark.core
 def test_order_in_time(method, order):
     dense = random_problem(3)
     exact, problem = by_ode(dense), dense.problem()
@@ -202,12 +205,14 @@ def solves_and_reductions(problem, **options):
     return np.array([event.getPerfInfo()["count"] for event in events]) - before
 
 
+@pytest.mark.core
 def test_communication_does_not_grow_with_the_steps():
     few, many = (solves_and_reductions(heat(16), method="lie", steps=n) for n in (64, 65536))
     assert np.all(few > 0)
     assert np.all(many <= 1.25 * few)
 
 
+@pytest.mark.core
 def test_size_limit_raises_with_the_error_reached():
     match = r"max_basis = 20.*estimate at \d.*Try"
     assert_raises_everywhere(

@@ -53,6 +53,7 @@ def test_cells_and_degrees(cell, degree):
     check(build)
 
 
+@pytest.mark.core
 def test_unstructured_mesh_from_xdmf(folder):
     @once
     def _():
@@ -122,6 +123,7 @@ def test_vector_space_with_a_condition_on_one_component():
     check(build)
 
 
+@pytest.mark.core
 def test_mixed_space_is_constrained_in_every_part():
     """Coupled reaction and diffusion on P2 × P1, periodic in x, with a wall on one field."""
 
@@ -234,6 +236,7 @@ def test_physical_units(size, horizon, weight):
     check(build)
 
 
+@pytest.mark.core
 def test_more_ranks_than_unknowns():
     def build(comm):
         model = standard(mesh.create_unit_interval(comm, 3))

@@ -13,6 +13,7 @@ MIXED = basix.ufl.mixed_element([basix.ufl.element("Lagrange", "triangle", d) fo
 @pytest.mark.parametrize(
     ("element", "suffix"), [(("Lagrange", 1), ""), (MIXED, "_0")], ids=["P1", "mixed"]
 )
+@pytest.mark.core
 def test_gains_and_eigenfunctions_reach_paraview(folder, element, suffix):
     solution = models.standard(models.square(COMM, 3), element).problem().solve()
     solution.export(folder / "out.pvd", [0.0, 0.5], eigenfunctions=1)

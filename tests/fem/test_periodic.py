@@ -17,6 +17,7 @@ def periodic(model, identify, *axes, **map_):
     ("cell", "degree", "nx"),
     [("triangle", 2, 3), ("triangle", 3, 2), ("quadrilateral", 1, 4), ("triangle", 1, 1)],
 )
+@pytest.mark.core
 def test_corners_shared_by_two_directions(cell, degree, nx):
     solution = check(
         lambda comm: periodic(
@@ -26,6 +27,7 @@ def test_corners_shared_by_two_directions(cell, degree, nx):
     assert solution._space.M.getSize()[0] == (degree * nx) ** 2
 
 
+@pytest.mark.core
 def test_periodic_in_x_with_walls_in_y():
     def build(comm):
         model = periodic(standard(square(comm, 5)), wrap(0), (0,))
@@ -77,6 +79,7 @@ def test_chained_constraints_and_subspaces():
     check(build)
 
 
+@pytest.mark.core
 def test_sides_that_do_not_match_are_interpolated():
     def build(comm):
         domain = square(comm, 4)
@@ -143,6 +146,7 @@ def test_other_refusals():
         assert_raises_everywhere(ValueError, match, call)
 
 
+@pytest.mark.core
 def test_a_map_that_fails_on_one_rank_fails_on_all():
     V = models.heat(4).system.function_space
 

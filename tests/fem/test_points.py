@@ -37,6 +37,7 @@ def test_point_sensors_and_actuators_agree_with_a_dense_solution():
 
 
 @pytest.mark.parametrize("element", [("Lagrange", 1), ("DG", 1)], ids=str)
+@pytest.mark.core
 def test_a_point_on_a_partition_boundary_counts_once(element):
     f = fem.Function(fem.functionspace(square(COMM, 3), element))
     f.interpolate(lambda x: 1 + x[0] + 2 * x[1])
@@ -61,6 +62,7 @@ def test_a_point_on_one_component_in_a_warped_hexahedron():
 
 
 @pytest.mark.parametrize("x", [(1.001, 0.5), (0.5, 0.5, 0.1), (7, 7)], ids=str)
+@pytest.mark.core
 def test_a_point_outside_the_mesh_is_refused(x):
     V = fem.functionspace(square(COMM, 3), ("Lagrange", 1))
     assert_raises_everywhere(ValueError, rf"\({x[0]}, .*outside the mesh", lambda: dr.point(V, x))

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -10,6 +11,7 @@ D = rod(60)
 SPACE = D.system()._plant.space
 
 
+@pytest.mark.core
 @settings(max_examples=10)
 @given(st.integers(0, 2**16), st.integers(1, 45), st.floats(0, 12))
 def test_span_is_orthonormal_and_complete_whatever_the_scales(seed, rank, decades):

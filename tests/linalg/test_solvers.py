@@ -32,6 +32,7 @@ def test_chosen_solvers_meet_rtol_even_if_inexact(options):
     assert PETSc.Options().getAll() == before
 
 
+@pytest.mark.core
 def test_chosen_poles(monkeypatch):
     used, solver = set(), dr.linalg.pencil.Pencil.solver
     monkeypatch.setattr(
@@ -85,6 +86,7 @@ def test_a_failing_ksp_raises(options, match, scheme):
 
 
 @pytest.mark.parametrize("ksp", ["preonly", "gmres"])
+@pytest.mark.core
 def test_a_factorisation_that_fails_on_one_rank_raises_on_all(ksp):
     # With σ = 1 or 1.37, the pole's second try, the last rank's block has a zero pivot.
     A = np.diag([*-np.arange(1.0, 8), 1.0, 1.37])

@@ -54,6 +54,7 @@ def test_a_file_from_other_ranks_gives_the_same_results(folder, name):
 
 
 @pytest.mark.parametrize("name", ["periodic P2", "whole state", "varying plant"])
+@pytest.mark.core
 def test_files_of_version_1_still_open(name):
     stem = ROOT / "tests/data/version_1" / name.replace(" ", "_")
     system = CASES[name](COMM)[0].system
@@ -93,6 +94,7 @@ def test_files_for_other_systems_are_refused(folder):
         assert_raises_everywhere(ValueError, "belongs to another", lambda s=other: dr.load(path, s))
 
 
+@pytest.mark.core
 def test_projections_that_are_only_rounding_do_not_make_a_file_foreign(folder):
     def system(comm):
         V = fem.functionspace(models.square(comm, 7), ("Lagrange", 1))
@@ -134,6 +136,7 @@ def test_newer_and_damaged_files_are_refused(folder):
     )
 
 
+@pytest.mark.core
 def test_a_full_disk_leaves_the_previous_file_whole(folder):
     solution, path = models.heat(16).solve(), folder / "solution.npz"
     solution.save(path)
