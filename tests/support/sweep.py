@@ -19,12 +19,14 @@ def sweep(count):
         comm = WORLD.Split(WORLD.rank // 2)
         scheme = {} if i % 20 else {"method": "lie", "steps": 2, "engine": "stepwise"}
         problem = dr.examples.periodic_heat(6, comm)
-        problem.solve(petsc_options={"pc_type": "lu"}, **scheme).controller().gain(0.5)
+        problem.solve(rtol=1e-4, petsc_options={"pc_type": "lu"}, **scheme).controller().gain(0.5)
         comm.Free()
     gc.collect()
-    probe = WORLD.Dup()  # MPI reuses the handles of freed communicators
-    handle = probe.py2f() % 2**20
-    probe.Free()
+    # MPI reuses free handles first, so the highest of many new ones counts those in use.
+    probes = [WORLD.Dup() for _ in range(600)]
+    handle = max(probe.py2f() % 2**20 for probe in probes) - len(probes)
+    for probe in probes:
+        probe.Free()
     megabytes = int(Path("/proc/self/statm").read_text().split()[1]) * 4096 / 1e6
     return {"megabytes": megabytes, "options": PETSc.Options().getAll(), "communicator": handle}
 
