@@ -61,9 +61,12 @@ def dense_gains(problem: dr.RiccatiProblem, steps: int) -> Any:
     rates, V = la.eigh(A.toarray(), E.toarray())
     B, C, G = V.T @ B, C @ V, G @ V
     X = np.zeros((len(rates),) * 2)
-    for _ in range(12):  # Newton's method; the plant is stable
-        closed = np.diag(rates) - B @ (B.T @ X)
+    for _ in range(30):  # Newton's method; the plant is stable
+        closed, last = np.diag(rates) - B @ (B.T @ X), X
         X = la.solve_continuous_lyapunov(closed.T, -C.T @ C - (X @ B) @ (B.T @ X))
+        if la.norm(X - last) < 1e-7 * la.norm(X):  # which leaves an error of about its square
+            break
+    closed = np.diag(rates) - B @ (B.T @ X)
     gramian = la.solve_continuous_lyapunov(closed, -B @ B.T)
     step, D, gains = la.expm(closed * problem.horizon / steps), G.T @ G - X, []
     reach = gramian - step @ gramian @ step.T
