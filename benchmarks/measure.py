@@ -42,6 +42,16 @@ def logged(name: str, key: str) -> float:
     return PETSc.Log.Event(name).getPerfInfo()[key]
 
 
+def reductions() -> float:
+    """Count the global reductions so far: the library's, and PETSc's inside the benchmark event.
+
+    Some builds of PETSc leave inner products and norms out of their own count.
+    """
+    vector = ("VecDot", "VecTDot", "VecMDot", "VecNorm")
+    uncounted = sum(max(logged(e, "count") - logged(e, "numReductions"), 0) for e in vector)
+    return logged("RiccatiReduce", "count") + logged("Benchmark", "numReductions") + uncounted
+
+
 def error_of(problem: dr.RiccatiProblem, solution: dr.Solution, options: Data) -> float:
     """Compare with a solve at a hundredth of the tolerance, early and late in the horizon."""
     tight, times = problem.solve(rtol=1e-10, **options), problem.horizon * np.r_[0, 1e-4, 0.01, 1]
@@ -60,12 +70,11 @@ def solve(
     problem = getattr(problems, kind)(**size)
     data = {"dofs": problem.system.dofs, "setup_megabytes": megabytes()}
     data["setup_seconds"] = logged("RiccatiPeriodic", "time") + logged("RiccatiAssemble", "time")
-    whole, own = PETSc.Log.Event("Benchmark"), logged("RiccatiReduce", "count")
-    with whole:
+    before = reductions()
+    with PETSc.Log.Event("Benchmark"):
         data["seconds"], solution = timed(lambda: problem.solve(**options), repeats)
-    own = logged("RiccatiReduce", "count") - own
     data["megabytes"], data["basis"] = megabytes(), solution._result.evolution.basis.size
-    data["reductions"] = (own + whole.getPerfInfo()["numReductions"]) / repeats
+    data["reductions"] = (reductions() - before) / repeats
     data["solves"] = logged("RiccatiSolve", "count") / repeats
     data["multigrid"] = logged("PCSetUp_GAMG+", "count") > 0
     if check:

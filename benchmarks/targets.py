@@ -169,13 +169,18 @@ def plane(bench: Bench) -> Iterator[Row]:
 
 
 def cube(bench: Bench) -> Iterator[Row]:
-    """Three dimensions, and a model of a large run from the counts on two ranks."""
+    """Three dimensions."""
     one, two = bench.heat(64, dim=3), bench.heat(64, 2, dim=3)
     solver = "multigrid" if one["multigrid"] else "direct"
     measured = f"{one['seconds']:.1f} s, {one['megabytes'] / 1e3:.1f} GB, {solver}"
     met = one["seconds"] < 60 and one["megabytes"] < 3e3 and one["multigrid"]
     yield Row("heat, 64³ cells", "under 60 s and 3 GB, iterative", measured, met)
     yield _speedup("heat, 64³ cells", 1.6, one, two)
+
+
+def model(bench: Bench) -> Iterator[Row]:
+    """An estimate for a large run, from the counts and costs on two ranks."""
+    two = bench.heat(64, 2, dim=3)
     # The number of solves grows with the logarithm of the spectrum's width, about 30 / h².
     more = math.log(30 * 1e8 ** (2 / 3)) / math.log(30 * 64**2)
     compute = two["seconds"] * more * 1e5 / (two["dofs"] / 2)
@@ -183,7 +188,7 @@ def cube(bench: Bench) -> Iterator[Row]:
     measured = (
         f"{compute:.0f} s of work and {reductions:.0f} reductions: "
         f"{reductions * 10 * latency:.2f} s "
-        f"at 10 times the {1e6 * latency:.1f} µs of two ranks, {reductions * 1e-4:.1f} s at 100 µs"
+        f"at 10 times the {1e6 * latency:.1f} µs of two ranks, {reductions * 1e-3:.1f} s at 1 ms"
     )
     yield Row("model, not a run: 1e8 unknowns on 1,000 ranks", "", measured, None)
 
@@ -248,5 +253,6 @@ def radi(bench: Bench) -> Iterator[Row]:
 
 
 GROUPS = {
-    group.__name__: group for group in (steps, costs, study, plane, cube, counts, mmess, radi)
+    group.__name__: group
+    for group in (steps, costs, study, plane, cube, model, counts, mmess, radi)
 }

@@ -10,8 +10,8 @@ EPS = float(np.finfo(float).eps)
 
 
 def symmetric(X: Array) -> Array:
-    """Return the symmetric part of X."""
-    return (X + X.T) / 2
+    """Return the symmetric part of a matrix, or of each in a stack."""
+    return 0.5 * (X + X.swapaxes(-1, -2))
 
 
 def norm_estimate(X: Array) -> float:

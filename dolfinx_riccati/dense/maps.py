@@ -47,7 +47,8 @@ def nonlinear_flow(D: Array, b: Array, tau: float = 1.0) -> Array:
     if not b.shape[1]:
         return D
     Db = D @ b
-    return finite(symmetric(D - Db @ solve(np.eye(b.shape[1]) / tau + b.T @ Db, Db.T)))
+    damped = solve(np.eye(b.shape[1]) / tau + b.T @ Db, Db.swapaxes(-1, -2))
+    return finite(symmetric(D - Db @ damped))
 
 
 def _factor(Gamma: Array) -> Array:
@@ -77,7 +78,7 @@ class RiccatiMap(NamedTuple):
         return Phi
 
     def __call__(self, Y: Array) -> Array:
-        """Return the image of Y."""
+        """Return the image of Y, or of each Y in a stack."""
         Phi = self.Phi
         return finite(symmetric(self.H + Phi.T @ nonlinear_flow(Y, self.U) @ Phi))
 

@@ -122,6 +122,17 @@ class Splitting(Trajectory):
         Y = self._on_grid(index)
         return self._step(Y, index, rest) if rest else Y
 
+    def grid(self) -> Array:
+        """Return Y after each of the steps, for constant data."""
+        assert self._powers is not None
+        steps, stride = self._scheme.steps, 2 ** (self._scheme.steps.bit_length() // 2)
+        # Stretches of the grid advance side by side, as one stack.
+        Y = np.array([self._on_grid(index) for index in range(0, steps, stride)])
+        cores = np.empty((len(Y), stride, *Y.shape[1:]))
+        for i in range(stride):
+            Y = cores[:, i] = self._powers.maps[0](Y)
+        return cores.reshape(-1, *Y.shape[1:])[:steps]
+
     def _on_grid(self, index: int) -> Array:
         if index in self._recent:
             return self._recent[index]

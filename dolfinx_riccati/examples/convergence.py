@@ -11,7 +11,9 @@ import numpy as np
 
 from dolfinx_riccati import checks
 from dolfinx_riccati.arrays import Array
+from dolfinx_riccati.dense.trajectory import Splitting
 from dolfinx_riccati.engines.lowrank import spectral_norm
+from dolfinx_riccati.engines.subspace import Projected
 from dolfinx_riccati.examples import figures
 from dolfinx_riccati.examples.heat import periodic_heat
 from dolfinx_riccati.linalg.parallel import long_run, on_root, private
@@ -86,7 +88,7 @@ def convergence_study(
             for steps in reversed(counts):
                 solution = problem.solve(method, steps)
                 if not errors:
-                    reference = _Reference(solution, max_steps)
+                    reference = _Reference(solution)
                 errors[nx, steps] = reference.error(solution, steps)
                 report(len(errors) / (len(meshes) * len(counts)))
     return Study(method, dict(sorted(errors.items())), dict(sorted(eigenvalue_errors.items())))
@@ -98,16 +100,18 @@ def _doublings(first: int, last: int, name: str) -> list[int]:
     return [2**j for j in range(first.bit_length() - 1, int(last).bit_length())]
 
 
-def _cores(solution: Solution, steps: int) -> Array:
+def _cores(solution: Solution) -> Array:
+    """Return the core of P after each step."""
     evolution = solution._result.evolution
-    return np.array([evolution.at(n / steps).core[:-1, :-1] for n in range(1, steps + 1)])
+    assert isinstance(evolution, Projected) and isinstance(evolution.trajectory, Splitting)
+    return evolution.trajectory.grid()[:, :-1, :-1]
 
 
 class _Reference:
     """Measures distances at all time steps, with one change of basis for each solution."""
 
-    def __init__(self, solution: Solution, steps: int) -> None:
-        self._solution, self._cores = solution, _cores(solution, steps)
+    def __init__(self, solution: Solution) -> None:
+        self._solution, self._cores = solution, _cores(solution)
         self._norms = np.linalg.eigvalsh(self._cores)[:, -1]
 
     def error(self, solution: Solution, steps: int) -> float:
@@ -119,7 +123,7 @@ class _Reference:
         def worst() -> float:
             stride, found = len(self._cores) // steps, 0.0
             shared = slice(stride - 1, None, stride)
-            for Y, Z in zip(self._cores[shared], _cores(solution, steps), strict=True):
+            for Y, Z in zip(self._cores[shared], _cores(solution), strict=True):
                 difference = U @ Y @ U.T - V @ Z @ V.T
                 if np.linalg.norm(difference) > found:  # a cheap upper bound rules out most steps
                     found = max(found, spectral_norm(difference))
