@@ -51,7 +51,8 @@ def _banner(text: IO[str]) -> tuple[str, int]:
     line = text.readline(1024)
     while line.isspace():
         line = text.readline(1024)
-    words = line.lower().split()
+    if not (words := line.lower().split()):
+        raise ValueError("it is empty")
     if len(words) < 5 or words[0].lstrip("%") != "matrixmarket":
         raise ValueError("it is neither a Matrix Market nor a PETSc binary file")
     layout, field, symmetry = words[2:5]

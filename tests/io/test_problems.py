@@ -177,6 +177,7 @@ FAULTS = {
     "not a numeric matrix": partial(write_mat, A="text"),
     "pickled": partial(write_npz, A=np.array([Bomb()], dtype=object)),
     "empty": cut(write_mat, 0),
+    "A.mtx: it is empty": partial(write_folder, A=b""),
     "(?#v5)truncated": cut(write_mat, -8),
     "(?#v7)truncated": cut(partial(write_mat, compress=True), -20),
     "(?#v7.3)truncated": cut(write_v73, -100),
