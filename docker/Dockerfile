@@ -7,7 +7,8 @@ FROM ${BASE}
 # DOLFINx compiles forms at run time, so the C compiler stays in the image.
 RUN if ! python3 -c "import dolfinx" 2>/dev/null; then \
         apt-get update && \
-        apt-get install -y --no-install-recommends ca-certificates gcc libc6-dev python3-dev python3-venv && \
+        apt-get install -y --no-install-recommends \
+            ca-certificates gcc libc6-dev passwd python3-dev python3-venv && \
         rm -rf /var/lib/apt/lists/*; \
     fi
 
