@@ -28,6 +28,7 @@ def test_eigenvalues_converge_with_order_two_to_the_continuum():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_full_study_matches_the_reference_to_one_percent():
     study = dr.examples.convergence_study()
     for label, expected in REFERENCE["heat convergence errors"].items():

@@ -26,6 +26,7 @@ def test_agrees_with_the_fast_path_on_heat(method, shift):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 @pytest.mark.parametrize(("method", "steps"), [("lie", 9), ("strang", 3)])
 def test_agrees_with_the_fast_path_on_rail(method, steps):
     assert_engines_agree(
@@ -39,6 +40,7 @@ def test_agrees_with_the_fast_path_on_unstable_and_transporting_plants(plant):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_solves_per_step_do_not_grow_with_the_mesh():
     PETSc.Log.begin()
     event, counts = PETSc.Log.Event("RiccatiSolve"), []
@@ -56,6 +58,7 @@ def test_solves_per_step_do_not_grow_with_the_mesh():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_rank_stays_bounded_over_a_thousand_steps():
     solution = heat(16).solve("lie", 1000, 1e-6, engine="stepwise")
     ranks = [basis.size for basis, _ in solution._result.evolution.factors]
