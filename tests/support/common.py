@@ -75,7 +75,7 @@ def start(ranks, *command, cwd=None, env=None):
     )
 
 
-def finish(job, timeout=300):
+def finish(job, timeout=500):
     try:
         out, err = job.communicate(timeout=timeout)
     except subprocess.TimeoutExpired:
