@@ -1,18 +1,29 @@
 # Each target installs what it needs; scripts/setup says how.
 export VENV ?= .venv
 MPIRUN ?= mpirun
+STRESS_RANKS ?= 2
+STRESS ?= --cache build/references
 RUN = . $(abspath $(VENV))/env.sh &&
 
-.PHONY: demo test test-slow lint bench test-install test-debian test-image
+.PHONY: demo test test-slow test-ranks test-all stress lint bench test-install test-debian test-image
 
 demo: $(VENV)/with-test
 	$(RUN) $(MPIRUN) -n 2 dolfinx-riccati heat --output results
 
 test: $(VENV)/with-test
-	$(RUN) scripts/test "not slow" core
+	$(RUN) scripts/test "not slow" core core
 
 test-slow: $(VENV)/with-test
-	$(RUN) scripts/test slow "not core"
+	$(RUN) scripts/test "slow and not exhaustive" "not core and not slow"
+
+test-ranks: $(VENV)/with-test
+	$(RUN) TEST_SECONDS=5400 scripts/test "slow or not slow" "slow or not slow" "slow or not slow"
+
+test-all: test-ranks
+	scripts/test-debian test-ranks
+
+stress: $(VENV)/with-test
+	$(RUN) OMP_NUM_THREADS=1 $(MPIRUN) -n $(STRESS_RANKS) python tests/stress.py $(STRESS)
 
 lint: $(VENV)/with-lint
 	$(RUN) ruff check . && ruff format --check . && mypy
@@ -24,7 +35,7 @@ test-install: $(VENV)/with-test
 	$(RUN) scripts/test-install
 
 test-debian:
-	scripts/test-debian test test-slow
+	scripts/test-debian test
 
 test-image:
 	scripts/test-image

@@ -1,15 +1,19 @@
 """The array type of the package, and helpers for small dense matrices."""
 
+from typing import Any, TypeVar
+
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
 
+T = TypeVar("T", bound=Any)
+
 EPS = float(np.finfo(float).eps)
 
 
-def symmetric(X: Array) -> Array:
+def symmetric(X: T) -> T:
     """Return the symmetric part of a matrix, or of each in a stack."""
     return 0.5 * (X + X.swapaxes(-1, -2))
 

@@ -55,6 +55,5 @@ class Controller:
         if np.isinf(self._cost.horizon):
             t = 0.0
         if self._law is None or self._law[0] != t:
-            basis, F = self._evolution.feedback(t)
-            self._law = t, basis, np.linalg.solve(self._cost.R(t), F.T).T
+            self._law = t, *self._evolution.feedback(t)
         return self._law[1:]

@@ -1,7 +1,7 @@
 """The cost functional of a control problem."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,12 @@ class Cost:
     def whole_state(self) -> bool:
         """Whether a weight on the whole state gives P full rank."""
         return self.state is not None or self.final is not None
+
+    def about(self, state: Array) -> "Cost":
+        """Return the cost of the deviation from a state. Collective."""
+        comm = self.R.comm
+        running, final = (q and q.about(comm, state) for q in (self.state, self.final))
+        return replace(self, G=self.G.about(comm, state), state=running, final=final)
 
     def varying(self) -> list[str]:
         """Return the names of the weights that depend on time."""

@@ -1,11 +1,13 @@
 """The plant as the engines see it, with constraints already eliminated."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from petsc4py import PETSc
 
 from dolfinx_riccati.arrays import Array
+from dolfinx_riccati.dense.wide import Matrix
+from dolfinx_riccati.linalg.precise import wide_times
 from dolfinx_riccati.space import Rows, Space
 from dolfinx_riccati.terms import Term
 
@@ -18,7 +20,8 @@ class Plant:
     A: Term[PETSc.Mat]
     B: Term[Array]
     C: Term[Rows]
-    f: Term[Array]
+    #: In extended precision where it holds A times a state, whose stiff part is huge.
+    f: Term[Matrix]
 
     @property
     def inputs(self) -> int:
@@ -29,6 +32,15 @@ class Plant:
     def outputs(self) -> int:
         """The number of outputs."""
         return self.C.latest.block.shape[1]
+
+    def about(self, state: Array) -> "Plant":
+        """Return the plant of the deviation from a state. Collective."""
+        C = Term(lambda t: self.C(t).about(self.space.comm, state), self.C.varies)
+        f = Term(
+            lambda t: wide_times(self.A(t), state) + self.f(t),
+            self.A.varies or self.f.varies,
+        )
+        return replace(self, C=C, f=f)
 
     def varying(self) -> list[str]:
         """Return the names of the terms that depend on time."""

@@ -10,7 +10,7 @@ from dolfinx_riccati import checks
 from dolfinx_riccati.cost import make_cost
 from dolfinx_riccati.dense.splitting import Scheme
 from dolfinx_riccati.engines import driver
-from dolfinx_riccati.engines.interface import MAX_BASIS, Settings
+from dolfinx_riccati.engines.interface import MAX_BASIS, Settings, Task
 from dolfinx_riccati.errors import ConvergenceError
 from dolfinx_riccati.linalg.distribute import require_same
 from dolfinx_riccati.linalg.options import SolverOptions
@@ -111,7 +111,7 @@ class RiccatiProblem:
         for name, value in (("horizon", cost.horizon), ("steps", scheme.steps), ("rtol", rtol)):
             require_same(comm, np.log([min(value, 1e300)]), name)
         with long_run(comm), report:
-            return Solution(driver.solve(plant, cost, scheme, settings, engine))
+            return Solution(driver.solve(Task.of(plant, cost, scheme, settings), engine))
 
 
 def _scheme(horizon: float, method: str, steps: int | None, shift: float) -> Scheme:

@@ -1,7 +1,6 @@
 """The result of a solve."""
 
 import contextlib
-import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,7 +10,9 @@ import numpy as np
 from dolfinx_riccati import checks
 from dolfinx_riccati.arrays import Array
 from dolfinx_riccati.controller import Controller
-from dolfinx_riccati.engines import driver, subspace
+from dolfinx_riccati.engines import driver
+from dolfinx_riccati.engines.acceptance import OPERATOR_CUTOFF
+from dolfinx_riccati.engines.least_cost import least_cost
 from dolfinx_riccati.linalg.parallel import long_run, one_thread, together
 from dolfinx_riccati.operator import Operator
 from dolfinx_riccati.space import State
@@ -23,22 +24,23 @@ class Solution:
     """The Riccati operator over the horizon. Made by `RiccatiProblem.solve` and `load`."""
 
     def __init__(self, result: driver.Result) -> None:
-        self._result, self._space = result, result.plant.space
-        self._rtol = result.settings.rtol
+        self._result, self._space = result, result.task.plant.space
+        self._rtol = result.task.settings.rtol
 
     @property
     def horizon(self) -> float:
         """The length T of the horizon."""
-        return self._result.cost.horizon
+        return self._result.task.cost.horizon
 
     @property
     def error_estimate(self) -> float:
         """The estimated largest error over the horizon, relative to the largest ‖P(s)‖.
 
-        For a splitting it leaves out the scheme's own error. For a cost on the whole state it
-        is that of the gains.
+        It covers each input's gain too, relative to that gain's largest norm, unless the solve
+        has warned of it. For a splitting it leaves out the scheme's own error. For a cost on the
+        whole state it is that of the gains alone.
         """
-        return self._result.evolution.error_estimate
+        return self._result.error_estimate
 
     @one_thread()
     def at(self, s: float) -> Operator:
@@ -48,36 +50,30 @@ class Solution:
         every s gives the same operator.
         """
         s = checks.time(s, self.horizon, "s")
-        if self._result.cost.whole_state:
+        if self._result.task.cost.whole_state:
             raise ValueError(
                 "With state_weight or terminal_weight, P has full rank, so it has no low-rank "
                 "factors, and only its action on the inputs was computed. Use controller() and "
                 "cost(x0) instead."
             )
-        return Operator(self._space, self._result.evolution.at(s), max(0.01 * self._rtol, 1e-15))
+        return Operator(
+            self._space, self._result.evolution.at(s), max(OPERATOR_CUTOFF * self._rtol, 1e-15)
+        )
 
     def cost(self, x0: State) -> float:
         """Return the least cost from the state x0 at t = 0. Collective.
 
         It includes references, sources and Dirichlet values, and is infinite if they keep
-        adding cost over an infinite horizon. For a cost on the whole state it takes a new solve.
+        adding cost over an infinite horizon. It takes a new solve for a cost on the whole state,
+        and where a large offset of the state, such as 293 K, would cancel its digits.
         """
-        moments, evolution = (
-            self._space.moments(self._space.column(x0, "x0")),
-            self._result.evolution,
-        )
-        if isinstance(evolution, subspace.Projected) and evolution.trajectory.rate > self._rtol:
-            return math.inf
+        moments = self._space.moments(self._space.column(x0, "x0"))
         with long_run(self._space.comm):
-            if self._result.cost.whole_state:
-                evolution = driver.solve_for_cost(self._result, moments)
-            basis, core = evolution.at(self.horizon)
-            z = np.append(basis.inner(moments), 1.0)
-            return max(float(z @ core @ z), 0.0)
+            return least_cost(self._result, moments)
 
     def controller(self) -> Controller:
         """Return the optimal feedback law, which runs on the plant's time."""
-        return Controller(self._space, self._result.cost, self._result.evolution)
+        return Controller(self._space, self._result.task.cost, self._result.evolution)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the solution to one file that `load` opens on any number of ranks. Collective.
@@ -100,7 +96,7 @@ class Solution:
             count = checks.count(eigenfunctions, "eigenfunctions") if eigenfunctions != 0 else 0
         if count:
             self.at(0.0)  # a P of full rank is refused before the file is opened
-        names = [f"gain_{i}" for i in range(self._result.plant.inputs)]
+        names = [f"gain_{i}" for i in range(self._result.task.plant.inputs)]
         names += [f"eigenfunction_{i}" for i in range(count)]
         controller = self.controller()
         with contextlib.closing(self._space.writer(Path(path), names)) as writer:

@@ -5,12 +5,16 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_riccati.arrays import Array, Indices
+from dolfinx_riccati.dense.wide import rounded
 from dolfinx_riccati.linalg import blocks, distribute
 from dolfinx_riccati.linalg.parallel import checked_total, together
+from dolfinx_riccati.linalg.precise import wide_inner, wide_times
 from dolfinx_riccati.linalg.solvers import definiteness, mass_solve
 
 #: A `dolfinx.fem.Function` for a system from forms; a NumPy array or PETSc Vec otherwise.
@@ -23,6 +27,10 @@ class Rows(NamedTuple):
     block: Array
     offset: Array
 
+    def about(self, comm: MPI.Intracomm, state: Array) -> "Rows":
+        """Return the same map of the deviation from a state. Collective."""
+        return Rows(self.block, self.offset + rounded(wide_inner(comm, self.block, state))[:, 0])
+
 
 class Quadratic(NamedTuple):
     """The function x̂ ↦ x̂ᵀ Q x̂ + 2 linearᵀ x̂ + constant."""
@@ -30,6 +38,12 @@ class Quadratic(NamedTuple):
     Q: PETSc.Mat
     linear: Array
     constant: float
+
+    def about(self, comm: MPI.Intracomm, state: Array) -> "Quadratic":
+        """Return the same function of the deviation from a state. Collective."""
+        linear = wide_times(self.Q, state) + self.linear
+        constant = wide_inner(comm, state, linear + self.linear) + self.constant
+        return Quadratic(self.Q, rounded(linear), max(rounded(constant).item(), 0.0))
 
 
 class Elimination(NamedTuple):

@@ -12,6 +12,8 @@ from mpi4py import MPI
 import pytest
 from hypothesis import HealthCheck, settings
 
+from dolfinx_riccati.engines import driver
+
 COMM = MPI.COMM_WORLD
 SECONDS_PER_TEST = 600
 
@@ -55,6 +57,18 @@ def pytest_runtest_logreport(report):
         )
         time.sleep(0.5)  # for the launcher to pass the text on
         COMM.Abort(1)
+
+
+@pytest.fixture
+def sparse_only(monkeypatch):
+    """Keep a plant from the dense solve that its small size would earn it."""
+    monkeypatch.setattr(driver, "sparse_or_dense", lambda task, sparse, _: sparse(task))
+
+
+@pytest.fixture(params=["as chosen", "sparse"])
+def both_routes(request):
+    if request.param == "sparse":
+        request.getfixturevalue("sparse_only")
 
 
 @pytest.fixture

@@ -46,6 +46,7 @@ REFERENCES = {
 
 
 @pytest.mark.parametrize("name", REFERENCES)
+@pytest.mark.usefixtures("both_routes")
 def test_tracking_agrees_with_an_ode_solve(name):
     d, x = (
         random_problem(8, n=12).but(r=REFERENCES[name], f=np.cos(np.arange(12))),
@@ -81,6 +82,7 @@ def test_hold_a_region_at_60_while_the_wall_is_at_20():
     )
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_engines_agree_on_sources_wall_values_and_references():
     model = models.standard(models.square(COMM, 3), diffusion=0.3)
     model.bcs = [models.dirichlet(model.V, lambda x: np.isclose(x[1], 0), 3.0)]

@@ -18,7 +18,9 @@ def sweep(ranks, count):
     return *json.loads(out.splitlines()[0]), {name: int(a) - int(b) for name, a, b in rows}
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.parametrize(
+    "ranks", [1, *(pytest.param(n, marks=pytest.mark.exhaustive) for n in (2, 3))]
+)
 def test_two_hundred_solves_leak_nothing(ranks):
     before, after, alive = sweep(ranks, 200)
     assert after["megabytes"] - before["megabytes"] < 10

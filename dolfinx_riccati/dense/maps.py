@@ -5,18 +5,17 @@ them compose into a third. A long time span is therefore reached by repeated dou
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from dolfinx_riccati.arrays import EPS, Array, norm_estimate, symmetric
+from dolfinx_riccati.dense.wide import Matrix, Wide, rounded
 from dolfinx_riccati.errors import ConvergenceError
 
-# The Padé approximant of degree 5 is exact to rounding for matrices up to this norm.
-_PADE_NORM = 0.5
-MAX_GROWTH = 30.0
-_MAX_REPEATS = 100_000
+# The Padé approximant of degree 5 is exact to rounding for matrices up to these norms.
+_PADE_NORM, _WIDE_PADE_NORM = 0.3, 0.015
 _OVERFLOW = 1e150
 
 
@@ -24,25 +23,22 @@ class Blowup(ConvergenceError):
     """The projected solution left the range of floating-point numbers, or does not exist."""
 
 
-def finite(Y: Array) -> Array:
+def finite(Y: Matrix) -> Matrix:
     """Return Y, or raise Blowup if it has overflowed."""
-    if not np.max(np.abs(Y), initial=0.0) < _OVERFLOW:
-        raise Blowup(
-            "The Riccati solution overflows (error inf): an unstable mode grows too fast for "
-            "the inputs to hold it. Try a shorter horizon, other actuators or other units."
-        )
+    if not np.max(np.abs(rounded(Y)), initial=0.0) < _OVERFLOW:
+        raise Blowup("The Riccati solution overflows (error inf).")
     return Y
 
 
-def solve(matrix: Array, rhs: Array) -> Array:
+def solve(matrix: Matrix, rhs: Matrix) -> Matrix:
     """Solve with a matrix that is regular in exact arithmetic."""
     try:
         return np.linalg.solve(matrix, rhs)
     except np.linalg.LinAlgError:
-        return np.full_like(rhs, np.nan)  # `finite` reports it
+        return rhs * np.nan  # `finite` reports it
 
 
-def nonlinear_flow(D: Array, b: Array, tau: float = 1.0) -> Array:
+def nonlinear_flow(D: Matrix, b: Matrix, tau: float = 1.0) -> Matrix:
     """Return (I + τ D b bᵀ)⁻¹ D, the flow of D' = −D b bᵀ D, as a low-rank update."""
     if not b.shape[1]:
         return D
@@ -52,12 +48,18 @@ def nonlinear_flow(D: Array, b: Array, tau: float = 1.0) -> Array:
 
 
 def _factor(Gamma: Array) -> Array:
-    """Return U with U Uᵀ = Γ and as few columns as rounding allows, by pivoted Cholesky."""
-    floor = EPS * finite(Gamma).diagonal().max(initial=0.0)
-    if not floor:
+    """Return U with U Uᵀ = Γ and as few columns as rounding allows, by pivoted Cholesky.
+
+    Γ is scaled to a unit diagonal, so a state that the inputs barely move keeps its digits.
+    """
+    scale = np.sqrt(np.maximum(finite(Gamma).diagonal(), 0.0))
+    if not scale.any():
         return Gamma[:, :0]
-    triangle, order, rank, _ = scipy.linalg.lapack.dpstrf(Gamma, tol=floor)
-    return np.triu(triangle[:rank]).T[np.argsort(order)]
+    inverse = np.divide(1.0, scale, out=np.zeros_like(scale), where=scale > 1 / _OVERFLOW)
+    triangle, order, rank, _ = scipy.linalg.lapack.dpstrf(
+        Gamma * inverse * inverse[:, None], tol=4 * EPS
+    )
+    return np.triu(triangle[:rank]).T[np.argsort(order)] * scale[:, None]
 
 
 class RiccatiMap(NamedTuple):
@@ -101,10 +103,75 @@ class RiccatiMap(NamedTuple):
         H = second.H + Phi.T @ (self.H + self.H @ F)
         return RiccatiMap(self.E + F + self.E @ F, U, finite(symmetric(H)))
 
-    def growth(self, states: int) -> float:
-        """Return the largest norm of a column of Φ, within its first `states` coordinates."""
-        Phi = self.Phi[:states, :states]
-        return float(np.sqrt(np.max(np.einsum("ij,ij->j", Phi, Phi), initial=0.0)))
+    def about(self, Y: Array) -> "RiccatiMap":
+        """Return D ↦ self(Y + D) − Y, whose Φ is that of the loop that Y closes."""
+        moved = RiccatiMap(np.zeros_like(Y), Y[:, :0], Y).then(self)
+        return moved._replace(H=moved.H - Y)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether Γ is zero."""
+        return not self.U.size
+
+
+class WideMap(NamedTuple):
+    """The same map in extended precision, where Γ is kept whole."""
+
+    E: Wide
+    Gamma: Wide
+    H: Wide
+
+    @property
+    def Phi(self) -> Wide:
+        """Φ = I + E."""
+        return self.E + np.eye(len(self.E))
+
+    def __call__(self, Y: Matrix) -> Wide:
+        """Return the image of Y."""
+        damped = Y if self.is_linear else solve(np.eye(len(Y)) + Y @ self.Gamma, Y)
+        return finite(symmetric(self.H + self.Phi.T @ damped @ self.Phi))
+
+    def of_factor(self, Z: Wide) -> Wide:
+        """Return the image of Z Zᵀ."""
+        moved = self.Phi.T @ Z
+        damped = solve(np.eye(Z.shape[1]) + Z.T @ self.Gamma @ Z, moved.T)
+        return finite(symmetric(self.H + moved @ damped))
+
+    def then(self, second: "WideMap") -> "WideMap":
+        """Return the map that applies this one and then `second`."""
+        Gamma, F, Phi = self.Gamma, second.E, second.Phi
+        if not second.is_linear:
+            added = solve(np.eye(len(F)) + second.Gamma @ self.H, second.Gamma)
+            F = F - added @ (self.H @ Phi)  # I + F = (I + Γ₂ H₁)⁻¹ Φ₂
+            Gamma = finite(symmetric(Gamma + self.Phi @ added @ self.Phi.T))
+        H = second.H + Phi.T @ (self.H + self.H @ F)
+        return WideMap(self.E + F + self.E @ F, Gamma, finite(symmetric(H)))
+
+    def about(self, Y: Wide) -> "WideMap":
+        """Return D ↦ self(Y + D) − Y, whose Φ is that of the loop that Y closes."""
+        moved = WideMap(0.0 * Y, 0.0 * Y, Y).then(self)
+        return moved._replace(H=moved.H - Y)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether Γ is zero."""
+        return not self.Gamma.high.any()
+
+
+#: A `RiccatiMap` or a `WideMap`.
+Map = Any
+
+
+def nonlinear_map(b: Matrix) -> Map:
+    """Return Y ↦ (I + Y b bᵀ)⁻¹ Y, which is the identity if b has no columns."""
+    zero = b[:, :0] @ b[:, :0].T
+    return WideMap(zero, b @ b.T, zero) if isinstance(b, Wide) else RiccatiMap(zero, b, zero)
+
+
+def growth(step: Map, states: int) -> float:
+    """Return the largest norm of a column of Φ, within its first `states` coordinates."""
+    Phi = rounded(step.Phi)[:states, :states]
+    return float(np.sqrt(np.max(np.einsum("ij,ij->j", Phi, Phi), initial=0.0)))
 
 
 def _inverse_root(N: Array) -> Array:
@@ -123,9 +190,9 @@ class Equation(NamedTuple):
     polynomials that drive it, which makes sources and references part of the same equation.
     """
 
-    A: Array
-    b: Array
-    Q: Array
+    A: Matrix
+    b: Matrix
+    Q: Matrix
     states: int
 
     @property
@@ -133,13 +200,20 @@ class Equation(NamedTuple):
         """The equation without its quadratic term."""
         return self._replace(b=self.b[:, :0])
 
+    def about(self, Y: Matrix) -> "Equation":
+        """Return the equation of the difference to a constant Y. Its Q is the residual of Y."""
+        Yb, YA = Y @ self.b, Y @ self.A
+        residual = symmetric(YA.T + YA + self.Q - Yb @ Yb.T)
+        return Equation(self.A - self.b @ Yb.T, self.b, finite(residual), self.states)
+
     def longest_step(self) -> float:
         """Return the longest step that `short_map` can take."""
-        coupling = np.sqrt(_norm(self.Q)) * np.sqrt(_norm(self.b @ self.b.T))
-        rate = 1.3 * norm_estimate(self.A) + coupling
-        return _PADE_NORM / rate if rate else math.inf
+        A, b, Q = map(rounded, self[:3])
+        rate = 1.3 * norm_estimate(A) + np.sqrt(_norm(Q)) * np.sqrt(_norm(b @ b.T))
+        norm = _WIDE_PADE_NORM if isinstance(self.A, Wide) else _PADE_NORM
+        return norm / finite(rate) if rate else math.inf
 
-    def short_map(self, h: float) -> RiccatiMap:
+    def short_map(self, h: float) -> Map:
         """Return the exact flow over a short step, from the exponential of the Hamiltonian."""
         k, S = len(self.A), self.b @ self.b.T
         q, s = _norm(self.Q), _norm(S)
@@ -154,68 +228,8 @@ class Equation(NamedTuple):
         both = solve(np.eye(k) + D[:k, :k], D[:k])
         E, Gamma = -both[:, :k], symmetric(both[:, k:]) / unit
         H = symmetric(D[k:, :k] + D[k:, :k] @ E) * unit
-        return RiccatiMap(E, _factor(Gamma), H)
+        return WideMap(E, Gamma, H) if isinstance(E, Wide) else RiccatiMap(E, _factor(Gamma), H)
 
 
-def _norm(X: Array) -> float:
-    return float(np.max(np.abs(X).sum(axis=0), initial=0.0))
-
-
-class Powers:
-    """A map with its powers 2, 4, 8, …, which apply it up to `count` times in few operations.
-
-    Rounding errors grow with ‖Φ‖², so doubling stops where an unstable mode makes Φ large, and
-    the last power is repeated instead. More growth is accepted where that saves many repeats.
-    """
-
-    def __init__(self, step: RiccatiMap, count: int, states: int) -> None:
-        self.maps = [step]
-        while (repeats := count >> (len(self.maps) - 1)) > 1:
-            double = self.maps[-1].then(self.maps[-1])
-            if step.U.size and double.growth(states) > max(MAX_GROWTH, repeats / 4):
-                break
-            self.maps.append(double)
-        if repeats > _MAX_REPEATS:
-            raise Blowup(
-                "The plant is too unstable for so long a horizon (error inf). Try a shorter "
-                "horizon, or horizon=math.inf."
-            )
-
-    def advance(self, Y: Array, count: int, factor: Array | None = None) -> Array:
-        """Apply the map `count` times to Y. A factor Z, with Z Zᵀ = Y, saves work."""
-        for level, step in reversed(list(enumerate(self.maps))):
-            repeats, count = divmod(count, 2**level)
-            for _ in range(repeats):
-                Y, factor = step(Y) if factor is None else step.of_factor(factor), None
-        return Y
-
-
-class Flow:
-    """The exact flow of an equation over any span up to `length`, in steps of at most `finest`."""
-
-    def __init__(self, equation: Equation, length: float, finest: float = math.inf) -> None:
-        step = min(equation.longest_step(), finest, length)
-        depth = math.ceil(math.log2(length / step))
-        self._equation, self._length, self._step = equation, length, math.ldexp(length, -depth)
-        self._powers = Powers(equation.short_map(self._step), 2**depth, equation.states)
-
-    @property
-    def maps(self) -> list[RiccatiMap]:
-        """The flow over spans that double. For a linear equation the last is `length`."""
-        return self._powers.maps
-
-    def advance(self, Y: Array, span: float, factor: Array | None = None) -> Array:
-        """Return the solution a time `span` after Y."""
-        count, rest = whole_steps(span, self._step)
-        if count:
-            Y = self._powers.advance(Y, count, factor)
-        return self._equation.short_map(rest)(Y) if rest else Y
-
-
-def whole_steps(span: float, step: float) -> tuple[int, float]:
-    """Split a span into whole steps and a rest, which is zero if it is only rounding."""
-    count = round(span / step)
-    if abs(span - count * step) <= 8 * EPS * span:
-        return count, 0.0
-    count = math.floor(span / step)
-    return count, span - count * step
+def _norm(X: Matrix) -> float:
+    return float(np.max(np.abs(rounded(X)).sum(axis=0), initial=0.0))

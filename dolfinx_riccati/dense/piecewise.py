@@ -103,12 +103,16 @@ def fit(
 class OctaveTable:
     """Interpolates a function on [0, horizon] that varies fastest near 0, where it is asked.
 
-    The last row of its values, a feedforward term, has its own unit and its own tolerance.
+    Each column of its values, and its last entry, a feedforward term, has a unit of its own.
+    No column is resolved below its `noise`.
     """
 
     _MAX_SPLITS = 8
 
-    def __init__(self, function: Function, horizon: float, tolerance: float) -> None:
+    def __init__(
+        self, function: Function, horizon: float, tolerance: float, noise: Array | float = 0.0
+    ) -> None:
+        self._noise = noise
         self._function, self._horizon, self._tolerance = function, horizon, tolerance
         self._pieces: dict[tuple[float, float], Array | None] = {}
 
@@ -129,7 +133,9 @@ class OctaveTable:
 
     def _piece(self, start: float, end: float) -> Array | None:
         coefficients = _interpolate(self._function, start, end)
-        for part in np.abs(coefficients[:, :-1]), np.abs(coefficients[:, -1:]):
-            if np.any(part[-2:] > self._tolerance * np.max(part, initial=0.0)):
+        parts = np.abs(coefficients[:, :-1]), np.abs(coefficients[:, -1:])
+        for part, noise in zip(parts, (self._noise, 0.0), strict=True):
+            size = np.max(part, axis=(0, 1), initial=0.0)
+            if np.any(part[-2:] > self._tolerance * size + noise):
                 return None
         return coefficients

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from dolfinx_riccati.arrays import EPS
-from dolfinx_riccati.dense.maps import whole_steps
+from dolfinx_riccati.dense.doubling import whole_steps
 
 T = TypeVar("T")
 

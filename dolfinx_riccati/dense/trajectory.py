@@ -3,31 +3,66 @@
 import abc
 import bisect
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from dolfinx_riccati.arrays import Array
 from dolfinx_riccati.dense import piecewise
-from dolfinx_riccati.dense.maps import Equation, Flow, Powers, RiccatiMap, nonlinear_flow
+from dolfinx_riccati.dense.doubling import Flow, Powers
+from dolfinx_riccati.dense.maps import Equation, Map, nonlinear_flow, nonlinear_map
 from dolfinx_riccati.dense.model import Model
 from dolfinx_riccati.dense.splitting import Scheme
+from dolfinx_riccati.dense.wide import Matrix, rounded
+
+# A mode that the cost barely sees enters P suddenly, within this many of its growth times.
+_LATEST_ONSET = 64.0
+
+
+class Schedule(NamedTuple):
+    """How the small equation is followed, and the time scales that its samples must resolve."""
+
+    scheme: Scheme
+    finest: float
+    #: The growth rates of the plant's unstable modes.
+    growth_rates: tuple[float, ...] = ()
+    #: The polynomials that stand for r(t) in the exact flow, if it varies.
+    reference: piecewise.Piecewise | None = None
+
+    def times(self) -> list[float]:
+        """Return 0, times that double, and each eighth of the horizon."""
+        T = self.scheme.horizon
+        return [0.0, *_halvings(T / 8, self.finest), *(T * i / 8 for i in range(1, 9))]
+
+    def onsets(self) -> list[float]:
+        """Return eight times in each octave in which an unstable mode can enter P."""
+        if not self.growth_rates:
+            return []
+        octaves = _halvings(self.scheme.horizon, 1 / max(self.growth_rates))
+        return [
+            s * i / 8
+            for s in octaves
+            if any(0.5 < rate * s < _LATEST_ONSET for rate in self.growth_rates)
+            for i in range(8, 16)
+        ]
 
 
 class Trajectory(abc.ABC):
     """Y as a function of the time to go s.
 
-    `samples` holds Y at times that depend only on the scheme and the finest time scale, so the
-    samples of two bases can be compared one by one.
+    `samples` holds Y at `times` that depend only on the schedule, so the samples of two bases
+    can be compared one by one.
     """
 
     horizon: float
-    samples: list[Array]
+    times: list[float]
+    samples: list[Matrix]
     #: For an infinite horizon, the cost that accrues per unit of time for ever, made relative.
     rate = 0.0
 
     @abc.abstractmethod
-    def at(self, s: float) -> Array:
+    def at(self, s: float) -> Matrix:
         """Return Y(s)."""
 
 
@@ -37,29 +72,27 @@ def _halvings(length: float, finest: float) -> list[float]:
     return [math.ldexp(length, -j) for j in range(depth, 0, -1)]
 
 
-def _sample_times(horizon: float, finest: float) -> list[float]:
-    return [0.0, *_halvings(horizon / 8, finest), *(horizon * i / 8 for i in range(1, 9))]
-
-
 class Exact(Trajectory):
     """The exact flow for constant data."""
 
-    def __init__(self, model: Model, horizon: float, finest: float) -> None:
-        self.horizon, times = horizon, _sample_times(horizon, finest)
-        self._flow = Flow(model.equation(0.0), horizon, times[1])
-        self._factor = model.terminal
-        self._times, self.samples = [0.0], [model.terminal @ model.terminal.T]
+    def __init__(self, model: Model, schedule: Schedule) -> None:
+        self.horizon, regular = schedule.scheme.horizon, schedule.times()
+        times = sorted({*regular, *schedule.onsets()})
+        self._flow = Flow(model.equation(0.0), self.horizon, min(np.diff(times)))
+        self._factor = None if rounded(model.final).any() else model.terminal
+        self.times, self.samples = [0.0], [model.start]
         self._last = 0.0, self.samples[0]
         for s in times[1:]:
-            early = s <= horizon / 8  # one map from the start, which costs least
-            Y = self._flow.advance(self.samples[0], s, self._factor) if early else self.at(s)
-            self._times.append(s)
+            # One map from the start costs least.
+            direct = s in regular and s <= min(self.horizon / 8, self._flow.reach)
+            Y = self._flow.advance(self.samples[0], s, self._factor) if direct else self.at(s)
+            self.times.append(s)
             self.samples.append(Y)
 
-    def at(self, s: float) -> Array:
+    def at(self, s: float) -> Matrix:
         """Return Y(s)."""
-        i = bisect.bisect_right(self._times, s) - 1
-        start, Y = self._times[i], self.samples[i]
+        i = bisect.bisect_right(self.times, s) - 1
+        start, Y = self.times[i], self.samples[i]
         if start < self._last[0] <= s:
             start, Y = self._last
         self._last = s, self._flow.advance(Y, s - start, None if start else self._factor)
@@ -69,16 +102,15 @@ class Exact(Trajectory):
 class Tracking(Trajectory):
     """The exact flow for a reference that is piecewise polynomial in time."""
 
-    def __init__(
-        self, model: Model, horizon: float, finest: float, reference: piecewise.Piecewise
-    ) -> None:
-        self._model, self.horizon, self._reference = model, horizon, reference
+    def __init__(self, model: Model, schedule: Schedule, reference: piecewise.Piecewise) -> None:
+        self._model, self.horizon, self._reference = model, schedule.scheme.horizon, reference
         self._flow: tuple[int, Flow, int] | None = None
         # Y at the end of each piece in the plant's time, which is where its flow starts.
-        self._starts = {len(reference.coefficients) - 1: model.terminal @ model.terminal.T}
-        self.samples = [self.at(s) for s in _sample_times(horizon, finest)]
+        self._starts = {len(reference.coefficients) - 1: model.start}
+        self.times = sorted({*schedule.times(), *schedule.onsets()})
+        self.samples = [self.at(s) for s in self.times]
 
-    def at(self, s: float) -> Array:
+    def at(self, s: float) -> Matrix:
         """Return Y(s)."""
         breaks = self._reference.breaks
         piece = max(int(np.searchsorted(breaks, self.horizon - s)) - 1, 0)
@@ -86,7 +118,7 @@ class Tracking(Trajectory):
             self._starts[later - 1] = self._within(later, breaks[later + 1] - breaks[later])
         return self._within(piece, max(s - (self.horizon - breaks[piece + 1]), 0.0))
 
-    def _within(self, piece: int, span: float) -> Array:
+    def _within(self, piece: int, span: float) -> Matrix:
         start, end = self._reference.breaks[piece : piece + 2]
         if self._flow is None or self._flow[0] != piece:
             equation = self._model.tracking_equation(self._reference, piece)
@@ -101,29 +133,36 @@ class Tracking(Trajectory):
 class Splitting(Trajectory):
     """Lie or Strang steps. Data that vary are frozen in the middle of each step."""
 
-    def __init__(self, model: Model, scheme: Scheme, finest: float) -> None:
-        self._model, self._scheme, steps = model, scheme, scheme.steps
+    def __init__(self, model: Model, schedule: Schedule) -> None:
+        scheme, steps = schedule.scheme, schedule.scheme.steps
+        self._model, self._scheme = model, scheme
         self.horizon = scheme.horizon
         self._flow: Flow | None = None
-        self._checkpoints = {0: model.terminal @ model.terminal.T}
-        self._recent: dict[int, Array] = {}
+        self._checkpoints = {0: model.start}
+        self._recent: dict[int, Matrix] = {}
         self._stride = max(math.isqrt(steps), 8)
         self._powers = None if model.varies else Powers(self._step_map(), steps, model.size)
-        self.samples = [self.at(s) for s in [0.0, *_halvings(scheme.tau, finest)[::-2]]]
-        doubling = {2**j for j in range(steps.bit_length())}
-        for index in sorted(doubling | {math.ceil(steps * i / 8) for i in range(1, 9)}):
+        onsets = schedule.onsets()
+        partial = {*_halvings(scheme.tau, schedule.finest)[::-2], *onsets}
+        self.times = [0.0, *sorted(s for s in partial if s < scheme.tau)]
+        self.samples = [self.at(s) for s in self.times]
+        # A single step after a doubled one has rounding errors of its own.
+        doubling = {min(3, steps), *(2**j for j in range(steps.bit_length()))}
+        later = {min(math.ceil(s / scheme.tau), steps) for s in onsets}
+        for index in sorted(doubling | later | {math.ceil(steps * i / 8) for i in range(1, 9)}):
             self._checkpoints[index] = self._on_grid(index)
+            self.times.append(self.horizon * (index / steps))
             self.samples.append(self._checkpoints[index])
         self._recent = {}
 
-    def at(self, s: float) -> Array:
+    def at(self, s: float) -> Matrix:
         """Return Y(s), with a partial step if s lies between grid points."""
         index, rest = self._scheme.locate(s)
         Y = self._on_grid(index)
         return self._step(Y, index, rest) if rest else Y
 
     def grid(self) -> Array:
-        """Return Y after each of the steps, for constant data."""
+        """Return Y after each of the steps, for constant data in double precision."""
         assert self._powers is not None
         steps, stride = self._scheme.steps, 2 ** (self._scheme.steps.bit_length() // 2)
         # Stretches of the grid advance side by side, as one stack.
@@ -133,7 +172,7 @@ class Splitting(Trajectory):
             Y = cores[:, i] = self._powers.maps[0](Y)
         return cores.reshape(-1, *Y.shape[1:])[:steps]
 
-    def _on_grid(self, index: int) -> Array:
+    def _on_grid(self, index: int) -> Matrix:
         if index in self._recent:
             return self._recent[index]
         known = self._checkpoints | self._recent
@@ -151,21 +190,21 @@ class Splitting(Trajectory):
             self._recent[i] = Y
         return Y
 
-    def _step(self, Y: Array, index: int, tau: float) -> Array:
+    def _step(self, Y: Matrix, index: int, tau: float) -> Matrix:
         equation = self._model.equation(self._scheme.midpoint(index, tau))
         flow = self._linear_flow(equation)
         return self._scheme.step(
             Y, tau, flow.advance, lambda D, h: nonlinear_flow(D, equation.b, h)
         )
 
-    def _step_map(self) -> RiccatiMap:
+    def _step_map(self) -> Map:
         equation = self._model.equation(0.0)
-        maps, zero = self._linear_flow(equation).maps, np.zeros_like(equation.A)
+        maps = self._linear_flow(equation).maps
         return self._scheme.step(
-            RiccatiMap(zero, zero[:, :0], zero),
+            nonlinear_map(equation.b[:, :0]),
             self._scheme.tau,
             lambda P, h: P.then(maps[-1 if h == self._scheme.tau else -2]),
-            lambda P, h: P.then(RiccatiMap(zero, math.sqrt(h) * equation.b, zero)),
+            lambda P, h: P.then(nonlinear_map(math.sqrt(h) * equation.b)),
         )
 
     def _linear_flow(self, equation: Equation) -> Flow:

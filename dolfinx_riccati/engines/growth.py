@@ -6,14 +6,19 @@ block rational Arnoldi. Their sizes are the sizes of the errors that they correc
 direction stops growing once it is accurate, and an inexact solve is mended in the next sweep.
 """
 
+import math
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_riccati.arrays import Array
-from dolfinx_riccati.dense.maps import Equation, Flow
+from dolfinx_riccati.dense.doubling import Flow
+from dolfinx_riccati.dense.maps import Equation
 from dolfinx_riccati.dense.model import Model
+from dolfinx_riccati.engines import oscillation
+from dolfinx_riccati.engines.poles import Poles
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import GRAM_RANGE, Basis
 from dolfinx_riccati.linalg.pencil import Pencil
@@ -21,6 +26,38 @@ from dolfinx_riccati.linalg.precise import precise_times
 
 # ADI steps amplify unstable modes; past this factor they drown the other directions.
 _MAX_AMPLIFICATION = 1e4
+# Each sweep aims to enlarge the basis by this fraction, and takes at least this many steps, so
+# that the change in the solution measures the error and not just a pause in the convergence.
+_MIN_GROWTH, _MIN_STEPS = 0.2, 3
+# Corrections below `drop` are deflated only if they are also this minor in their sweep.
+_MINOR = 1e-2
+#: Nothing mends an inexact Arnoldi step later on.
+ARNOLDI_TOLERANCE = 1e-12
+
+
+class Load(NamedTuple):
+    """The residual of one equation, (A V − M V A_k) Z, to be swept with that equation's pencil."""
+
+    pencil: Pencil
+    rhs: Array
+    #: A_k, the same with the feedback, and Z.
+    projected: Array
+    closed: Array
+    weights: Array
+
+    def terms(self, basis: Basis, horizon: float) -> oscillation.Terms:
+        """Return the terms of the error that this residual causes. Collective."""
+        probe = self.rhs / self.pencil.root_mass**2
+        seen = basis.inner(blocks.transpose_times(self.pencil.A, probe)).T
+        seen -= basis.coordinates(probe).T @ self.projected
+        return oscillation.Terms.of(self.closed, seen, self.weights, horizon)
+
+
+class Residuals(NamedTuple):
+    """States to add to a basis as they are, and residuals to sweep."""
+
+    states: Array
+    loads: list[Load]
 
 
 def sketch(factors: Sequence[Array], width: int) -> Array:
@@ -44,28 +81,81 @@ def dominant(pencil: Pencil, block: Array, most: int, cutoff: float = GRAM_RANGE
     return blocks.mix(block, vectors[:, values > cutoff * values.max(initial=0.0)][:, -most:])
 
 
-def sweep(
-    pencil: Pencil, rhs: Array, poles: Sequence[float], tolerance: float, drop: float, minor: float
-) -> Array:
+def grow(basis: Basis, residuals: Residuals, poles: Poles, tolerance: float, drop: float) -> float:
+    """Sweep the residuals through the poles, and add the corrections to the basis. Collective.
+
+    Linear solves meet `tolerance`. Returns the size of the largest correction outside the basis.
+    """
+    width = max(sum(load.rhs.shape[1] for load in residuals.loads), 1)
+    steps = math.ceil(max(_MIN_GROWTH * basis.size / width, _MIN_STEPS))
+    ordinary = [residuals.states]
+    amplified: list[Array] = []
+    for load in residuals.loads:
+        terms = load.terms(basis, poles.horizon) if basis.comm.bcast(poles.may_be_complex) else None
+        schedule = basis.comm.bcast(poles.schedule(steps, terms))
+        corrections, wild = _sweep(load.pencil, load.rhs, schedule, tolerance, drop)
+        ordinary += corrections
+        amplified += wild.values()
+        poles.avoid(list(wild))
+    # An amplified correction goes in by itself, or the others would pass for its rounding.
+    return max(basis.extend(block, drop, _MINOR) for block in [np.hstack(ordinary), *amplified])
+
+
+def arnoldi(basis: Basis, pencil: Pencil, block: Array, poles: Sequence[complex]) -> Array:
+    """Add (σM − A)⁻¹ M times the latest block, for each pole. Returns the last. Collective."""
+    for pole in poles:
+        size = basis.size
+        if block.shape[1]:
+            _, w = pencil.solve(pole, blocks.times(pencil.M, block), ARNOLDI_TOLERANCE)
+            basis.span(_real_span(w))
+        block = basis.columns[:, size:][:, -block.shape[1] :].copy()
+    return block
+
+
+def _sweep(
+    pencil: Pencil, rhs: Array, poles: Sequence[complex], tolerance: float, drop: float
+) -> tuple[list[Array], dict[complex, Array]]:
     """Return the ADI corrections w = (σM − A)⁻¹ r, r ← r − 2σ M w, for each pole. Collective.
 
-    The first pole gives the largest corrections. Directions in which they are below both `drop`
-    and `minor` times the largest are not followed further.
+    The first pole gives the largest corrections, and directions in which they are negligible are
+    not followed further. A pole at which the resolvent is huge leaves r as it is; its correction
+    is returned apart, under that pole.
     """
+
+    def norm(load: Array) -> float:
+        return float(np.linalg.norm(blocks.column_norms(pencil.comm, load / pencil.root_mass)))
+
     corrections: list[Array] = []
-    start = np.linalg.norm(blocks.column_norms(pencil.comm, rhs / pencil.root_mass))
+    wild: dict[complex, Array] = {}
+    start = size = norm(rhs)
     for pole in poles if start else ():
-        pole, w = pencil.solve(pole, rhs, tolerance)
-        if not corrections:
+        if pole in wild:
+            continue
+        shift, w = pencil.solve(pole, rhs, tolerance)
+        left = rhs - blocks.times(pencil.M, _removed(shift, w))
+        if not (remaining := norm(left)) <= _MAX_AMPLIFICATION * size:
+            wild[pole] = _real_span(w)
+            continue
+        if not corrections and not np.iscomplexobj(w):
             values, vectors = blocks.singular_pairs(pencil.comm, w, blocks.times(pencil.M, w))
-            kept = vectors[:, values > min(drop, minor * values[-1]) - GRAM_RANGE * values[-1]]
-            w, rhs = blocks.mix(w, kept), blocks.mix(rhs, kept)
-        corrections.append(w)
-        rhs = rhs - 2 * pole * blocks.times(pencil.M, w)
-        size = np.linalg.norm(blocks.column_norms(pencil.comm, rhs / pencil.root_mass))
+            kept = vectors[:, values > min(drop, _MINOR * values[-1]) - GRAM_RANGE * values[-1]]
+            w, left = blocks.mix(w, kept), blocks.mix(left, kept)
+        corrections.append(_real_span(w))
+        rhs, size = left, remaining
         if size > _MAX_AMPLIFICATION * start:
             break
-    return np.hstack([rhs[:, :0], *corrections])
+    return corrections, wild
+
+
+def _removed(pole: complex, w: Any) -> Array:
+    """Return x with r − M x the residual after an ADI step, and its conjugate if it is complex."""
+    if not pole.imag:
+        return 2 * pole.real * w
+    return 4 * pole.real * (w.real + pole.real / pole.imag * w.imag)
+
+
+def _real_span(w: Any) -> Array:
+    return np.hstack([w.real, w.imag]) if np.iscomplexobj(w) else w
 
 
 def paths(model: Model, Y: Array, starts: Array, horizon: float) -> Array:
@@ -78,7 +168,9 @@ def paths(model: Model, Y: Array, starts: Array, horizon: float) -> Array:
     if np.isinf(horizon):
         horizon = 10 / np.abs(np.linalg.eigvals(closed).real).min()
     levels = [starts]
-    for step in Flow(Equation(closed, np.zeros((k, 0)), np.zeros((k, k)), k), horizon).maps[:-1]:
+    with np.errstate(all="ignore"):
+        flow = Flow(Equation(closed, np.zeros((k, 0)), np.zeros((k, k)), k), horizon)
+    for step in flow.maps[:-1]:
         levels.append(_compress(np.hstack([levels[-1], step.Phi @ levels[-1]]) / np.sqrt(2)))
     return _compress(np.hstack(levels))
 

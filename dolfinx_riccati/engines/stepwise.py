@@ -5,17 +5,29 @@ import math
 
 import numpy as np
 
-from dolfinx_riccati.arrays import EPS, Array
+from dolfinx_riccati.arrays import EPS, Array, Indices
 from dolfinx_riccati.cost import Cost, signals
-from dolfinx_riccati.dense.maps import finite, nonlinear_flow
+from dolfinx_riccati.dense.maps import Blowup, finite, nonlinear_flow
 from dolfinx_riccati.dense.model import scaled_inputs
 from dolfinx_riccati.dense.splitting import Scheme
-from dolfinx_riccati.engines import exponential, goals, lowrank, subspace
-from dolfinx_riccati.engines.interface import Factored, Settings
+from dolfinx_riccati.dense.wide import rounded
+from dolfinx_riccati.engines import (
+    diagnosis,
+    exponential,
+    goals,
+    lowrank,
+    measures,
+    stability,
+    subspace,
+    whole,
+)
+from dolfinx_riccati.engines.acceptance import Error
+from dolfinx_riccati.engines.interface import Factored, Settings, Task
+from dolfinx_riccati.engines.projected import Projected
 from dolfinx_riccati.errors import ConvergenceError
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
-from dolfinx_riccati.linalg.parallel import largest
+from dolfinx_riccati.linalg.parallel import largest, total
 from dolfinx_riccati.linalg.pencil import Pencil
 from dolfinx_riccati.linalg.solvers import mass_solve
 from dolfinx_riccati.plant import Plant
@@ -24,12 +36,17 @@ from dolfinx_riccati.terms import constant
 
 # No part of a step can be asked for more digits than this.
 _FINEST = 1e-14
+# The sum of the steps' errors also covers a gain that lies up to this far below ‖P‖ ‖B R⁻¹‖.
+_COVERED_CANCELLATION = 10.0
+# Each further march is this much finer. Two of them are compared at this many grid points.
+_REFINEMENT, _COMPARED = 100.0, 33
 
 
 class _Stepper:
     """Takes steps with the data frozen at their midpoints, and reuses what does not vary."""
 
-    def __init__(self, plant: Plant, cost: Cost, scheme: Scheme, settings: Settings) -> None:
+    def __init__(self, task: Task) -> None:
+        plant, cost, scheme, settings = task.plant, task.cost, task.scheme, task.settings
         self._plant, self._cost, self._scheme, self._settings = plant, cost, scheme, settings
         flows = scheme.steps * (2 if scheme.method == "strang" else 1)
         self._tolerance = max(0.2 * settings.rtol / flows, _FINEST)
@@ -47,6 +64,11 @@ class _Stepper:
         if self._pencil is not None:
             self._pencil.destroy()
         self._pencil = None
+
+    def hides_growth(self, task: Task) -> bool:
+        """Tell whether the plant, as last frozen, has an unstable mode that P has not shown."""
+        assert self._pencil is not None
+        return bool(len(stability.growing_modes(task, self._pencil)[1]))
 
     def step(self, P: Factored, index: int, tau: float) -> Factored:
         t, plant = self._scheme.midpoint(index, tau), self._plant
@@ -85,7 +107,7 @@ class _Stepper:
 
     def _integral_terms(self, h: float, t: float, pencil: Pencil) -> tuple[Factored, Array]:
         """Return the integral term, and M ∫₀ʰ e^{s M⁻¹A} M⁻¹f ds."""
-        plant, cost, f = self._plant, self._cost, self._plant.f(t)
+        plant, cost, f = self._plant, self._cost, rounded(self._plant.f(t))
         integral = self._lyapunov(pencil, h, plant.C(t), f, cost.W(t), cost.r(t))
         if not largest(pencil.comm, f):
             return integral, f
@@ -111,8 +133,8 @@ class _Stepper:
             max_basis=self._settings.max_basis,
         )
         goal = goals.WholeOperator(plant, cost, pencil)
-        result = subspace.solve(plant, cost, Scheme(h), settings, pencil, goal)
-        self.integral_error = max(self.integral_error, result.error_estimate)
+        result = subspace.solve(Task.of(plant, cost, Scheme(h), settings), pencil, goal)
+        self.integral_error = max(self.integral_error, result.error.worst)
         return result.at(h)
 
 
@@ -120,84 +142,141 @@ class _Stepper:
 class Stepped:
     """The solution as one factor for each grid point."""
 
-    plant: Plant
-    cost: Cost
-    scheme: Scheme
-    settings: Settings
+    task: Task
     factors: list[Factored]
-    error_estimate: float
+    error: Error
 
     def at(self, s: float) -> Factored:
         """Return the core at the time to go s; between grid points, after a partial step."""
-        index, rest = self.scheme.locate(s)
+        index, rest = self.task.scheme.locate(s)
         if not rest:
             return self.factors[index]
-        with blocks.temporary(
-            _Stepper(self.plant, self.cost, self.scheme, self.settings)
-        ) as stepper:
+        with blocks.temporary(_Stepper(self.task)) as stepper:
             return stepper.step(self.factors[index], index, rest)
 
     def feedback(self, t: float) -> Factored:
-        """Return F with u = −R⁻¹ Fᵀ z. P is linear between grid points, which needs no solve."""
-        index, rest = self.scheme.locate(self.scheme.horizon - t)
-        share, B = rest / self.scheme.tau, self.plant.B(t)
+        """Return F with u = −Fᵀ z. P is linear between grid points, which needs no solve."""
+        plant, scheme = self.task.plant, self.task.scheme
+        index, rest = scheme.locate(scheme.horizon - t)
+        share, B = rest / scheme.tau, np.linalg.solve(self.task.cost.R(t), plant.B(t).T).T
         gains, forward = np.zeros_like(B), np.zeros(B.shape[1])
         for (basis, core), weight in zip(
             self.factors[index : index + 2], (1 - share, share), strict=False
         ):
             product = weight * core[:, :-1] @ basis.inner(B)
             gains, forward = gains + basis.combine(product[:-1]), forward + product[-1]
-        return Factored(Basis(self.plant.space.M, gains), np.vstack([np.eye(B.shape[1]), forward]))
+        return Factored(Basis(plant.space.M, gains), np.vstack([np.eye(B.shape[1]), forward]))
+
+    def cancellation(self) -> float:
+        """Return how far the smallest gain lies below ‖P‖ ‖B R⁻¹‖. Collective."""
+        space, cost, B = self.task.plant.space, self.task.cost, self.task.plant.B(0.0)
+        loads = np.linalg.solve(cost.R(0.0), B.T).T / np.sqrt(blocks.diagonal(space.M))
+        reach = _peak(self.factors) * blocks.column_norms(space.comm, loads)
+        sizes = _norms(self.task, self.gains())
+        return largest(space.comm, measures.ratio(reach * (sizes > 0), sizes))
+
+    def gains(self) -> list[Array]:
+        """Return the gains at the grid points at which marches are compared. Collective."""
+        return [self.feedback(t).basis.columns for t in _compared_times(self.task.scheme)]
 
 
-def solve(plant: Plant, cost: Cost, scheme: Scheme, settings: Settings) -> Stepped:
+class DenseSteps(Projected):
+    """The same march in the whole space, with dense exponentials."""
+
+    @property
+    def factors(self) -> list[Factored]:
+        """The cores at the grid points."""
+        scheme = self.small.schedule.scheme
+        return [self.at(scheme.horizon * (i / scheme.steps)) for i in range(scheme.steps + 1)]
+
+    def feedback(self, t: float) -> Factored:
+        """Return F with u = −Fᵀ z, for a P that is linear between grid points."""
+        scheme = self.small.schedule.scheme
+        index, rest = scheme.locate(s := scheme.horizon - t)
+        law = self.small.law(index * scheme.tau, s)
+        if rest:
+            law += rest / scheme.tau * (self.small.law((index + 1) * scheme.tau, s) - law)
+        return Factored(self.basis, law)
+
+
+def solve(task: Task) -> Stepped:
     """March over the horizon. Collective.
 
-    In a dissipative plant the errors of the steps add up. In another they may grow, so the
-    march is repeated with smaller errors until two runs agree.
+    In a dissipative plant the errors of the steps add up. In another they may grow, and a gain
+    may cancel, so the march is then repeated with smaller errors until two runs agree.
     """
-    result, expands = _march(plant, cost, scheme, settings)
-    error, finer = result.error_estimate, settings
-    while expands and finer.rtol > _FINEST * scheme.steps:
-        finer = dataclasses.replace(finer, rtol=finer.rtol / 100)
-        coarse, (result, _) = result, _march(plant, cost, scheme, finer)
-        if (error := _relative_distance(result.factors, coarse.factors)) <= settings.rtol:
-            break
-    if (error := largest(plant.space.comm, error)) > settings.rtol:
+    rtol, (result, expands) = task.settings.rtol, _march(task)
+    error, finer = result.error, task
+    if expands or result.cancellation() > _COVERED_CANCELLATION:
+        error = Error(math.inf if expands else error.solution, math.inf)
+        while error.worst > rtol and finer.settings.rtol > _FINEST * task.scheme.steps:
+            finer = finer.but(rtol=finer.settings.rtol / _REFINEMENT)
+            coarse, (result, _) = result, _march(finer)
+            error = _distance(result, coarse).join(Error(result.error.solution, 0.0))
+    error = Error(*(largest(task.plant.space.comm, part) for part in error))
+    if not error.solution <= rtol:
         raise ConvergenceError(
-            f"The errors of the steps add up to {error:.1e}, above rtol = {settings.rtol:.1e}. "
-            "Try a larger rtol or fewer steps."
+            f"The errors of the steps add up to {error.solution:.1e}, above rtol = {rtol:.1e}. "
+            f"{diagnosis.penalty_rows(task.plant)} Try a larger rtol, fewer steps, or "
+            'engine="subspace" if A and C are constant.'.replace("  ", " ")
         )
-    return dataclasses.replace(result, error_estimate=error)
+    return dataclasses.replace(result, error=error)
 
 
-def _march(plant: Plant, cost: Cost, scheme: Scheme, settings: Settings) -> tuple[Stepped, bool]:
-    M, G = plant.space.M, cost.G
+def solve_dense(task: Task) -> DenseSteps:
+    """March in the whole space. Collective."""
+    dense = whole.solve(task, goals.OperatorAndGains())
+    return DenseSteps(dense.basis, dense.small, dense.error, task.settings.rtol)
+
+
+def _march(task: Task) -> tuple[Stepped, bool]:
+    M, G, scheme = task.plant.space.M, task.cost.G, task.scheme
     with Basis(M) as basis:
         basis.span(mass_solve(M, G.block))
     terminal = np.vstack([basis.inner(G.block), G.offset])
     factors = [Factored(basis, terminal @ terminal.T)]
-    with (
-        blocks.temporary(_Stepper(plant, cost, scheme, settings)) as stepper,
-        np.errstate(all="ignore"),
-    ):
+    with blocks.temporary(_Stepper(task)) as stepper, np.errstate(all="ignore"):
         for index in range(scheme.steps):
-            factors.append(stepper.step(factors[-1], index, scheme.tau))
-            settings.report((index + 1) / scheme.steps)
+            try:
+                factors.append(stepper.step(factors[-1], index, scheme.tau))
+            except Blowup as blowup:
+                raise ConvergenceError(f"{blowup} Try a shorter horizon, or more steps.") from None
+            task.settings.report((index + 1) / scheme.steps)
+        expands = bool(largest(basis.comm, stepper.expands)) or stepper.hides_growth(task)
     error = stepper.error / _peak(factors) + stepper.integral_error + stepper.rounding
-    expands = bool(largest(basis.comm, stepper.expands))
-    return Stepped(plant, cost, scheme, settings, factors, error), expands
+    return Stepped(task, factors, Error(error, error)), expands
 
 
 def _peak(factors: list[Factored]) -> float:
     return max(lowrank.spectral_norm(core[:-1, :-1]) for _, core in factors) or 1.0
 
 
-def _relative_distance(first: list[Factored], second: list[Factored]) -> float:
+def _compared(steps: int) -> Indices:
+    return np.unique(np.linspace(0, steps, _COMPARED).astype(int))
+
+
+def _compared_times(scheme: Scheme) -> Array:
+    return scheme.horizon * (1 - _compared(scheme.steps) / scheme.steps)
+
+
+def _gain_distance(task: Task, first: list[Array], second: list[Array]) -> float:
+    gaps = _norms(task, [K - L for K, L in zip(first, second, strict=True)])
+    return measures.ratio(gaps, _norms(task, first))
+
+
+def _norms(task: Task, gains: list[Array]) -> Array:
+    """Return the largest L² norm of each input's gain."""
+    space = task.plant.space
+    squares = [np.sum(block * blocks.times(space.M, block), axis=0) for block in gains]
+    return np.sqrt(np.abs(total(space.comm, squares)).max(axis=0))
+
+
+def _distance(first: Stepped, second: Stepped) -> Error:
     distances = []
-    for i in np.unique(np.linspace(0, len(first) - 1, 17).astype(int)):
-        P, Q = first[i], second[i]
+    for i in _compared(first.task.scheme.steps):
+        P, Q = first.factors[i], second.factors[i]
         U, V = lowrank.joint_coordinates(P.basis.M, P.basis.columns, Q.basis.columns)
         difference = U @ P.core[:-1, :-1] @ U.T - V @ Q.core[:-1, :-1] @ V.T
         distances.append(lowrank.spectral_norm(difference))
-    return max(distances) / _peak(first)
+    gain = _gain_distance(first.task, first.gains(), second.gains())
+    return Error(max(distances) / _peak(first.factors), gain)

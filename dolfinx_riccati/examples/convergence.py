@@ -11,9 +11,8 @@ import numpy as np
 
 from dolfinx_riccati import checks
 from dolfinx_riccati.arrays import Array
-from dolfinx_riccati.dense.trajectory import Splitting
 from dolfinx_riccati.engines.lowrank import spectral_norm
-from dolfinx_riccati.engines.subspace import Projected
+from dolfinx_riccati.engines.projected import Projected
 from dolfinx_riccati.examples import figures
 from dolfinx_riccati.examples.heat import periodic_heat
 from dolfinx_riccati.linalg.parallel import long_run, on_root, private
@@ -103,8 +102,8 @@ def _doublings(first: int, last: int, name: str) -> list[int]:
 def _cores(solution: Solution) -> Array:
     """Return the core of P after each step."""
     evolution = solution._result.evolution
-    assert isinstance(evolution, Projected) and isinstance(evolution.trajectory, Splitting)
-    return evolution.trajectory.grid()[:, :-1, :-1]
+    assert isinstance(evolution, Projected)
+    return evolution.small.grid()[:, :-1, :-1]
 
 
 class _Reference:

@@ -1,15 +1,43 @@
 """The pencil σM − A, with one factorisation or preconditioner for each pole σ."""
 
 import functools
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 from petsc4py import PETSc
 
-from dolfinx_riccati.arrays import Array
+from dolfinx_riccati.arrays import Array, Indices
 from dolfinx_riccati.linalg import blocks, recipes
 from dolfinx_riccati.linalg.options import SolverOptions
-from dolfinx_riccati.linalg.parallel import largest
+from dolfinx_riccati.linalg.parallel import largest, total
 from dolfinx_riccati.linalg.solvers import LinearSolver, SolverError
+
+# A pole is nudged off an eigenvalue. From among unstable or defective ones it leaps away.
+_NUDGE, _LEAP, _MAX_MOVES = 1.37, 3.0, 20
+# Multigrid does not suit a complex shift, so its solver is chosen as for a very wide block.
+_COMPLEX_WIDTH = 10**6
+# Rates this far above the median say nothing about the scale of the slow modes.
+_OUTLIER = 1e4
+# The binary exponents of floats lie within this of zero.
+_LOWEST_OCTAVE = 1100
+
+
+def spectral_radius(A: PETSc.Mat, M: PETSc.Mat) -> float:
+    """Estimate the norm of M⁻¹A, within a small factor. Collective."""
+    signs, root_mass = np.sign(blocks.noise(M, 2)), np.sqrt(blocks.diagonal(M))
+    return largest(blocks.communicator(M), blocks.times(A, signs / root_mass) / root_mass)
+
+
+def rate_octaves(A: PETSc.Mat, M: PETSc.Mat) -> tuple[Indices, Array]:
+    """Return the octave of each own row's rate |Aᵢᵢ|/Mᵢᵢ, and the rows in each. Collective.
+
+    A row without a rate is in octave 0, and is not counted.
+    """
+    rates = np.abs(blocks.diagonal(A) / blocks.diagonal(M))[:, 0]
+    octaves = np.where(rates > 0, np.frexp(rates)[1] + _LOWEST_OCTAVE, 0)
+    counts = np.bincount(octaves[rates > 0], minlength=2 * _LOWEST_OCTAVE)
+    return octaves, total(blocks.communicator(M), counts)
 
 
 class Pencil:
@@ -23,15 +51,23 @@ class Pencil:
         self.recipes = recipes.Recipes(A, self.symmetric, width, options.chosen())
         #: Dividing a load vector by this makes its Euclidean norm close to its L² norm.
         self.root_mass = np.sqrt(blocks.diagonal(M))
-        self._solvers: dict[float, LinearSolver] = {}
-        self._moved: dict[float, float] = {}
+        self._solvers: dict[complex, LinearSolver] = {}
+        self._moved: dict[complex, complex] = {}
         self._transposed: Pencil | None = None
 
     @functools.cached_property
     def radius(self) -> float:
         """An estimate of the largest magnitude of an eigenvalue, within a small factor."""
-        signs = np.sign(blocks.noise(self.M, 2))
-        return largest(self.comm, blocks.times(self.A, signs / self.root_mass) / self.root_mass)
+        return spectral_radius(self.A, self.M)
+
+    @functools.cached_property
+    def bulk(self) -> float:
+        """The radius without a minority of far stiffer rows, such as penalties."""
+        counts = rate_octaves(self.A, self.M)[1]
+        if not counts.any():
+            return self.radius
+        median = int(np.searchsorted(np.cumsum(counts), counts.sum() / 2)) - _LOWEST_OCTAVE
+        return min(self.radius, _OUTLIER * 2.0**median)
 
     @property
     def transposed(self) -> "Pencil":
@@ -43,30 +79,54 @@ class Pencil:
             self._transposed = Pencil(transpose, self.M, self._options, self.width)
         return self._transposed
 
-    def solve(self, pole: float, rhs: Array, tolerance: float) -> tuple[float, Array]:
+    def solve(self, pole: complex, rhs: Array, tolerance: float) -> tuple[Any, Any]:
         """Return σ and (σM − A)⁻¹ · rhs. σ is `pole`, unless that lies in the spectrum."""
         shift, moves = self._moved.get(pole, pole), 0
         while True:
             try:
-                solution = self.solver(shift).solve(rhs, tolerance)
+                solution = self.solve_at(shift, rhs, tolerance)
             except SolverError as error:
                 self._free(shift)
                 indefinite = "INDEFINITE" in error.cause
-                if "MAX_IT" in error.cause or moves >= (20 if indefinite else 1):
+                # Our own factorisations fail only for the pole; a user's solver has other ways.
+                allowed = _MAX_MOVES if indefinite or not self._options.chosen() else 1
+                if "MAX_IT" in error.cause or moves >= allowed:
                     raise
-                shift, moves = shift * (3.0 if indefinite else 1.37), moves + 1
+                shift, moves = (
+                    shift + shift.real * ((_LEAP if indefinite or moves else _NUDGE) - 1),
+                    moves + 1,
+                )
             else:
                 self._moved[pole] = shift
                 return shift, solution
 
-    def solver(self, pole: float) -> LinearSolver:
-        """Return the solver for σM − A at exactly σ = `pole`."""
+    def solve_at(self, pole: complex, rhs: Array, tolerance: float) -> Any:
+        """Return (σM − A)⁻¹ · rhs at exactly σ = `pole`, for a real right-hand side."""
+        if not pole.imag:
+            return self.solver(pole.real).solve(rhs, tolerance)
+        pairs = np.zeros((2 * len(rhs), rhs.shape[1]), order="F")
+        pairs[::2] = rhs
+        pairs = self.solver(pole).solve(pairs, tolerance)
+        return pairs[::2] + 1j * pairs[1::2]
+
+    def solver(self, pole: complex) -> LinearSolver:
+        """Return the solver for σM − A. For a complex σ, real and imaginary parts alternate.
+
+        Only the latest complex pole is kept: each is used in one run, and takes much memory.
+        """
         if pole not in self._solvers:
             matrix = self.A.copy()
             matrix.scale(-1.0)
-            matrix.axpy(pole, self.M, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+            matrix.axpy(pole.real, self.M, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
-            choices = self.recipes.at(pole / (self.radius or pole))
+            choices = self.recipes.at(pole.real / (self.radius or pole.real))
+            if pole.imag:
+                for old in [old for old in self._solvers if old.imag]:
+                    self._free(old)
+                matrix = _real_form(matrix, pole.imag, self.M)
+                choices = recipes.Recipes(matrix, False, _COMPLEX_WIDTH, self._options.chosen()).at(
+                    0
+                )
             self._solvers[pole] = LinearSolver(matrix, choices, self._options)
         return self._solvers[pole]
 
@@ -79,7 +139,16 @@ class Pencil:
             self._transposed.A.destroy()
             self._transposed = None
 
-    def _free(self, pole: float) -> None:
+    def _free(self, pole: complex) -> None:
         solver = self._solvers.pop(pole)
         solver.destroy()
         solver.matrix.destroy()
+
+
+def _real_form(real: PETSc.Mat, frequency: float, M: PETSc.Mat) -> PETSc.Mat:
+    """Replace a matrix by the real one of twice the size that acts like real + i frequency M."""
+    with blocks.temporary(real):
+        turn = frequency * np.array([[0.0, -1.0], [1.0, 0.0]])
+        rows = scipy.sparse.kron(blocks.local_rows(real), np.eye(2), "csr")
+        rows += scipy.sparse.kron(blocks.local_rows(M), turn, "csr")
+    return blocks.square(blocks.communicator(M), scipy.sparse.csr_array(rows))

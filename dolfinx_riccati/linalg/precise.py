@@ -1,8 +1,7 @@
-"""Sparse products with about 25 more bits than double precision.
+"""Distributed products in extended precision.
 
 A smooth vector loses ε‖A‖ to cancellation in A v. With a coefficient that jumps by 1e6 that is
-more than the slow modes can bear, so A and v are split into leading bits, whose product is
-exact, and small remainders.
+more than the slow modes can bear, so A and v are cut into slices whose products are exact.
 """
 
 from mpi4py import MPI
@@ -12,28 +11,40 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from dolfinx_riccati.arrays import Array
+from dolfinx_riccati.dense import wide
 from dolfinx_riccati.linalg import blocks
-from dolfinx_riccati.linalg.parallel import total
+from dolfinx_riccati.linalg.parallel import largest, total
 
-# Relative to the sum of a row's magnitudes, so that its products add up without rounding.
-_BITS = 25
+# The slices are work arrays, so a large block is multiplied this many columns at a time.
+_COLUMNS = 16
 
 
-def _leading(values: Array, bound: Array) -> Array:
-    """Round to multiples of 2^-_BITS times the power of two above `bound`."""
-    quantum = np.ldexp(1.0, np.maximum(np.frexp(bound)[1] - _BITS, -1000))
-    return np.round(values / quantum) * quantum
+def wide_times(matrix: PETSc.Mat, block: Array) -> wide.Wide:
+    """Return matrix · block in extended precision. Collective."""
+    comm, rows = blocks.communicator(matrix), blocks.local_rows(matrix)
+    lengths = np.diff(rows.indptr)
+    bits = wide.slice_bits(int(largest(comm, lengths)))
+    row = np.repeat(np.arange(rows.shape[0]), lengths)
+    parts = [
+        blocks.sparse(comm, scipy.sparse.csr_array((data, rows.indices, rows.indptr), rows.shape))
+        for data in wide.slices(rows.data, np.bincount(row, np.abs(rows.data))[row], bits)
+    ]
+    bounds = total(comm, np.abs(block).max(axis=0, initial=0.0), MPI.MAX)
+    high, low = np.empty(block.shape, order="F"), np.empty(block.shape, order="F")
+    with blocks.temporary(*parts):
+        for start in range(0, block.shape[1], _COLUMNS):
+            some = slice(start, start + _COLUMNS)
+            factor = wide.slices(block[:, some], bounds[some], bits)
+            product = wide.sliced_product(blocks.times, parts, factor)
+            high[:, some], low[:, some] = product.high, product.low
+    return wide.Wide(high, low)
 
 
 def precise_times(matrix: PETSc.Mat, block: Array) -> Array:
     """Return matrix · block, accurate relative to the result and not just to ‖A‖. Collective."""
-    comm, rows = blocks.communicator(matrix), blocks.local_rows(matrix)
-    row = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
-    high = _leading(rows.data, np.bincount(row, np.abs(rows.data))[row])
-    first, rest = (
-        blocks.sparse(comm, scipy.sparse.csr_array((data, rows.indices, rows.indptr), rows.shape))
-        for data in (high, rows.data - high)
-    )
-    v = _leading(block, total(comm, np.abs(block).max(axis=0, initial=0.0), MPI.MAX))
-    with blocks.temporary(first, rest):
-        return blocks.times(first, v) + (blocks.times(first, block - v) + blocks.times(rest, block))
+    return wide_times(matrix, block).high
+
+
+def wide_inner(comm: MPI.Intracomm, left: Array, right: wide.Matrix) -> wide.Wide:
+    """Return leftᵀ · right in extended precision, on every rank. Collective."""
+    return comm.allreduce(left.T @ wide.widened(right))

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,12 @@ from dolfinx_riccati.arrays import Array
 from dolfinx_riccati.cost import Cost
 from dolfinx_riccati.dense.piecewise import Piecewise
 from dolfinx_riccati.dense.splitting import Scheme
-from dolfinx_riccati.engines import subspace
+from dolfinx_riccati.engines.acceptance import Error
 from dolfinx_riccati.engines.driver import Result
-from dolfinx_riccati.engines.interface import Factored, Settings
-from dolfinx_riccati.engines.projection import Projector
-from dolfinx_riccati.engines.stepwise import Stepped
+from dolfinx_riccati.engines.galerkin import Galerkin
+from dolfinx_riccati.engines.interface import Factored, Settings, Task
+from dolfinx_riccati.engines.projected import Projected
+from dolfinx_riccati.engines.stepwise import DenseSteps, Stepped
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import largest, together
@@ -31,38 +33,38 @@ _HEADER = (
     *("engine", "horizon", "method", "steps", "shift", "rtol", "max_basis", "error_estimate"),
     *("coefficients", "varying", "whole_state"),
 )
+# These may be missing, which means false.
+_SWITCHES = ("dense_steps", "extended_precision")
 _SIGNALS = ("control_weight", "output_weight", "reference")
 _WEIGHTS = ("state_weight", "terminal_weight")
 
 
 def write(path: Path, result: Result) -> None:
     """Store a solved problem. Collective."""
-    space, cost, scheme, evolution = (
-        result.plant.space,
-        result.cost,
-        result.scheme,
-        result.evolution,
-    )
+    task, evolution = result.task, result.evolution
+    space, cost, scheme = task.plant.space, task.cost, task.scheme
     signals = dict(zip(_SIGNALS, (cost.R, cost.W, cost.r), strict=True))
     weights = dict(zip(_WEIGHTS, (cost.state, cost.final), strict=True))
-    if isinstance(evolution, Stepped):
+    if stepwise := isinstance(evolution, Stepped | DenseSteps):
         factors = {f"_{j}": factor for j, factor in enumerate(evolution.factors)}
     else:
         factors = {"": evolution.at(scheme.horizon)}
     header = {
         "format": FORMAT,
         "version": VERSION,
-        "engine": "stepwise" if isinstance(evolution, Stepped) else "subspace",
+        "engine": "stepwise" if stepwise else "subspace",
         "horizon": scheme.horizon if math.isfinite(scheme.horizon) else None,
         "method": scheme.method,
         "steps": scheme.steps,
         "shift": scheme.shift,
-        "rtol": result.settings.rtol,
-        "max_basis": result.settings.max_basis,
-        "error_estimate": evolution.error_estimate,
+        "rtol": task.settings.rtol,
+        "max_basis": task.settings.max_basis,
+        "error_estimate": result.error_estimate,
         "coefficients": int(space.layout[-1]),
         "varying": [name for name, signal in signals.items() if signal.varies],
         "whole_state": [name for name, weight in weights.items() if weight is not None],
+        "dense_steps": isinstance(evolution, DenseSteps),
+        "extended_precision": isinstance(evolution, Projected) and evolution.small.wide,
     }
     labels = numbering.labels(space)
     with archive.writing(space.comm, path) as file:
@@ -71,12 +73,12 @@ def write(path: Path, result: Result) -> None:
         for suffix, (basis, core) in factors.items():
             file.rows(f"basis{suffix}", space.expand(basis.columns))
             file.small(f"core{suffix}", core)
-        for name, value in identity.fingerprint(result.plant, basis, scheme.horizon).items():
+        for name, value in identity.fingerprint(task.plant, basis, scheme.horizon).items():
             file.small(f"plant_{name}", value)
         file.rows("terminal", cost.G.block)
         file.small("terminal_offset", cost.G.offset)
         for name, signal in signals.items():
-            _write_signal(file, name, signal, result)
+            _write_signal(file, name, signal, task)
         for name, weight in weights.items():
             if weight is not None:
                 entries, start = (
@@ -88,13 +90,12 @@ def write(path: Path, result: Result) -> None:
                 file.small(f"{name}_constant", weight.constant)
 
 
-def _write_signal(file: archive.Writer, name: str, signal: Signal, result: Result) -> None:
+def _write_signal(file: archive.Writer, name: str, signal: Signal, task: Task) -> None:
     if not signal.varies:
         file.small(name, signal(0.0))
         return
     # In an exact solve only the reference can vary. It keeps the polynomials of the solve.
-    pieces = subspace.fitted_reference(result.cost, result.scheme, result.settings.rtol)
-    pieces = pieces or signal.pieces(result.cost.horizon, 0.0)
+    pieces = task.schedule.reference or signal.pieces(task.cost.horizon, 0.0)
     file.small(name, pieces.coefficients)
     file.small(f"{name}_breaks", pieces.breaks)
 
@@ -119,18 +120,13 @@ def read(path: Path, plant: Plant) -> Result:
             factors.append(Factored(Basis(space.M, full[space.free]), file.small(f"core{suffix}")))
         _require_same_plant(file, path, plant, factors[-1].basis, full, horizon)
         cost = _read_cost(file, header, horizon, space, rows)
-    evolution: subspace.Projected | Stepped
-    if stepwise:
-        evolution = Stepped(plant, cost, scheme, settings, factors, header["error_estimate"])
-    else:
-        basis = factors[0].basis
-        model = Projector(plant, cost, basis)(precise=True)
-        reference = subspace.fitted_reference(cost, scheme, settings.rtol)
-        trajectory = subspace.integrate(model, scheme, horizon, reference)
-        evolution = subspace.Projected(
-            basis, model, trajectory, settings.rtol, header["error_estimate"]
-        )
-    return Result(plant, cost, scheme, settings, evolution)
+    task, error = Task.of(plant, cost, scheme, settings), Error(header["error_estimate"], 0.0)
+    if stepwise and not header["dense_steps"]:
+        return Result(task, Stepped(task, factors, error), error.solution)
+    basis, unsampled = factors[0].basis, task.schedule._replace(finest=horizon)
+    small = Galerkin(replace(task, schedule=unsampled), basis).restore(header["extended_precision"])
+    evolution = (DenseSteps if stepwise else Projected)(basis, small, error, settings.rtol)
+    return Result(task, evolution, error.solution)
 
 
 def _header(file: archive.Reader, path: Path) -> dict[str, Any]:
@@ -146,7 +142,8 @@ def _header(file: archive.Reader, path: Path) -> dict[str, Any]:
             "Install a newer release of dolfinx_riccati."
         )
     with file.intact():
-        return {name: header[name] for name in _HEADER}
+        switches = {name: bool(header.get(name)) for name in _SWITCHES}
+        return {name: header[name] for name in _HEADER} | switches
 
 
 def _require_same_plant(

@@ -2,7 +2,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dolfinx_riccati.dense.maps import Equation, Flow, RiccatiMap
+from dolfinx_riccati.dense.doubling import Flow
+from dolfinx_riccati.dense.maps import Equation, RiccatiMap
 from support.common import assert_close
 
 seeds, sizes = st.integers(0, 2**16), st.integers(1, 6)

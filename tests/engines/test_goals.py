@@ -35,6 +35,7 @@ def weighted(name):
         ("infinite", 1e-8),
     ],
 )
+@pytest.mark.usefixtures("sparse_only")
 def test_gains_and_cost_agree_with_a_dense_solution(name, rtol):
     d = weighted(name)
     solution = d.problem().solve(rtol=rtol)
@@ -52,6 +53,7 @@ def test_gains_and_cost_agree_with_a_dense_solution(name, rtol):
 
 
 @pytest.mark.core
+@pytest.mark.usefixtures("both_routes")
 def test_splitting_with_sparse_weights():
     d = random_problem(2, n=5).but(Q=np.diag([1.0, 0, 2, 0, 3]), QT=np.eye(5))
     problem = dr.RiccatiProblem(
@@ -62,6 +64,7 @@ def test_splitting_with_sparse_weights():
     )
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_forms_with_wall_values_a_source_and_a_reference():
     def build(comm):
         model = models.standard(models.square(comm, 4), diffusion=0.2)

@@ -32,6 +32,7 @@ def plants():
 
 
 @pytest.mark.parametrize("name", plants())
+@pytest.mark.usefixtures("both_routes")
 def test_agrees_with_scipy(name):
     d = plants()[name].but(T=math.inf)
     solution = d.problem().solve()
@@ -43,6 +44,7 @@ def test_agrees_with_scipy(name):
     assert_close(solution.cost(np.ones(len(A))), X.sum(), 1e-7)
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_stable_plant_without_cost_needs_no_control():
     dense = rod(20)
     assert dense.but(C=0 * dense.C, T=math.inf).problem().solve().at(0.0).rank == 0
@@ -53,6 +55,7 @@ def test_stable_plant_without_cost_needs_no_control():
     ("blind", "match"), [("B", "cannot be stabilised"), ("C", "invisible to the cost")]
 )
 @pytest.mark.core
+@pytest.mark.usefixtures("both_routes")
 def test_hidden_modes_are_reported(blind, match, rate):
     d = rod(50, diffusion=0.1, speed=0.3)
     values, left, right = la.eig(d.A, d.M, left=True)
@@ -63,6 +66,7 @@ def test_hidden_modes_are_reported(blind, match, rate):
     assert_raises_everywhere(dr.ConvergenceError, match, d.problem().solve)
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_one_input_cannot_hold_a_repeated_unstable_mode():
     system = dr.System.from_matrices(
         np.diag([1.0, 1.0, *-np.arange(1.0, 30)]), np.ones(31), np.eye(31)[:2]
@@ -72,6 +76,7 @@ def test_one_input_cannot_hold_a_repeated_unstable_mode():
     )
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_hidden_oscillation_is_reported():
     d = rod(60)
     A, M = la.block_diag(d.A, [[0.5, 80], [-80, 0.5]]), la.block_diag(d.M, np.eye(2))
@@ -84,6 +89,7 @@ def test_hidden_oscillation_is_reported():
 
 
 @pytest.mark.core
+@pytest.mark.usefixtures("both_routes")
 def test_constant_reference_is_approached_and_costs_for_ever():
     d = rod(20).but(T=math.inf, r=np.array([2.0]), R=1e-3 * np.eye(2))
     problem = d.problem()
@@ -95,6 +101,7 @@ def test_constant_reference_is_approached_and_costs_for_ever():
     assert solution.cost(np.zeros(20)) == math.inf
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_reference_that_is_free_to_hold_has_a_finite_cost():
     problem = dr.RiccatiProblem(
         dr.System.from_matrices([[0.0]], [1.0], [1.0]), math.inf, reference=3.0

@@ -5,7 +5,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 import dolfinx_riccati as dr
-from dolfinx_riccati.engines.stepwise import Stepped
+from dolfinx_riccati.engines.stepwise import DenseSteps, Stepped
 from support import models
 from support.common import COMM, assert_close, assert_raises_everywhere, once, rail_file
 from support.dense import random_problem, rod
@@ -15,7 +15,7 @@ from support.models import heat
 def assert_engines_agree(problem, times, rtol=1e-8, **scheme):
     fast, stepped = (problem.solve(rtol=rtol, engine=e, **scheme) for e in ("subspace", "stepwise"))
     scale = max(fast.at(s).norm() for s in (0.0, *times))
-    assert isinstance(stepped._result.evolution, Stepped)
+    assert isinstance(stepped._result.evolution, Stepped | DenseSteps)
     assert stepped.error_estimate <= rtol
     assert max(dr.distance(fast.at(s), stepped.at(s)) for s in times) <= 10 * rtol * scale
 
@@ -35,6 +35,7 @@ def test_agrees_with_the_fast_path_on_rail(method, steps):
 
 
 @pytest.mark.parametrize("plant", [{"reaction": 14.0}, {"diffusion": 0.05, "speed": 1.0}], ids=str)
+@pytest.mark.usefixtures("both_routes")
 def test_agrees_with_the_fast_path_on_unstable_and_transporting_plants(plant):
     assert_engines_agree(rod(16, **plant).problem(), (1.0,), rtol=1e-6, method="lie", steps=3)
 
@@ -88,13 +89,14 @@ def varying(names):
         ("C", "lie", 1, True),
     ],
 )
+@pytest.mark.usefixtures("both_routes")
 def test_order_with_data_that_vary(names, method, order, stepwise):
     dense = varying(names)
     exact, errors = dense.integrate(), []
     for steps in 8, 16:
         solution = dense.problem().solve(method, steps, rtol=1e-6)
         errors.append(dense.norm(solution.at(1.0).to_dense() - exact(1.0)[0]))
-    assert isinstance(solution._result.evolution, Stepped) == stepwise
+    assert isinstance(solution._result.evolution, Stepped | DenseSteps) == stepwise
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.2)
     tolerance = 2 / 16**order
     assert_close(solution.at(0.3).to_dense(), exact(0.3)[0], tolerance)
@@ -102,10 +104,12 @@ def test_order_with_data_that_vary(names, method, order, stepwise):
 
 
 @pytest.mark.core
+@pytest.mark.usefixtures("both_routes")
 def test_engines_agree_when_the_inputs_and_weights_vary():
     assert_engines_agree(varying("BRW").problem(), (0.3, 1.0), method="strang", steps=4)
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_forms_follow_the_time_constant_and_restore_it():
     def build(comm):
         model = models.standard(models.square(comm, 2), diffusion=0.05)

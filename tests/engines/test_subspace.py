@@ -92,6 +92,7 @@ def test_heat_reference_where_a_rank_owns_nothing(nx, label):
 
 @pytest.mark.parametrize(("seed", "n"), [(0, 8), (1, 25), (2, 40)])
 @pytest.mark.core
+@pytest.mark.usefixtures("both_routes")
 def test_random_systems_agree_with_an_ode_solve(seed, n):
     dense = random_problem(seed, n)
     solution = dense.problem().solve()
@@ -103,6 +104,7 @@ def test_random_systems_agree_with_an_ode_solve(seed, n):
 
 @pytest.mark.parametrize(("method", "order"), [("lie", 1), ("strang", 2)])
 @pytest.mark.core
+@pytest.mark.usefixtures("both_routes")
 def test_order_in_time(method, order):
     dense = random_problem(3)
     exact, problem = by_ode(dense), dense.problem()
@@ -112,6 +114,7 @@ def test_order_in_time(method, order):
 
 @pytest.mark.parametrize("shift", [0.0, 1.5, -0.5])
 @pytest.mark.parametrize("method", ["lie", "strang"])
+@pytest.mark.usefixtures("both_routes")
 def test_splitting_is_the_papers_scheme_also_between_grid_points(method, shift):
     dense = random_problem(4, n=5)
     solution = dense.problem().solve(method, 5, shift=shift)
@@ -123,6 +126,7 @@ def test_splitting_is_the_papers_scheme_also_between_grid_points(method, shift):
 @pytest.mark.parametrize(
     "plant", [{}, {"diffusion": 0.02, "speed": 1.0}, {"reaction": 45.0}], ids=str
 )
+@pytest.mark.usefixtures("both_routes")
 def test_true_error_is_within_ten_rtol_over_the_horizon(plant, rtol):
     dense = rod(120, **plant)
     solution = dense.problem().solve(rtol=rtol)
@@ -150,6 +154,7 @@ def edge_cases():
 
 
 @pytest.mark.parametrize("name", edge_cases())
+@pytest.mark.usefixtures("both_routes")
 def test_edges(name):
     dense = edge_cases()[name]
     assert error_of(dense, dense.problem().solve(), by_ode(dense)) < 1e-7
@@ -160,6 +165,7 @@ def test_edges(name):
         assert solution.at(1.0).rank == (name == "eigenvector")
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_scalar_closed_form():
     one = np.ones((1, 1))
     solution = Dense(0 * one, one, one, one, one[:0], one, one, T=2.0).problem().solve()
@@ -168,6 +174,7 @@ def test_scalar_closed_form():
 
 @pytest.mark.parametrize("c", [1e8, 1e-8])
 @pytest.mark.parametrize("unit", ["cost", "equation", "time", "input"])
+@pytest.mark.usefixtures("both_routes")
 def test_scaled_data_give_the_scaled_answer(unit, c):
     d = rod(30, diffusion=0.1, speed=0.5)
     scaled, factor = {
@@ -181,6 +188,7 @@ def test_scaled_data_give_the_scaled_answer(unit, c):
     assert d.norm(found - expected) < 1e-7 * d.norm(expected)
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_cost_stays_accurate_under_a_heavy_terminal_weight():
     dense = rod(60, diffusion=0.3)
     dense, x0 = dense.but(G=1e4 * dense.G), np.ones(60)
@@ -188,6 +196,7 @@ def test_cost_stays_accurate_under_a_heavy_terminal_weight():
     assert_close(dense.problem().solve().cost(x0), expected, 1e-6)
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_slow_mode_survives_extreme_stiffness():
     # Integer conductivities make the row sums exactly zero, so the mean is exactly conserved.
     n, T = 40, 100.0
@@ -221,6 +230,7 @@ def test_size_limit_raises_with_the_error_reached():
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "lie", "steps": 200, "engine": "stepwise"}])
+@pytest.mark.usefixtures("both_routes")
 def test_overflow_raises(options):
     system = dr.System.from_matrices(np.diag([-1.0, 900.0]), [1.0, 0.0], [1.0, 1.0])
     solve = functools.partial(dr.RiccatiProblem(system, 1.0).solve, **options)

@@ -29,11 +29,18 @@ def options_of(label):
     return {"method": method, "steps": int(rest[0].split()[0]), "shift": shift}
 
 
-def rail_file(n):
-    path = Path(os.environ.get("RAIL_DATA", ROOT.parent / "shared/data")) / f"rail_{n}.mat"
-    if not path.exists():
-        pytest.skip(f"{path.name} is not here; set RAIL_DATA to the folder that holds it")
+def data_file(name):
+    """Return the path of a public benchmark model, or skip the test."""
+    folder = os.environ.get(
+        "RICCATI_DATA", os.environ.get("RAIL_DATA", ROOT.parent / "shared/data")
+    )
+    if not (path := Path(folder) / name).exists():
+        pytest.skip(f"{name} is not here; set RICCATI_DATA to the folder that holds it")
     return path
+
+
+def rail_file(n):
+    return data_file(f"rail_{n}.mat")
 
 
 def once(compute):

@@ -1,0 +1,122 @@
+"""Reach long time spans by doubling a map, without letting an unstable plant spoil it.
+
+Rounding errors grow with ‖Φ‖², so doubling stops where Φ gets large. The last map is then
+repeated a few times, which brings the feedback into play, and doubling starts again about the
+new Y, where Φ is that of the closed loop. Each restart allows more growth, because the transient
+growth of a plant that is far from normal never goes away.
+"""
+
+import math
+from collections.abc import Iterator
+
+from dolfinx_riccati.arrays import EPS
+from dolfinx_riccati.dense.maps import Blowup, Equation, Map, WideMap, growth
+from dolfinx_riccati.dense.wide import Matrix
+
+_MAX_GROWTH, _MAX_WIDE_GROWTH = 30.0, 1000.0
+_REPEATS = 8
+# The allowed growth rises by this factor at each restart, until its square would overflow.
+_RELAXATION, _HIGHEST_GROWTH = 8.0, 1e60
+_MAX_RESTARTS, _REMEMBERED = 500, 20
+# Enough to lead from the fastest rate that a float can hold beside a slow one to that one.
+_MAX_DOUBLINGS = 200
+# A flow whose Φ is this small has forgotten its start, to the square of it.
+_FORGOTTEN = 1e-12
+
+
+def _growth_limit(step: Map, restarts: int) -> float:
+    first = _MAX_WIDE_GROWTH if isinstance(step, WideMap) else _MAX_GROWTH
+    return min(first * _RELAXATION**restarts, _HIGHEST_GROWTH)
+
+
+def _doublings(step: Map, states: int, restarts: int = 0) -> Iterator[Map]:
+    """Yield the powers 1, 2, 4, … of a map, for as long as their growth is harmless."""
+    while True:
+        yield step
+        step = step.then(step)
+        if not step.is_linear and growth(step, states) > _growth_limit(step, restarts):
+            return
+
+
+class Powers:
+    """A map with its powers 2, 4, 8, …, which apply it up to `count` times in few operations."""
+
+    def __init__(self, step: Map, count: int, states: int, restarts: int = 0) -> None:
+        levels = zip(range(count.bit_length()), _doublings(step, states, restarts), strict=False)
+        self.maps, self._states = [power for _, power in levels], states
+        self._needed = 0  # the relaxation that the last advance needed, which the next one will too
+
+    def advance(self, Y: Matrix, count: int, factor: Matrix | None = None) -> Matrix:
+        """Apply the map `count` times to Y. A factor Z, with Z Zᵀ = Y, saves work."""
+        Y, left = self._advance_a_little(Y, count, factor)
+        for restarts in range(self._needed, _MAX_RESTARTS):
+            if not left:
+                return Y
+            closed = Powers(self.maps[-1].about(Y), left, self._states, restarts)
+            change, left = closed._advance_a_little(0.0 * Y, left, None)
+            Y, left = Y + change, left << (len(closed.maps) - 1)
+            self._needed = min(restarts, _REMEMBERED)
+        raise Blowup("The Riccati flow keeps growing over the whole horizon (error inf).")
+
+    def _advance_a_little(self, Y: Matrix, count: int, factor: Matrix | None) -> tuple[Matrix, int]:
+        """Go as far as a few repeats lead. Returns Y and how often the last power is still due."""
+        top = len(self.maps) - 1
+        repeats = min(count >> top, _REPEATS)
+        lower = [self.maps[level] for level in reversed(range(top)) if count >> level & 1]
+        for step in [self.maps[top]] * repeats + lower:
+            Y, factor = step(Y) if factor is None else step.of_factor(factor), None
+        return Y, (count >> top) - repeats
+
+
+class Flow:
+    """The exact flow of an equation over any span up to `length`, in steps of at most `finest`."""
+
+    def __init__(self, equation: Equation, length: float, finest: float = math.inf) -> None:
+        step = min(equation.longest_step(), finest, length)
+        depth = math.ceil(math.log2(length / step))
+        self._equation, self._step = equation, math.ldexp(length, -depth)
+        self._powers = Powers(equation.short_map(self._step), 2**depth, equation.states)
+
+    @property
+    def maps(self) -> list[Map]:
+        """The flow over spans that double. For a linear equation the last is `length`."""
+        return self._powers.maps
+
+    @property
+    def reach(self) -> float:
+        """The span of the last map."""
+        return math.ldexp(self._step, len(self.maps) - 1)
+
+    def advance(self, Y: Matrix, span: float, factor: Matrix | None = None) -> Matrix:
+        """Return the solution a time `span` after Y."""
+        count, rest = whole_steps(span, self._step)
+        if count:
+            Y = self._powers.advance(Y, count, factor)
+        return self._equation.short_map(rest)(Y) if rest else Y
+
+
+def limit(equation: Equation) -> Matrix:
+    """Return the stabilising solution of the algebraic equation, as the end of the flow from 0."""
+    Y, centred = 0.0 * equation.Q, equation
+    for restarts in range(_MAX_RESTARTS if math.isfinite(equation.longest_step()) else 0):
+        flows = _doublings(centred.short_map(centred.longest_step()), equation.states, restarts)
+        for level, flow in enumerate(flows):
+            if growth(flow, equation.states) < _FORGOTTEN:
+                return Y + flow.H
+            if level == _MAX_DOUBLINGS:
+                raise Blowup("The Riccati flow does not settle (error inf).")
+        change = flow.H
+        for _ in range(_REPEATS):
+            change = flow(change)
+        Y = Y + change
+        centred = equation.about(Y)
+    raise Blowup("The Riccati flow does not settle (error inf).")
+
+
+def whole_steps(span: float, step: float) -> tuple[int, float]:
+    """Split a span into whole steps and a rest, which is zero if it is only rounding."""
+    count = round(span / step)
+    if abs(span - count * step) <= 8 * EPS * span:
+        return count, 0.0
+    count = math.floor(span / step)
+    return count, span - count * step

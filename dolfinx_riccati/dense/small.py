@@ -1,0 +1,90 @@
+"""The solution of the small equation, computed in chosen units and in a chosen precision."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from dolfinx_riccati.arrays import Array
+from dolfinx_riccati.dense.algebraic import Stationary
+from dolfinx_riccati.dense.model import Model, at
+from dolfinx_riccati.dense.trajectory import Exact, Schedule, Splitting, Tracking, Trajectory
+from dolfinx_riccati.dense.wide import Matrix, rounded
+
+
+class Samples(NamedTuple):
+    """Y and the feedback laws Y B R⁻¹ at the times of a schedule."""
+
+    cores: list[Array]
+    laws: list[Array]
+
+    def padded(self, size: int) -> "Samples":
+        """Return the samples in a larger basis that starts with their own."""
+        k = len(self.cores[0]) - 1
+        new = [k] * (size - k)
+        return Samples(
+            [np.insert(np.insert(Y, new, 0.0, 0), new, 0.0, 1) for Y in self.cores],
+            [np.insert(law, new, 0.0, 0) for law in self.laws],
+        )
+
+    def rotated(self, U: Array) -> "Samples":
+        """Return the samples in the basis V U."""
+        change = scipy.linalg.block_diag(U.T, 1.0)
+        return Samples(
+            [change @ Y @ change.T for Y in self.cores], [change @ law for law in self.laws]
+        )
+
+
+class Small:
+    """Y(s) and the feedback law, rounded to double precision in the model's own coordinates.
+
+    Times are the time to go s. A solution that overflows, or does not exist, raises Blowup.
+    """
+
+    def __init__(
+        self, model: Model, schedule: Schedule, units: Array | None = None, wide: bool = False
+    ) -> None:
+        units = np.ones(model.size) if units is None else units
+        self.schedule, self.wide, self._units = schedule, wide, np.append(units, 1.0)[:, None]
+        self._model = model.in_units(units, wide)
+        with np.errstate(all="ignore"):
+            self.trajectory = _trajectory(self._model, schedule)
+
+    def samples(self) -> Samples:
+        """Return the solution at the times of the schedule."""
+        times, cores = self.trajectory.times, self.trajectory.samples
+        return Samples(list(map(self._core, cores)), list(map(self._law, cores, times)))
+
+    @np.errstate(all="ignore")
+    def core(self, s: float) -> Array:
+        """Return Y(s)."""
+        return self._core(self.trajectory.at(s))
+
+    @np.errstate(all="ignore")
+    def law(self, s: float, s_of_inputs: float | None = None) -> Array:
+        """Return F = Y B R⁻¹, with u = −Fᵀ z. B and R may be those of another time to go."""
+        return self._law(self.trajectory.at(s), s if s_of_inputs is None else s_of_inputs)
+
+    def grid(self) -> Array:
+        """Return Y after each step of a splitting with constant data."""
+        assert isinstance(self.trajectory, Splitting)
+        return self._core(self.trajectory.grid())
+
+    def _core(self, Y: Matrix) -> Array:
+        return rounded(Y) / (self._units * self._units.T)
+
+    def _law(self, Y: Matrix, s: float) -> Array:
+        t = max(self.trajectory.horizon - s, 0.0) if math.isfinite(s) else 0.0
+        weighted = np.linalg.solve(at(self._model.R, t), at(self._model.B, t).T).T
+        return rounded(Y[:, :-1] @ weighted) / self._units
+
+
+def _trajectory(model: Model, schedule: Schedule) -> Trajectory:
+    if math.isinf(schedule.scheme.horizon):
+        return Stationary(model)
+    if schedule.scheme.method != "exact":
+        return Splitting(model, schedule)
+    if schedule.reference is not None:
+        return Tracking(model, schedule, schedule.reference)
+    return Exact(model, schedule)

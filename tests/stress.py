@@ -1,0 +1,87 @@
+"""Solve the seeded hard plants, and count the right, the refused and the wrong.
+
+The ranks share the cases out. A refusal's advice on rtol or max_basis is followed, and must work.
+"""
+
+import argparse
+import collections
+import pickle
+import re
+import sys
+import time
+import traceback
+from pathlib import Path
+
+from mpi4py import MPI
+
+from support import hard
+
+WORLD = MPI.COMM_WORLD
+FAULTS = ("wrong", "underestimated", "ill-advised", "crashed")
+MOST_REFUSED = 0.02
+
+
+def references(seed, case, cache):
+    """Return the references of a case; those in the cache count only for the very same data."""
+    key, path = pickle.dumps(case), cache and cache / f"{seed}.pickle"
+    if path and path.exists() and (stored := pickle.loads(path.read_bytes()))[0] == key:
+        return stored[1]
+    found = case.references()
+    if path:
+        cache.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(pickle.dumps((key, found)))
+    return found
+
+
+def run(seed, cache):
+    case = hard.case(seed)
+    expected, start = references(seed, case, cache), time.perf_counter()
+    try:
+        report = hard.trial(case, expected, MPI.COMM_SELF)
+    except Exception:
+        report = hard.Report("crashed", message=traceback.format_exc(limit=-3))
+    if advice := re.search(r"Try.*?(max_basis|rtol)=([\d.e+-]*\d)", report.message):
+        value = {"max_basis": int, "rtol": float}[advice[1]](advice[2])
+        again = hard.trial(case, expected, MPI.COMM_SELF, **{advice[1]: value})
+        if again.verdict in ("refused", *FAULTS):
+            report.verdict, report.message = "ill-advised", f"{report.message} Then: {again}"
+    seconds = time.perf_counter() - start
+    if report.verdict != "right" or report.message or seconds > 10:
+        print(f"{seed}: {case}, {seconds:.0f} s\n    {report}", flush=True)
+    return case.kind, case.size, case.options["rtol"], report.verdict, bool(report.message)
+
+
+def summarise(results):
+    """Print the counts, and return whether they are acceptable."""
+    verdicts = ("right", "refused", "unchecked", *FAULTS)
+    print(f"\n{'':22}" + "".join(f"{verdict:>15}" for verdict in verdicts))
+    groups = collections.defaultdict(collections.Counter)
+    for kind, size, rtol, verdict, _ in results:
+        names = ["kept to a basis"] if size == "basis" else [kind]
+        if size != "basis" and rtol == 1e-8 and kind != "penalty":
+            names.append("default rtol")
+        for name in *names, "all":
+            groups[name][verdict] += 1
+    last = ("kept to a basis", "default rtol", "all")
+    for name in [*(name for name in groups if name not in last), *last]:
+        print(f"{name:22}" + "".join(f"{groups[name][verdict]:15}" for verdict in verdicts))
+    print(sum(verdict == "right" and warned for *_, verdict, warned in results), "right ones warn.")
+    default = groups["default rtol"]
+    faults = sum(groups["all"][fault] for fault in FAULTS)
+    return not faults and default["refused"] <= MOST_REFUSED * default.total()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("seeds", type=int, nargs="*", help="run only these")
+    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--count", type=int, default=2070)
+    parser.add_argument("--cache", type=Path, help="keep the references in this folder")
+    args = parser.parse_args()
+    seeds = args.seeds or range(args.first, args.first + args.count)
+    results = WORLD.reduce([run(seed, args.cache) for seed in seeds[WORLD.rank :: WORLD.size]])
+    sys.exit(WORLD.rank == 0 and not summarise(results))
+
+
+if __name__ == "__main__":
+    main()
