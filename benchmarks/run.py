@@ -31,7 +31,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--mmess", type=Path, help="your copy of M-M.E.S.S.")
     parser.add_argument(
-        "--rail-data", type=Path, default=os.environ.get("RAIL_DATA", "../shared/data")
+        "--rail-data", type=Path, default=os.environ.get("RICCATI_DATA", "../shared/data")
     )
     parser.add_argument("--output", type=Path, default=Path("results"))
     args = parser.parse_args()

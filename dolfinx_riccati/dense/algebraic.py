@@ -1,14 +1,18 @@
 """The stabilising solution of the algebraic Riccati equation."""
 
+import contextlib
 import math
 
 import numpy as np
 
 from dolfinx_riccati.dense import doubling
-from dolfinx_riccati.dense.maps import Equation, finite, solve
+from dolfinx_riccati.dense.maps import Blowup, Equation, finite, solve
 from dolfinx_riccati.dense.model import Model
 from dolfinx_riccati.dense.trajectory import Trajectory
-from dolfinx_riccati.dense.wide import Matrix, rounded
+from dolfinx_riccati.dense.wide import Matrix, Wide, rounded
+
+# Refinement must gain this factor in each round, and ends with a correction this small.
+_CONTRACTION, _REFINED, _MAX_REFINEMENTS = 1e-3, 1e-19, 8
 
 
 class Stationary(Trajectory):
@@ -23,7 +27,7 @@ class Stationary(Trajectory):
     def __init__(self, model: Model) -> None:
         k, full = model.size, model.equation(0.0)
         A, b, f = full.A[:k, :k], full.b[:k], full.A[:k, k:]
-        Y = doubling.limit(Equation(A, b, full.Q[:k, :k], k)) if k else A
+        Y = _stabilising(Equation(A, b, full.Q[:k, :k], k)) if k else A
         closed = A - b @ (b.T @ Y)
         q = -solve(closed.T, Y @ f + full.Q[:k, k:])
         push = b.T @ q
@@ -37,3 +41,20 @@ class Stationary(Trajectory):
     def at(self, s: float) -> Matrix:
         """Return Y, which is the same for every s."""
         return self.samples[0]
+
+
+def _stabilising(equation: Equation) -> Matrix:
+    """In extended precision, refine a solution in double precision for as long as that is quick."""
+    if isinstance(equation.A, Wide):
+        Y, last = 0.0 * equation.Q, math.inf
+        with contextlib.suppress(Blowup):
+            for _ in range(_MAX_REFINEMENTS):
+                A, b, residual, k = equation.about(Y)
+                change = doubling.limit(Equation(A.high, b.high, residual.high, k))
+                Y, size = Y + change, np.linalg.norm(change)
+                if size <= _REFINED * np.linalg.norm(Y.high):
+                    return Y
+                if not size < _CONTRACTION * last:
+                    break
+                last = float(size)
+    return doubling.limit(equation)

@@ -2,60 +2,64 @@
 
 Rounding errors grow with ‖Φ‖², so doubling stops where Φ gets large. The last map is then
 repeated a few times, which brings the feedback into play, and doubling starts again about the
-new Y, where Φ is that of the closed loop. Each restart allows more growth, because the transient
-growth of a plant that is far from normal never goes away.
+new Y, where Φ is that of the closed loop. Each restart allows more growth, and much more once Y
+has settled, because the transient growth of a plant that is far from normal never goes away.
 """
 
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
 from dolfinx_riccati.arrays import EPS
 from dolfinx_riccati.dense.maps import Blowup, Equation, Map, WideMap, growth
-from dolfinx_riccati.dense.wide import Matrix
+from dolfinx_riccati.dense.wide import Matrix, rounded
 
 _MAX_GROWTH, _MAX_WIDE_GROWTH = 30.0, 1000.0
 _REPEATS = 8
-# The allowed growth rises by this factor at each restart, until its square would overflow.
-_RELAXATION, _HIGHEST_GROWTH = 8.0, 1e60
-_MAX_RESTARTS, _REMEMBERED = 500, 20
+# The allowed growth rises by these factors at a restart, until its square would overflow.
+_RELAXATION, _SETTLED_RELAXATION, _HIGHEST_GROWTH = 2.0, 100.0, 1e60
+_MAX_RESTARTS = 500
 # Enough to lead from the fastest rate that a float can hold beside a slow one to that one.
 _MAX_DOUBLINGS = 200
 # A flow whose Φ is this small has forgotten its start, to the square of it.
 _FORGOTTEN = 1e-12
 
 
-def _growth_limit(step: Map, restarts: int) -> float:
-    first = _MAX_WIDE_GROWTH if isinstance(step, WideMap) else _MAX_GROWTH
-    return min(first * _RELAXATION**restarts, _HIGHEST_GROWTH)
+def _relaxed(slack: float, Y: Matrix, change: Matrix) -> float:
+    """Return the factor on the allowed growth after a restart that has made this change to Y."""
+    settled = np.linalg.norm(rounded(change)) < np.linalg.norm(rounded(Y))
+    return min(slack * (_SETTLED_RELAXATION if settled else _RELAXATION), _HIGHEST_GROWTH)
 
 
-def _doublings(step: Map, states: int, restarts: int = 0) -> Iterator[Map]:
+def _doublings(step: Map, states: int, slack: float) -> Iterator[Map]:
     """Yield the powers 1, 2, 4, … of a map, for as long as their growth is harmless."""
+    allowed = slack * (_MAX_WIDE_GROWTH if isinstance(step, WideMap) else _MAX_GROWTH)
     while True:
         yield step
         step = step.then(step)
-        if not step.is_linear and growth(step, states) > _growth_limit(step, restarts):
+        if not step.is_linear and growth(step, states) > allowed:
             return
 
 
 class Powers:
     """A map with its powers 2, 4, 8, …, which apply it up to `count` times in few operations."""
 
-    def __init__(self, step: Map, count: int, states: int, restarts: int = 0) -> None:
-        levels = zip(range(count.bit_length()), _doublings(step, states, restarts), strict=False)
+    def __init__(self, step: Map, count: int, states: int, slack: float = 1.0) -> None:
+        levels = zip(range(count.bit_length()), _doublings(step, states, slack), strict=False)
         self.maps, self._states = [power for _, power in levels], states
-        self._needed = 0  # the relaxation that the last advance needed, which the next one will too
 
     def advance(self, Y: Matrix, count: int, factor: Matrix | None = None) -> Matrix:
         """Apply the map `count` times to Y. A factor Z, with Z Zᵀ = Y, saves work."""
         Y, left = self._advance_a_little(Y, count, factor)
-        for restarts in range(self._needed, _MAX_RESTARTS):
+        slack = 1.0
+        for _ in range(_MAX_RESTARTS):
             if not left:
                 return Y
-            closed = Powers(self.maps[-1].about(Y), left, self._states, restarts)
+            closed = Powers(self.maps[-1].about(Y), left, self._states, slack)
             change, left = closed._advance_a_little(0.0 * Y, left, None)
+            slack = _relaxed(slack, Y, change)
             Y, left = Y + change, left << (len(closed.maps) - 1)
-            self._needed = min(restarts, _REMEMBERED)
         raise Blowup("The Riccati flow keeps growing over the whole horizon (error inf).")
 
     def _advance_a_little(self, Y: Matrix, count: int, factor: Matrix | None) -> tuple[Matrix, int]:
@@ -97,9 +101,9 @@ class Flow:
 
 def limit(equation: Equation) -> Matrix:
     """Return the stabilising solution of the algebraic equation, as the end of the flow from 0."""
-    Y, centred = 0.0 * equation.Q, equation
-    for restarts in range(_MAX_RESTARTS if math.isfinite(equation.longest_step()) else 0):
-        flows = _doublings(centred.short_map(centred.longest_step()), equation.states, restarts)
+    Y, centred, slack = 0.0 * equation.Q, equation, 1.0
+    for _ in range(_MAX_RESTARTS if math.isfinite(equation.longest_step()) else 0):
+        flows = _doublings(centred.short_map(centred.longest_step()), equation.states, slack)
         for level, flow in enumerate(flows):
             if growth(flow, equation.states) < _FORGOTTEN:
                 return Y + flow.H
@@ -108,7 +112,7 @@ def limit(equation: Equation) -> Matrix:
         change = flow.H
         for _ in range(_REPEATS):
             change = flow(change)
-        Y = Y + change
+        Y, slack = Y + change, _relaxed(slack, Y, change)
         centred = equation.about(Y)
     raise Blowup("The Riccati flow does not settle (error inf).")
 

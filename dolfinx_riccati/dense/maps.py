@@ -16,6 +16,7 @@ from dolfinx_riccati.errors import ConvergenceError
 
 # The Padé approximant of degree 5 is exact to rounding for matrices up to these norms.
 _PADE_NORM, _WIDE_PADE_NORM = 0.3, 0.015
+_PADE_ORDER = 10
 _OVERFLOW = 1e150
 
 
@@ -47,17 +48,17 @@ def nonlinear_flow(D: Matrix, b: Matrix, tau: float = 1.0) -> Matrix:
     return finite(symmetric(D - Db @ damped))
 
 
-def _factor(Gamma: Array) -> Array:
+def _factor(Gamma: Array, scale: Array) -> Array:
     """Return U with U Uᵀ = Γ and as few columns as rounding allows, by pivoted Cholesky.
 
-    Γ is scaled to a unit diagonal, so a state that the inputs barely move keeps its digits.
+    Entry (i, j) of Γ is known to ε scaleᵢ scaleⱼ, so a state that the inputs barely move keeps
+    its digits.
     """
-    scale = np.sqrt(np.maximum(finite(Gamma).diagonal(), 0.0))
     if not scale.any():
         return Gamma[:, :0]
     inverse = np.divide(1.0, scale, out=np.zeros_like(scale), where=scale > 1 / _OVERFLOW)
     triangle, order, rank, _ = scipy.linalg.lapack.dpstrf(
-        Gamma * inverse * inverse[:, None], tol=4 * EPS
+        finite(Gamma) * inverse * inverse[:, None], tol=4 * EPS
     )
     return np.triu(triangle[:rank]).T[np.argsort(order)] * scale[:, None]
 
@@ -99,7 +100,7 @@ class RiccatiMap(NamedTuple):
             added = second.U @ damping
             F = F - added @ ((HU @ damping).T @ Phi)  # I + F = (I + Γ₂ H₁)⁻¹ Φ₂
             U = np.hstack([U, added + self.E @ added])
-            U = _factor(U @ U.T)
+            U = _factor(U @ U.T, np.linalg.norm(U, axis=1))
         H = second.H + Phi.T @ (self.H + self.H @ F)
         return RiccatiMap(self.E + F + self.E @ F, U, finite(symmetric(H)))
 
@@ -228,7 +229,20 @@ class Equation(NamedTuple):
         both = solve(np.eye(k) + D[:k, :k], D[:k])
         E, Gamma = -both[:, :k], symmetric(both[:, k:]) / unit
         H = symmetric(D[k:, :k] + D[k:, :k] @ E) * unit
-        return WideMap(E, Gamma, H) if isinstance(E, Wide) else RiccatiMap(E, _factor(Gamma), H)
+        if isinstance(E, Wide):
+            return WideMap(E, Gamma, H)
+        scale = _spread(np.sqrt(h * S.diagonal()), h * self.A / _PADE_NORM)
+        return RiccatiMap(E, _factor(Gamma, scale), H)
+
+
+def _spread(sizes: Array, coupling: Array) -> Array:
+    """Return the largest size that reaches each state, along the paths that Padé's terms take."""
+    coupling = np.minimum(np.abs(coupling), 1.0)
+    for _ in range(_PADE_ORDER):
+        if np.all((reached := (coupling * sizes).max(axis=1)) <= 2 * sizes):
+            break
+        sizes = np.maximum(sizes, reached)
+    return sizes
 
 
 def _norm(X: Matrix) -> float:

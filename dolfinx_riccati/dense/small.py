@@ -21,12 +21,13 @@ class Samples(NamedTuple):
 
     def padded(self, size: int) -> "Samples":
         """Return the samples in a larger basis that starts with their own."""
-        k = len(self.cores[0]) - 1
-        new = [k] * (size - k)
-        return Samples(
-            [np.insert(np.insert(Y, new, 0.0, 0), new, 0.0, 1) for Y in self.cores],
-            [np.insert(law, new, 0.0, 0) for law in self.laws],
-        )
+        k, cores, laws = len(self.cores[0]) - 1, [], []
+        for Y, law in zip(self.cores, self.laws, strict=True):
+            cores.append(wider := np.zeros((size + 1, size + 1)))
+            wider[:k, :k], wider[-1, -1] = Y[:k, :k], Y[-1, -1]
+            wider[-1, :k] = wider[:k, -1] = Y[-1, :k]
+            laws.append(np.vstack([law[:k], np.zeros((size - k, law.shape[1])), law[k:]]))
+        return Samples(cores, laws)
 
     def rotated(self, U: Array) -> "Samples":
         """Return the samples in the basis V U."""
@@ -47,6 +48,7 @@ class Small:
     ) -> None:
         units = np.ones(model.size) if units is None else units
         self.schedule, self.wide, self._units = schedule, wide, np.append(units, 1.0)[:, None]
+        self._scaled = bool(np.any(units != 1))
         self._model = model.in_units(units, wide)
         with np.errstate(all="ignore"):
             self.trajectory = _trajectory(self._model, schedule)
@@ -72,7 +74,7 @@ class Small:
         return self._core(self.trajectory.grid())
 
     def _core(self, Y: Matrix) -> Array:
-        return rounded(Y) / (self._units * self._units.T)
+        return rounded(Y) / (self._units * self._units.T) if self._scaled else rounded(Y)
 
     def _law(self, Y: Matrix, s: float) -> Array:
         t = max(self.trajectory.horizon - s, 0.0) if math.isfinite(s) else 0.0

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 # A sweep's corrections add up over its samples and poles, to about this many times the error.
 RESIDUAL_SLACK = 100.0
+# The ratio of error to correction varies by up to this factor from one sweep to the next.
+_CALIBRATION_MARGIN = 4.0
 # The difference of two roundings is a random draw, which can fall well short of either's error.
 ROUNDING_MARGIN = 5.0
 # Rounding is to blame for an estimate that does not exceed it by more than this factor.
@@ -66,6 +68,15 @@ def truncation(change: Error, correction: float, grew: bool) -> Error:
     If the sweep added nothing, that correction is all there is to go by.
     """
     return change.join(Error(correction / (RESIDUAL_SLACK if grew else 1.0), 0.0))
+
+
+def calibrated(change: Error, shrinkage: float) -> Error:
+    """Estimate the error of a basis from its own residual, for a symmetric A without growth.
+
+    There the error is proportional to the residual's correction. The last `change` was the error
+    of the basis before, and the correction has since shrunk by the factor `shrinkage`.
+    """
+    return Error(*(_CALIBRATION_MARGIN * shrinkage * error for error in change))
 
 
 class _Descent:

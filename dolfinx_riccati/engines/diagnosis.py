@@ -27,6 +27,12 @@ _ROOM = 30.0
 _NO_DIGITS = 0.1
 
 
+class Refusal(ConvergenceError):
+    """A solve has ended with this estimate of its `error`."""
+
+    error = math.inf
+
+
 def inexact_gain(task: Task, error: float) -> str:
     """Return the warning that only rounding keeps a gain from meeting rtol. Collective."""
     figure = f"{error:.1e}" + " or more" * (error > _NO_DIGITS)
@@ -36,72 +42,86 @@ def inexact_gain(task: Task, error: float) -> str:
     ).rstrip()
 
 
-def rounding(task: Task, iterate: Iterate, error: float) -> ConvergenceError:
+def rounding(task: Task, iterate: Iterate, error: float) -> Refusal:
     """Rounding has been measured, and exceeds rtol."""
-    advised = 10.0 ** math.ceil(math.log10(_ROOM * error)) if error < 1 else math.inf
-    return _refusal(
+    text = (
         f"Rounding errors of {error:.1e} were measured, above rtol = {task.settings.rtol:.1e}, "
-        f"with {iterate.basis.size} basis vectors.",
-        task,
-        iterate,
-        [f"rtol={advised:.0e}"] if advised < 1 else [],
+        f"with {iterate.basis.size} basis vectors."
     )
+    return _refusal(text, error, task, iterate, _looser(task, error))
 
 
-def size_limit(task: Task, iterate: Iterate, error: float) -> ConvergenceError:
+def size_limit(task: Task, iterate: Iterate, error: float) -> Refusal:
     """The basis has outgrown its limit."""
-    return _refusal(
+    text = (
         f"The basis reached its size limit, max_basis = {task.settings.max_basis}, with the error "
-        f"estimate at {error:.1e}, above rtol = {task.settings.rtol:.1e}.",
-        task,
-        iterate,
-        ["a larger max_basis or rtol", "fewer outputs"],
+        f"estimate at {error:.1e}, above rtol = {task.settings.rtol:.1e}."
     )
+    return _refusal(text, error, task, iterate, ["a larger max_basis", *_looser(task, error)])
 
 
-def standstill(task: Task, iterate: Iterate, error: float) -> ConvergenceError:
+def standstill(task: Task, iterate: Iterate, error: float) -> Refusal:
     """The sweeps no longer add what the residual calls for."""
-    return _refusal(
+    text = (
         f"The basis stopped improving at {iterate.basis.size} vectors, with the error estimate at "
-        f"{error:.1e}, above rtol = {task.settings.rtol:.1e}.",
-        task,
-        iterate,
-        ["a larger rtol"] if error < 1 / _ROOM else [],
+        f"{error:.1e}, above rtol = {task.settings.rtol:.1e}."
     )
+    return _refusal(text, error, task, iterate, _looser(task, error))
 
 
-def overflow(task: Task, iterate: Iterate) -> ConvergenceError:
+def overflow(task: Task, iterate: Iterate) -> Refusal:
     """The small equation has no solution within the range of floating-point numbers."""
-    horizon, size = task.cost.horizon, iterate.basis.size
+    horizon, size, remedies = task.cost.horizon, iterate.basis.size, []
     if math.isinf(horizon):
         text = f"No stabilising solution was found on {size} basis vectors (error inf)."
-        return _refusal(text, task, iterate, ["more actuators or sensors", "a finite horizon"])
-    text, remedies = f"The Riccati solution overflows on {size} basis vectors (error inf).", []
-    if (rate := max(task.schedule.growth_rates, default=0.0)) * horizon > _OVERFLOW_TIMES:
+        remedies = ["more actuators or sensors", "a finite horizon"]
+    else:
+        text = f"The Riccati solution overflows on {size} basis vectors (error inf)."
+    if (rate := max(task.schedule.growth_rates, default=0.0)) > _OVERFLOW_TIMES / horizon:
         text += f" A mode grows at the rate {rate:.3g}."
         remedies = [f"a horizon below {_OVERFLOW_TIMES / rate:.3g}", "actuators that reach it"]
-    return _refusal(text, task, iterate, remedies)
+    return _refusal(text, math.inf, task, iterate, remedies)
 
 
-def _refusal(text: str, task: Task, iterate: Iterate, remedies: list[str]) -> ConvergenceError:
+def steps(task: Task, error: float) -> Refusal:
+    """The stepwise engine has missed rtol."""
+    text = f"The errors of the steps add up to {error:.1e}, above rtol = {task.settings.rtol:.1e}."
+    remedies = _looser(task, error)
+    if not (task.plant.A.varies or task.plant.C.varies):
+        remedies.append('engine="subspace"')
+    return _refusal(text, error, task, None, remedies)
+
+
+def _looser(task: Task, error: float) -> list[str]:
+    """Return the advice of a tolerance that is within reach, if there is one."""
+    reachable = _ROOM * max(error, task.settings.rtol)
+    return [f"rtol={10.0 ** math.ceil(math.log10(reachable)):.0e}"] if reachable < 0.1 else []
+
+
+def _refusal(
+    text: str, error: float, task: Task, iterate: Iterate | None, remedies: list[str]
+) -> Refusal:
     """Add the findings about the plant, and the remedies that they suggest. Collective."""
-    n, scheme = iterate.basis.M.getSize()[0], task.schedule.scheme
+    space, scheme = task.plant.space, task.scheme
+    n = space.M.getSize()[0]
     if rows := penalty_rows(task.plant):
         text += f" {rows}"
         remedies.insert(0, "eliminating those rows, as `bcs` does")
-    elif iterate.basis.size < n and (rate := _false_growth(task, iterate)):
+    elif iterate is not None and iterate.basis.size < n and (rate := _false_growth(task, iterate)):
         text += f" In the norm of the mass, states can grow at the rate {rate:.2g}; no mode does."
         remedies.insert(
             0,
             "a mass that measures the plant's energy (for a structure, test the first equation "
             "in the energy inner product)",
         )
-    if task.settings.max_basis < n <= _LARGEST_WHOLE_SPACE:
+    if not rows and task.settings.max_basis < n <= _LARGEST_WHOLE_SPACE:
         remedies.insert(0, f"max_basis={n} for a dense solve in the whole space")
     if scheme.method != "exact" and max(task.schedule.growth_rates, default=0.0) * scheme.tau > 1:
         remedies.append("more steps, since an unstable mode grows unchecked within each")
     remedies = remedies or ["states in other units, or a less extreme cost"]
-    return ConvergenceError(iterate.basis.comm.bcast(f"{text} Try {', or '.join(remedies)}."))
+    refusal = Refusal(space.comm.bcast(f"{text} Try {', or '.join(remedies)}."))
+    refusal.error = error
+    return refusal
 
 
 def _false_growth(task: Task, iterate: Iterate) -> float:

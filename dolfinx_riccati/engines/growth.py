@@ -6,16 +6,19 @@ block rational Arnoldi. Their sizes are the sizes of the errors that they correc
 direction stops growing once it is accurate, and an inexact solve is mended in the next sweep.
 """
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_riccati.arrays import Array
 from dolfinx_riccati.dense.doubling import Flow
-from dolfinx_riccati.dense.maps import Equation
+from dolfinx_riccati.dense.maps import Blowup, Equation, finite
 from dolfinx_riccati.dense.model import Model
 from dolfinx_riccati.engines import oscillation
 from dolfinx_riccati.engines.poles import Poles
@@ -81,24 +84,36 @@ def dominant(pencil: Pencil, block: Array, most: int, cutoff: float = GRAM_RANGE
     return blocks.mix(block, vectors[:, values > cutoff * values.max(initial=0.0)][:, -most:])
 
 
-def grow(basis: Basis, residuals: Residuals, poles: Poles, tolerance: float, drop: float) -> float:
-    """Sweep the residuals through the poles, and add the corrections to the basis. Collective.
+class Sweep:
+    """ADI steps on the residuals of a basis, with linear solves to `tolerance`. Collective."""
 
-    Linear solves meet `tolerance`. Returns the size of the largest correction outside the basis.
-    """
-    width = max(sum(load.rhs.shape[1] for load in residuals.loads), 1)
-    steps = math.ceil(max(_MIN_GROWTH * basis.size / width, _MIN_STEPS))
-    ordinary = [residuals.states]
-    amplified: list[Array] = []
-    for load in residuals.loads:
-        terms = load.terms(basis, poles.horizon) if basis.comm.bcast(poles.may_be_complex) else None
-        schedule = basis.comm.bcast(poles.schedule(steps, terms))
-        corrections, wild = _sweep(load.pencil, load.rhs, schedule, tolerance, drop)
-        ordinary += corrections
-        amplified += wild.values()
-        poles.avoid(list(wild))
-    # An amplified correction goes in by itself, or the others would pass for its rounding.
-    return max(basis.extend(block, drop, _MINOR) for block in [np.hstack(ordinary), *amplified])
+    def __init__(
+        self, basis: Basis, residuals: Residuals, poles: Poles, tolerance: float, drop: float
+    ) -> None:
+        self._basis, self._states, self._poles, self._drop = basis, residuals.states, poles, drop
+        width = max(sum(load.rhs.shape[1] for load in residuals.loads), 1)
+        steps = math.ceil(max(_MIN_GROWTH * basis.size / width, _MIN_STEPS))
+        complex_poles = basis.comm.bcast(poles.may_be_complex)
+        self._steps: list[Iterator[_Step]] = []
+        for load in residuals.loads:
+            terms = load.terms(basis, poles.horizon) if complex_poles else None
+            schedule = basis.comm.bcast(poles.schedule(steps, terms))
+            self._steps.append(_adi(load.pencil, load.rhs, schedule, tolerance, drop))
+        self._taken = [step for steps in self._steps for step in itertools.islice(steps, 1)]
+        #: The norm of the corrections at the first pole, which are the largest.
+        self.leading = max(
+            _norm(basis.comm, block * residuals.loads[0].pencil.root_mass)
+            for block in (residuals.states, *(step.correction for step in self._taken))
+        )
+
+    def finish(self) -> float:
+        """Take the other steps and extend the basis. Returns the largest correction outside it."""
+        steps = self._taken + list(itertools.chain(*self._steps))
+        self._poles.avoid([step.pole for step in steps if step.wild])
+        ordinary = np.hstack([self._states, *(s.correction for s in steps if not s.wild)])
+        # An amplified correction goes in by itself, or the others would pass for its rounding.
+        parts = [ordinary, *(step.correction for step in steps if step.wild)]
+        return max(self._basis.extend(block, self._drop, _MINOR) for block in parts)
 
 
 def arnoldi(basis: Basis, pencil: Pencil, block: Array, poles: Sequence[complex]) -> Array:
@@ -112,39 +127,45 @@ def arnoldi(basis: Basis, pencil: Pencil, block: Array, poles: Sequence[complex]
     return block
 
 
-def _sweep(
+class _Step(NamedTuple):
+    pole: complex
+    correction: Array
+    #: Whether the resolvent was huge.
+    wild: bool
+
+
+def _adi(
     pencil: Pencil, rhs: Array, poles: Sequence[complex], tolerance: float, drop: float
-) -> tuple[list[Array], dict[complex, Array]]:
-    """Return the ADI corrections w = (σM − A)⁻¹ r, r ← r − 2σ M w, for each pole. Collective.
+) -> Iterator[_Step]:
+    """Yield the corrections w = (σM − A)⁻¹ r, r ← r − 2σ M w, for each pole. Collective.
 
-    The first pole gives the largest corrections, and directions in which they are negligible are
-    not followed further. A pole at which the resolvent is huge leaves r as it is; its correction
-    is returned apart, under that pole.
+    Directions in which the first correction is negligible are not followed further. A pole at
+    which the resolvent is huge leaves r as it is.
     """
-
-    def norm(load: Array) -> float:
-        return float(np.linalg.norm(blocks.column_norms(pencil.comm, load / pencil.root_mass)))
-
-    corrections: list[Array] = []
-    wild: dict[complex, Array] = {}
-    start = size = norm(rhs)
+    start = size = _norm(pencil.comm, rhs / pencil.root_mass)
+    wild, first = set(), True
     for pole in poles if start else ():
         if pole in wild:
             continue
         shift, w = pencil.solve(pole, rhs, tolerance)
         left = rhs - blocks.times(pencil.M, _removed(shift, w))
-        if not (remaining := norm(left)) <= _MAX_AMPLIFICATION * size:
-            wild[pole] = _real_span(w)
+        remaining = _norm(pencil.comm, left / pencil.root_mass)
+        if not remaining <= _MAX_AMPLIFICATION * size:
+            wild.add(pole)
+            yield _Step(pole, _real_span(w), True)
             continue
-        if not corrections and not np.iscomplexobj(w):
+        if first and not np.iscomplexobj(w):
             values, vectors = blocks.singular_pairs(pencil.comm, w, blocks.times(pencil.M, w))
             kept = vectors[:, values > min(drop, _MINOR * values[-1]) - GRAM_RANGE * values[-1]]
             w, left = blocks.mix(w, kept), blocks.mix(left, kept)
-        corrections.append(_real_span(w))
-        rhs, size = left, remaining
+        yield _Step(pole, _real_span(w), False)
+        rhs, size, first = left, remaining, False
         if size > _MAX_AMPLIFICATION * start:
-            break
-    return corrections, wild
+            return
+
+
+def _norm(comm: MPI.Intracomm, block: Array) -> float:
+    return float(np.linalg.norm(blocks.column_norms(comm, block)))
 
 
 def _removed(pole: complex, w: Any) -> Array:
@@ -167,11 +188,14 @@ def paths(model: Model, Y: Array, starts: Array, horizon: float) -> Array:
     closed = (equation.A - equation.b @ (equation.b.T @ Y))[:k, :k]
     if np.isinf(horizon):
         horizon = 10 / np.abs(np.linalg.eigvals(closed).real).min()
-    levels = [starts]
-    with np.errstate(all="ignore"):
-        flow = Flow(Equation(closed, np.zeros((k, 0)), np.zeros((k, k)), k), horizon)
-    for step in flow.maps[:-1]:
-        levels.append(_compress(np.hstack([levels[-1], step.Phi @ levels[-1]]) / np.sqrt(2)))
+    levels, idle = [starts], Equation(closed, np.zeros((k, 0)), np.zeros((k, k)), k)
+    try:
+        with np.errstate(all="ignore"):
+            for step in Flow(idle, horizon).maps[:-1]:
+                both = finite(np.hstack([levels[-1], step.Phi @ levels[-1]]))
+                levels.append(_compress(both / np.sqrt(2)))
+    except Blowup:  # the loop is unstable, so any state may matter
+        return np.eye(k)
     return _compress(np.hstack(levels))
 
 

@@ -27,11 +27,12 @@ class Outcome:
             raise diagnosis.size_limit(task, iterate, referee.best)
         if verdict in (Verdict.ACCEPT, Verdict.WARN) and iterate.small is not None:
             return Projected(iterate.basis, iterate.small, referee.error, settings.rtol)
-        if verdict is Verdict.ROUNDING and self._galerkin.can_widen:
+        if iterate.small is None and not self._galerkin.complete:
+            if self._overflows > _MAX_OVERFLOWS:
+                raise diagnosis.overflow(task, iterate)
+        elif verdict is Verdict.ROUNDING and self._galerkin.can_widen:
             self._galerkin.wide = True
-        elif iterate.small is None and (
-            verdict is not Verdict.GROW or self._overflows > _MAX_OVERFLOWS
-        ):
+        elif iterate.small is None:
             raise diagnosis.overflow(task, iterate)
         elif verdict is Verdict.ROUNDING:
             raise diagnosis.rounding(task, iterate, referee.error.worst)

@@ -213,13 +213,10 @@ def solve(task: Task) -> Stepped:
             finer = finer.but(rtol=finer.settings.rtol / _REFINEMENT)
             coarse, (result, _) = result, _march(finer)
             error = _distance(result, coarse).join(Error(result.error.solution, 0.0))
+    error = error.join(Error(0.0, EPS * result.cancellation()))
     error = Error(*(largest(task.plant.space.comm, part) for part in error))
     if not error.solution <= rtol:
-        raise ConvergenceError(
-            f"The errors of the steps add up to {error.solution:.1e}, above rtol = {rtol:.1e}. "
-            f"{diagnosis.penalty_rows(task.plant)} Try a larger rtol, fewer steps, or "
-            'engine="subspace" if A and C are constant.'.replace("  ", " ")
-        )
+        raise diagnosis.steps(task, error.solution)
     return dataclasses.replace(result, error=error)
 
 
@@ -241,6 +238,8 @@ def _march(task: Task) -> tuple[Stepped, bool]:
                 factors.append(stepper.step(factors[-1], index, scheme.tau))
             except Blowup as blowup:
                 raise ConvergenceError(f"{blowup} Try a shorter horizon, or more steps.") from None
+            except diagnosis.Refusal as refusal:  # of the integral term, at a tolerance of its own
+                raise diagnosis.steps(task, refusal.error * scheme.steps) from None
             task.settings.report((index + 1) / scheme.steps)
         expands = bool(largest(basis.comm, stepper.expands)) or stepper.hides_growth(task)
     error = stepper.error / _peak(factors) + stepper.integral_error + stepper.rounding

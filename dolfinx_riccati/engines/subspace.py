@@ -23,6 +23,8 @@ _DROP = 0.1
 # The corrections are about as large as the error, so their solves need only the digits that are
 # missing, with this much to spare and within these limits.
 _SOLVE_MARGIN, _SOLVE_TOLERANCES = 0.03, (1e-13, 1e-4)
+# Only below this is an error proportional to its correction.
+_ASYMPTOTIC = 1e-2
 # The seeds are solved for to this fraction of rtol, and fully where their errors may be amplified.
 _SEED_MARGIN, _FULL_ACCURACY = 1e-4, 1e-14
 
@@ -55,7 +57,10 @@ class _Subspace:
         if known is not None:
             basis.span(known)
         self._previous: Samples | None = None
+        self._sweep: growth.Sweep | None = None
         self._correction = self._wish = math.inf
+        # The leading correction of the last sweep, or NaN if it does not measure the error.
+        self._leading = math.nan
         self._sweeps, self._grew = 0, True
 
     def project_and_solve(self) -> Iterate:
@@ -70,34 +75,57 @@ class _Subspace:
         return self.galerkin.solve()
 
     def estimate(self, iterate: Iterate, referee: acceptance.Referee) -> Verdict:
-        """Put the last sweep's change and correction, and the rounding, before the referee."""
-        change, self._wish = UNKNOWN, math.inf
+        """Put the truncation and the rounding of an iterate before the referee."""
+        change, wish, comm = UNKNOWN, math.inf, self._basis.comm
         if iterate.samples is not None and self._previous is not None:
             change = self._goal.distance(iterate, self._previous)
-            self._wish = self._goal.wish(iterate, self._previous)
-        self._wish = self._basis.comm.bcast(self._wish)
-        affordable = 2 * self._basis.size <= self._max_basis
-        calm = self._pencil.symmetric and self._poles.growth <= self._poles.decay
+            wish = self._goal.wish(iterate, self._previous)
+        change, self._wish = self.galerkin.agreed(change), comm.bcast(wish)
+        error, wish = acceptance.truncation(change, self._correction, self._grew), self._wish
+        calm = comm.bcast(self._pencil.symmetric and self._poles.growth <= self._poles.decay)
+        if (
+            calm
+            and self._rtol < error.worst < _ASYMPTOTIC
+            and self._can_sweep
+            and self._leading > 0
+        ):
+            self._sweep = self._begin_sweep(iterate, error)
+            shrinkage = self._sweep.leading / self._leading
+            own, own_wish = (acceptance.calibrated(e, shrinkage) for e in (error, Error(wish, 0)))
+            if own.worst <= self._rtol and own_wish.worst <= self._rtol:
+                error, wish = own, own_wish.worst
         return referee.judge(
-            acceptance.truncation(self.galerkin.agreed(change), self._correction, self._grew),
+            error,
             self.galerkin.rounding_bound(iterate, self._stiffness if calm else math.inf),
             lambda: self.galerkin.measure_rounding(iterate, self._goal, self._rtol),
-            wish=self._wish if affordable else 0.0,
+            wish=wish if 2 * self._basis.size <= self._max_basis else 0.0,
             can_grow=self._grew,
             last_precision=not self.galerkin.can_widen,
         )
 
     def grow(self, iterate: Iterate, error: Error) -> None:
-        """Sweep on the residuals. Once rtol is met, the goal's stricter wish steers."""
-        size, strict = self._basis.size, error.worst <= self._rtol
-        self._correction, self._previous = 0.0, iterate.samples
-        if size and not self.galerkin.complete:
-            expected = min(max(self._wish if strict else error.worst, self._rtol), 1.0)
-            tolerance = float(np.clip(_SOLVE_MARGIN * self._rtol / expected, *_SOLVE_TOLERANCES))
-            drop = 0.0 if iterate.samples is None else _DROP * self._rtol
-            residuals = self._goal.residuals(iterate, strict)
-            self._correction = growth.grow(self._basis, residuals, self._poles, tolerance, drop)
+        """Sweep on the residuals of an iterate."""
+        size, self._previous = self._basis.size, iterate.samples
+        self._correction, self._leading = 0.0, math.nan
+        if self._can_sweep:
+            sweep, self._sweep = self._sweep or self._begin_sweep(iterate, error), None
+            self._correction = sweep.finish()
+            if iterate.samples is not None and error.worst > self._rtol:
+                self._leading = sweep.leading
         self._sweeps, self._grew = self._sweeps + 1, self._basis.size > size
+
+    def _begin_sweep(self, iterate: Iterate, error: Error) -> growth.Sweep:
+        """Once rtol is met, the goal's stricter wish steers."""
+        strict = error.worst <= self._rtol
+        expected = min(max(self._wish if strict else error.worst, self._rtol), 1.0)
+        tolerance = float(np.clip(_SOLVE_MARGIN * self._rtol / expected, *_SOLVE_TOLERANCES))
+        drop = 0.0 if iterate.samples is None else _DROP * self._rtol
+        residuals = self._goal.residuals(iterate, strict)
+        return growth.Sweep(self._basis, residuals, self._poles, tolerance, drop)
+
+    @property
+    def _can_sweep(self) -> bool:
+        return bool(self._basis.size) and not self.galerkin.complete
 
     @property
     def _stiffness(self) -> float:

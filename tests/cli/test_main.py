@@ -116,7 +116,7 @@ from mpi4py import MPI
 from dolfinx_riccati.cli.main import main
 from dolfinx_riccati.engines import growth
 if MPI.COMM_WORLD.rank == 1:
-    growth.grow = lambda *_: [][0]
+    growth.Sweep = lambda *_: [][0]
 raise SystemExit(main(["heat", "--nx=8"]))
 """
     result = run(3, sys.executable, "-c", script, status=None)
