@@ -44,8 +44,11 @@ def nonlinear_flow(D: Matrix, b: Matrix, tau: float = 1.0) -> Matrix:
     if not b.shape[1]:
         return D
     Db = D @ b
-    damped = solve(np.eye(b.shape[1]) / tau + b.T @ Db, Db.swapaxes(-1, -2))
-    return finite(symmetric(D - Db @ damped))
+    damping = np.eye(b.shape[1]) + tau * (b.T @ Db)
+    if isinstance(Db, Wide) or Db.ndim > 2:
+        return finite(symmetric(D - Db @ solve(damping, tau * Db.swapaxes(-1, -2))))
+    removed = Db @ (math.sqrt(tau) * _inverse_root(damping))
+    return finite(D - removed @ removed.T)
 
 
 def _factor(Gamma: Array, scale: Array) -> Array:
@@ -221,8 +224,8 @@ class Equation(NamedTuple):
         # Y is measured in the unit that gives the two coupling blocks equal, small norms.
         unit = np.sqrt(q) / np.sqrt(s) if q and s else (h * q or 1 / (h * s or 1.0))
         X = h * np.block([[-self.A, S * unit], [self.Q / unit, self.A.T]])
-        X2 = X @ X
-        X4, identity = X2 @ X2, np.eye(2 * k)
+        X2 = _square(X)
+        X4, identity = _square(X2), np.eye(2 * k)
         odd = X @ (15120 * identity + 420 * X2 + X4)
         even = 30240 * identity + 3360 * X2 + 30 * X4
         D = solve(even - odd, 2 * odd)  # exp(X) − I
@@ -233,6 +236,14 @@ class Equation(NamedTuple):
             return WideMap(E, Gamma, H)
         scale = _spread(np.sqrt(h * S.diagonal()), h * self.A / _PADE_NORM)
         return RiccatiMap(E, _factor(Gamma, scale), H)
+
+
+def _square(X: Matrix) -> Matrix:
+    """Return X² for a Hamiltonian matrix or its square, at half the cost of a product."""
+    k = len(X) // 2
+    P, Q, R = X[:k, :k], X[:k, k:], X[k:, :k]
+    corner, upper, lower = P @ P + Q @ R, P @ Q, R @ P
+    return np.block([[corner, upper - upper.T], [lower - lower.T, corner.T]])
 
 
 def _spread(sizes: Array, coupling: Array) -> Array:

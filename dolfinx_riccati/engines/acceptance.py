@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 # A sweep's corrections add up over its samples and poles, to about this many times the error.
 RESIDUAL_SLACK = 100.0
-# The ratio of error to correction varies by up to this factor from one sweep to the next.
-_CALIBRATION_MARGIN = 4.0
+# The ratio of error to correction varies by about this factor from one sweep to the next.
+_CALIBRATION_MARGIN = 2.0
 # The difference of two roundings is a random draw, which can fall well short of either's error.
 ROUNDING_MARGIN = 5.0
 # Rounding is to blame for an estimate that does not exceed it by more than this factor.

@@ -32,6 +32,8 @@ _GROWTH_TIMES = 2.0
 # than at the first size, and needs no settled stable mode from the second on.
 _STEPS, _GROWTH = 6, 0.2
 _MIN_SEARCH, _LONG_SEARCH = 16, 60
+# A stable mode has settled once it moves by less than this part of its distance from instability.
+_SETTLED, _ROUGHLY_SETTLED = 0.01, 0.25
 
 
 class Modes(NamedTuple):
@@ -121,6 +123,9 @@ def _unstable_modes(task: Task, pencil: Pencil, width: int) -> Modes:
     horizon, limit = task.cost.horizon, task.settings.max_basis
     margin = dense_modes.BLUR * EPS * pencil.bulk
     slowest = -margin if math.isinf(horizon) else _GROWTH_TIMES / horizon
+    # The largest eigenvalue of a symmetric A shows early, and need not be told from zero here.
+    quick = pencil.symmetric and math.isfinite(horizon)
+    least, drift = (_STEPS, _ROUGHLY_SETTLED) if quick else (_MIN_SEARCH, _SETTLED)
     poles, previous = Poles(pencil, horizon, task.settings.poles), math.nan
     with Basis(pencil.M) as basis:
         projected = ProjectedMatrix(pencil.A, basis)
@@ -141,14 +146,14 @@ def _unstable_modes(task: Task, pencil: Pencil, width: int) -> Modes:
             leading = np.diag(T)[count:].max(initial=-math.inf)
             # The slowest stable mode shows that the search has come far enough. In a flow it
             # never settles, but an unstable mode would stand out from the others long before.
-            settled = abs(leading - previous) <= 0.01 * abs(slowest - leading)
+            settled = abs(leading - previous) <= drift * abs(slowest - leading)
             long = old >= _LONG_SEARCH * width
             converged = np.linalg.norm(U[old:, :count]) < _CANCELLED + margin / (slowest - leading)
             if math.isinf(horizon):
                 converged |= np.linalg.norm(U[old:, :count]) < 0.01 * _HIDDEN
             if (
                 not block.shape[1]
-                or (converged and (long or (settled and old >= _MIN_SEARCH)))
+                or (converged and (long or (settled and old >= least)))
                 or (long and math.isfinite(horizon))
             ):
                 return _confirmed(pencil, Basis(pencil.M, basis.combine(U[:, :count])))

@@ -19,7 +19,7 @@ from dolfinx_riccati.linalg.pencil import Pencil
 from dolfinx_riccati.linalg.solvers import mass_solve
 
 # Corrections below this fraction of rtol may be deflated.
-_DROP = 0.1
+_DROP = 0.025
 # The corrections are about as large as the error, so their solves need only the digits that are
 # missing, with this much to spare and within these limits.
 _SOLVE_MARGIN, _SOLVE_TOLERANCES = 0.03, (1e-13, 1e-4)
@@ -79,7 +79,8 @@ class _Subspace:
         change, wish, comm = UNKNOWN, math.inf, self._basis.comm
         if iterate.samples is not None and self._previous is not None:
             change = self._goal.distance(iterate, self._previous)
-            wish = self._goal.wish(iterate, self._previous)
+            if change.worst < _ASYMPTOTIC:
+                wish = self._goal.wish(iterate, self._previous)
         change, self._wish = self.galerkin.agreed(change), comm.bcast(wish)
         error, wish = acceptance.truncation(change, self._correction, self._grew), self._wish
         calm = comm.bcast(self._pencil.symmetric and self._poles.growth <= self._poles.decay)
