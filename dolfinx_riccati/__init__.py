@@ -8,9 +8,9 @@ from dolfinx_riccati.controller import Controller
 from dolfinx_riccati.errors import ConvergenceError
 from dolfinx_riccati.fem.periodic import periodic
 from dolfinx_riccati.fem.points import point
-from dolfinx_riccati.io.problems import read_problem
 from dolfinx_riccati.operator import Operator, distance
 from dolfinx_riccati.problem import RiccatiProblem
+from dolfinx_riccati.reading import read_problem
 from dolfinx_riccati.simulation import Run, simulate
 from dolfinx_riccati.solution import Solution, load
 from dolfinx_riccati.system import System

@@ -8,6 +8,7 @@ from dolfinx_riccati import checks
 from dolfinx_riccati.arrays import Array
 from dolfinx_riccati.cost import Cost
 from dolfinx_riccati.engines.interface import Evolution
+from dolfinx_riccati.feedback import Stage
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import one_thread
 from dolfinx_riccati.space import Space, State
@@ -43,6 +44,10 @@ class Controller:
     def feedforward(self, t: float) -> Array:
         """Return the part of u(t) due to references, sources and wall values. Collective."""
         return 0.0 - self._at(t)[1][-1]
+
+    def _stage_solver(self, space: Space) -> Stage | None:
+        """Return the direct solver of implicit stages, if a simulation is on this very space."""
+        return self._solve_stage if space is self._space else None
 
     def _solve_stage(self, t: float, x: Array, Z: Array) -> Array:
         """Return the u that is the control for the free unknowns x + Z u."""

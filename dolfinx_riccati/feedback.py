@@ -9,7 +9,6 @@ import scipy.optimize
 
 from dolfinx_riccati import checks
 from dolfinx_riccati.arrays import Array
-from dolfinx_riccati.controller import Controller
 from dolfinx_riccati.errors import ConvergenceError
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.distribute import require_same
@@ -18,6 +17,7 @@ from dolfinx_riccati.plant import Plant
 from dolfinx_riccati.space import State
 
 Residual = Callable[[Array], Array]
+Stage = Callable[[float, Array, Array], Array]
 
 _MAX_ITERATIONS = 200
 _WIDTHS = (1e-3, 1e-7, 1e-10)
@@ -26,8 +26,16 @@ _WIDTHS = (1e-3, 1e-7, 1e-10)
 class Feedback:
     """A user's law (t, x) ↦ u, seen from the free unknowns. Every method is collective."""
 
-    def __init__(self, plant: Plant, law: Callable[[float, State], Any] | None, like: State):
+    def __init__(
+        self,
+        plant: Plant,
+        law: Callable[[float, State], Any] | None,
+        like: State,
+        affine: Stage | None,
+    ) -> None:
+        """An affine law brings its own, direct way to `solve` a stage."""
         self._space, self._inputs, self._law, self._like = plant.space, plant.inputs, law, like
+        self._affine = affine
 
     def state(self, x: Array) -> State:
         """Return free unknowns as a state of the user's kind."""
@@ -47,8 +55,8 @@ class Feedback:
         """Return the u that is the control for the state x + Z u, from a first guess."""
         if self._law is None:
             return u
-        if isinstance(self._law, Controller) and self._law._space is self._space:
-            return self._law._solve_stage(t, x, Z)
+        if self._affine is not None:
+            return self._affine(t, x, Z)
         norms = blocks.column_norms(self._space.comm, np.hstack([x, Z]))
         found = _newton(lambda v: v - self(t, x + Z @ v[:, None]), u, norms[0], norms[1:])
         if found is None:

@@ -1,20 +1,22 @@
 """The linear-quadratic control problem and its solve."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from dolfinx_riccati import checks
-from dolfinx_riccati.cost import make_cost
+from dolfinx_riccati.cost import Cost, make_cost
 from dolfinx_riccati.dense.splitting import Scheme
-from dolfinx_riccati.engines import driver
-from dolfinx_riccati.engines.interface import MAX_BASIS, Settings, Task
+from dolfinx_riccati.engines import diagnosis, driver, stepwise
+from dolfinx_riccati.engines.interface import MAX_BASIS, Result, Settings, Task
 from dolfinx_riccati.errors import ConvergenceError
 from dolfinx_riccati.linalg.distribute import require_same
 from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.parallel import long_run, private, together
+from dolfinx_riccati.plant import Plant
 from dolfinx_riccati.progress import Observer, Progress
 from dolfinx_riccati.solution import Solution
 from dolfinx_riccati.system import System
@@ -101,17 +103,39 @@ class RiccatiProblem:
         plant, cost, comm = self._system._plant, self._cost, private(self._system.comm)
         with together(comm):
             scheme = _scheme(cost.horizon, method, steps, shift)
-            engine = driver.choose_engine(
-                plant, cost, method, checks.choice(engine, "engine", _ENGINES)
-            )
-            report = Progress(comm, progress, "Riccati")
+            engine = _choose_engine(plant, cost, method, checks.choice(engine, "engine", _ENGINES))
+            report = Progress(comm, progress, "Riccati", together)
             options = SolverOptions.checked(petsc_options, petsc_options_prefix)
             limit = checks.count(max_basis, "max_basis")
             settings = Settings(_tolerance(rtol), options, _poles(poles), limit, report)
         for name, value in (("horizon", cost.horizon), ("steps", scheme.steps), ("rtol", rtol)):
             require_same(comm, np.log([min(value, 1e300)]), name)
         with long_run(comm), report:
-            return Solution(driver.solve(Task.of(plant, cost, scheme, settings), engine))
+            task = Task.of(plant, cost, scheme, settings)
+            evolution = stepwise.solve(task) if engine == "stepwise" else driver.solve(task)
+            if evolution.error.gain > settings.rtol:
+                warnings.warn(diagnosis.inexact_gain(task, evolution.error.gain), stacklevel=2)
+        return Solution(Result(task, evolution, evolution.error.reported(settings.rtol)))
+
+
+def _choose_engine(plant: Plant, cost: Cost, method: str, engine: str) -> str:
+    """Return the engine for a problem, or say what to use if the combination cannot work."""
+    if method == "exact" and (varying := plant.varying() + cost.varying()):
+        raise ValueError(
+            f'method="exact" needs constant data, but {" and ".join(varying)} depends on time. '
+            'Use method="strang" or "lie" with steps instead.'
+        )
+    moving_range = plant.A.varies or plant.C.varies
+    if engine == "subspace" and moving_range:
+        raise ValueError('engine="subspace" needs constant A and C. Use engine="stepwise" instead.')
+    if engine == "stepwise" and method == "exact":
+        raise ValueError('engine="stepwise" takes steps. Use method="strang" or "lie" with it.')
+    if engine == "stepwise" and cost.whole_state:
+        raise ValueError(
+            'engine="stepwise" needs a P of low rank. Use engine="subspace" with state_weight '
+            "or terminal_weight."
+        )
+    return "stepwise" if moving_range or engine == "stepwise" else "subspace"
 
 
 def _scheme(horizon: float, method: str, steps: int | None, shift: float) -> Scheme:

@@ -2,21 +2,25 @@
 
 import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 
 from mpi4py import MPI
 
-from dolfinx_riccati.linalg.parallel import together
-
 Observer = bool | Callable[[float], object] | None
+Guard = Callable[[MPI.Intracomm], AbstractContextManager[None]]
 
 
 class Progress:
     """Passes a fraction that never falls to an observer, until its `with` block ends."""
 
-    def __init__(self, comm: MPI.Intracomm, observer: Observer, title: str) -> None:
+    def __init__(
+        self, comm: MPI.Intracomm, observer: Observer, title: str, together: Guard
+    ) -> None:
+        """Call a user's function inside `together`, which raises its errors on every rank."""
         if not (observer is None or isinstance(observer, bool) or callable(observer)):
             raise TypeError("progress must be True, False, None or a function of one number.")
         self._comm, self._done, self._bar = comm, 0.0, None
+        self._together = together
         self._callback = observer if callable(observer) else None
         if observer is True and comm.rank == 0 and sys.stderr.isatty():
             from tqdm import tqdm
@@ -32,7 +36,7 @@ class Progress:
             self._bar.update(fraction - self._bar.n)
         self._done = fraction
         if self._observed:
-            with together(self._comm):
+            with self._together(self._comm):
                 if self._callback is not None:
                     self._callback(fraction)
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from dolfinx_riccati import checks
 from dolfinx_riccati.arrays import Array
+from dolfinx_riccati.controller import Controller
 from dolfinx_riccati.cost import Cost
 from dolfinx_riccati.errors import ConvergenceError
 from dolfinx_riccati.feedback import Feedback
@@ -80,7 +81,8 @@ def simulate(
     outputs, controls, running = [], [], 0.0
     with long_run(comm), phase("Simulate"), contextlib.ExitStack() as stack:
         x = space.project(space.column(x0, "x0"))
-        feedback = Feedback(plant, controller, x0)
+        affine = controller._stage_solver(space) if isinstance(controller, Controller) else None
+        feedback = Feedback(plant, controller, x0, affine)
         stepper = stack.enter_context(
             blocks.temporary(_Stepper(plant, feedback, times[1], options))
         )

@@ -10,8 +10,8 @@ import numpy as np
 from dolfinx_riccati import checks
 from dolfinx_riccati.arrays import Array
 from dolfinx_riccati.controller import Controller
-from dolfinx_riccati.engines import driver
 from dolfinx_riccati.engines.acceptance import OPERATOR_CUTOFF
+from dolfinx_riccati.engines.interface import Result
 from dolfinx_riccati.engines.least_cost import least_cost
 from dolfinx_riccati.linalg.parallel import long_run, one_thread, together
 from dolfinx_riccati.operator import Operator
@@ -23,7 +23,7 @@ from dolfinx_riccati.system import System
 class Solution:
     """The Riccati operator over the horizon. Made by `RiccatiProblem.solve` and `load`."""
 
-    def __init__(self, result: driver.Result) -> None:
+    def __init__(self, result: Result) -> None:
         self._result, self._space = result, result.task.plant.space
         self._rtol = result.task.settings.rtol
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_riccati import __version__
 from dolfinx_riccati.engines.interface import MAX_BASIS
-from dolfinx_riccati.io.problems import ROLES
+from dolfinx_riccati.io.roles import ROLES
 
 
 class _Parser(argparse.ArgumentParser):

@@ -16,9 +16,10 @@ from dolfinx_riccati import checks, examples
 from dolfinx_riccati.arrays import Array
 from dolfinx_riccati.examples import figures
 from dolfinx_riccati.examples.report import spectrum
-from dolfinx_riccati.io.problems import ROLES, read_problem
+from dolfinx_riccati.io.roles import ROLES
 from dolfinx_riccati.linalg.parallel import on_root, private
 from dolfinx_riccati.problem import RiccatiProblem
+from dolfinx_riccati.reading import read_problem
 from dolfinx_riccati.solution import Solution
 
 Summary = tuple[dict[str, Any], str]

@@ -1,22 +1,18 @@
-"""Choose an engine and a goal for a problem, and run them."""
+"""Choose between a basis and the whole space, and a goal for the basis."""
 
 import contextlib
-import dataclasses
-import warnings
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-from dolfinx_riccati.cost import Cost
-from dolfinx_riccati.engines import diagnosis, goals, stability, stepwise, subspace, whole
-from dolfinx_riccati.engines.interface import Task
+from dolfinx_riccati.engines import goals, stability, subspace, whole
+from dolfinx_riccati.engines.interface import Evolution, Task
 from dolfinx_riccati.engines.projected import Projected
 from dolfinx_riccati.errors import ConvergenceError
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.pencil import Pencil
 from dolfinx_riccati.linalg.solvers import SolverError
-from dolfinx_riccati.plant import Plant
 
-T = TypeVar("T", Projected, stepwise.Stepped)
+T = TypeVar("T", bound=Evolution)
 
 #: Up to this many unknowns, the dense equation is solved faster than any basis is built.
 ALWAYS_DENSE = 60
@@ -24,47 +20,8 @@ ALWAYS_DENSE = 60
 _CHEAP_DENSE = 300
 
 
-@dataclasses.dataclass(frozen=True)
-class Result:
-    """A solved problem, with all that is needed to evaluate or store it."""
-
-    task: Task
-    evolution: Projected | stepwise.Stepped
-    error_estimate: float
-
-
-def choose_engine(plant: Plant, cost: Cost, method: str, engine: str) -> str:
-    """Return the engine for a problem, or say what to use if the combination cannot work."""
-    if method == "exact" and (varying := plant.varying() + cost.varying()):
-        raise ValueError(
-            f'method="exact" needs constant data, but {" and ".join(varying)} depends on time. '
-            'Use method="strang" or "lie" with steps instead.'
-        )
-    moving_range = plant.A.varies or plant.C.varies
-    if engine == "subspace" and moving_range:
-        raise ValueError('engine="subspace" needs constant A and C. Use engine="stepwise" instead.')
-    if engine == "stepwise" and method == "exact":
-        raise ValueError('engine="stepwise" takes steps. Use method="strang" or "lie" with it.')
-    if engine == "stepwise" and cost.whole_state:
-        raise ValueError(
-            'engine="stepwise" needs a P of low rank. Use engine="subspace" with state_weight '
-            "or terminal_weight."
-        )
-    return "stepwise" if moving_range or engine == "stepwise" else "subspace"
-
-
-def solve(task: Task, engine: str) -> Result:
-    """Solve a checked problem. Collective."""
-    evolution = evolve(task, engine)
-    if evolution.error.gain > task.settings.rtol:
-        warnings.warn(diagnosis.inexact_gain(task, evolution.error.gain), stacklevel=3)
-    return Result(task, evolution, evolution.error.reported(task.settings.rtol))
-
-
-def evolve(task: Task, engine: str) -> Projected | stepwise.Stepped:
-    """Run an engine. Collective."""
-    if engine == "stepwise":
-        return sparse_or_dense(task, stepwise.solve, stepwise.solve_dense)
+def solve(task: Task) -> Projected:
+    """Solve a checked problem with constant A and C. Collective."""
     return sparse_or_dense(task, _on_a_basis, lambda t: whole.solve(t, goals.OperatorAndGains()))
 
 

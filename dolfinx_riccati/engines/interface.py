@@ -88,9 +88,32 @@ class Evolution(Protocol):
     """A solved Riccati equation."""
 
     error: Error
+    #: Whether cost goes on accruing over an infinite horizon.
+    costs_for_ever: bool
+    #: The engine's own way to solve another task, or None if a basis for P is all that it takes.
+    march: Callable[[Task], "Evolution"] | None
 
     def at(self, s: float) -> Factored:
         """Return the core at the time to go s."""
 
     def feedback(self, t: float) -> Factored:
         """Return F with u = −Fᵀ z at the plant's time t."""
+
+    def stored(self) -> "Stored":
+        """Return what a file must hold to restore this solution."""
+
+
+class Stored(NamedTuple):
+    """A solution's part of a file: entries of the header, and factors by their names' suffixes."""
+
+    header: dict[str, Any]
+    factors: dict[str, Factored]
+
+
+@dataclass(frozen=True)
+class Result:
+    """A solved problem, with all that is needed to evaluate or store it."""
+
+    task: Task
+    evolution: Evolution
+    error_estimate: float

@@ -9,9 +9,8 @@ import numpy as np
 
 from dolfinx_riccati.arrays import EPS, Array
 from dolfinx_riccati.engines import driver, goals, stability, subspace, whole
-from dolfinx_riccati.engines.interface import Task
+from dolfinx_riccati.engines.interface import Evolution, Result, Task
 from dolfinx_riccati.engines.projected import Projected
-from dolfinx_riccati.engines.stepwise import DenseSteps, Stepped
 from dolfinx_riccati.errors import ConvergenceError
 from dolfinx_riccati.linalg.solvers import mass_solve
 
@@ -25,14 +24,14 @@ class _Value(NamedTuple):
     terms: float
 
 
-def least_cost(result: driver.Result, moments: Array) -> float:
+def least_cost(result: Result, moments: Array) -> float:
     """Return the least cost from the state with the moments M x̂. Collective.
 
     Where it is the small difference of large terms, the problem is solved again for the
     deviation from that state, whose cost is one entry of the core.
     """
     task, evolution = result.task, result.evolution
-    if task.cost.whole_state and not _costs_for_ever(task, evolution):
+    if task.cost.whole_state and not evolution.costs_for_ever:
         evolution = _along_paths(task, moments, 0.0)
     first = _value(task, evolution, moments)
     harmless = max(goals.MAX_CANCELLATION, task.settings.rtol / max(evolution.error.solution, EPS))
@@ -41,12 +40,12 @@ def least_cost(result: driver.Result, moments: Array) -> float:
     state, floor = mass_solve(task.plant.space.M, moments), _NOTHING * first.terms
     moved = dataclasses.replace(task, plant=task.plant.about(state), cost=task.cost.about(state))
     try:
-        if isinstance(evolution, Stepped | DenseSteps):
-            again = driver.evolve(moved, "stepwise")
+        if evolution.march is not None:
+            again = evolution.march(moved)
         elif task.cost.whole_state:
             again = _along_paths(moved, 0 * moments, floor)
         else:
-            again = _at_rest(moved, evolution, floor)
+            again = _at_rest(moved, evolution.at(task.cost.horizon).basis.columns, floor)
     except ConvergenceError as error:
         warnings.warn(
             f"The cost {first.cost:.3g} is the difference of terms of size {first.terms:.3g}, and "
@@ -57,12 +56,8 @@ def least_cost(result: driver.Result, moments: Array) -> float:
     return _value(moved, again, 0 * moments).cost
 
 
-def _costs_for_ever(task: Task, evolution: Projected | Stepped) -> bool:
-    return isinstance(evolution, Projected) and evolution.small.trajectory.rate > task.settings.rtol
-
-
-def _value(task: Task, evolution: Projected | Stepped, moments: Array) -> _Value:
-    if _costs_for_ever(task, evolution):
+def _value(task: Task, evolution: Evolution, moments: Array) -> _Value:
+    if evolution.costs_for_ever:
         return _Value(math.inf, math.inf)
     basis, core = evolution.at(task.cost.horizon)
     z = np.append(basis.inner(moments), 1.0)
@@ -83,13 +78,13 @@ def _along_paths(task: Task, moments: Array, floor: float) -> Projected:
     )
 
 
-def _at_rest(task: Task, solved: Projected, floor: float) -> Projected:
+def _at_rest(task: Task, known: Array, floor: float) -> Projected:
     """Solve for the cost from the origin, starting from a basis that holds P."""
 
     def sparse(task: Task) -> Projected:
         with driver.pencil_of(task, task.plant.outputs) as pencil:
             goal = goals.CostAtRest(task.plant, task.cost, pencil, floor)
-            return subspace.solve(task, pencil, goal, solved.basis.columns)
+            return subspace.solve(task, pencil, goal, known)
 
     measure = goals.CostFrom(np.zeros(task.plant.f.latest.shape), floor)
     return driver.sparse_or_dense(task, sparse, lambda task: whole.solve(task, measure))

@@ -3,6 +3,8 @@
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
@@ -10,7 +12,8 @@ from dolfinx_riccati.arrays import Array
 from dolfinx_riccati.dense import piecewise
 from dolfinx_riccati.dense.small import Small
 from dolfinx_riccati.engines.acceptance import ROUNDING_MARGIN, Error
-from dolfinx_riccati.engines.interface import Factored
+from dolfinx_riccati.engines.galerkin import Galerkin
+from dolfinx_riccati.engines.interface import Evolution, Factored, Stored, Task
 from dolfinx_riccati.linalg.basis import Basis
 
 # Below this fraction of its peak, a gain is not worth tabulating more finely.
@@ -20,9 +23,28 @@ _NOISE = 1e-14
 class Projected:
     """The basis and the solved small equation."""
 
+    march: Callable[[Task], Evolution] | None = None
+
     def __init__(self, basis: Basis, small: Small, error: Error, rtol: float) -> None:
         self.basis, self.small, self.error, self._rtol = basis, small, error, rtol
         self._horizon = small.schedule.scheme.horizon
+        self.costs_for_ever = small.trajectory.rate > rtol
+
+    @classmethod
+    def restored(cls, task: Task, stored: Stored, error: Error) -> Self:
+        """Solve the small equation again on a stored basis. Collective."""
+        basis = next(iter(stored.factors.values())).basis
+        unsampled = replace(task, schedule=task.schedule._replace(finest=task.scheme.horizon))
+        small = Galerkin(unsampled, basis).restore(bool(stored.header["extended_precision"]))
+        return cls(basis, small, error, task.settings.rtol)
+
+    def stored(self) -> Stored:
+        """Return the basis and the last core; the others are recomputed."""
+        header = {
+            "engine": "subspace",
+            "extended_precision": self.small.wide,
+        }
+        return Stored(header, {"": self.at(self._horizon)})
 
     @functools.cached_property
     def _law(self) -> Callable[[float], Array]:

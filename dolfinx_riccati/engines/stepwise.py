@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -9,10 +10,12 @@ from dolfinx_riccati.arrays import EPS, Array, Indices
 from dolfinx_riccati.cost import Cost, signals
 from dolfinx_riccati.dense.maps import Blowup, finite, nonlinear_flow
 from dolfinx_riccati.dense.model import scaled_inputs
+from dolfinx_riccati.dense.small import Small
 from dolfinx_riccati.dense.splitting import Scheme
 from dolfinx_riccati.dense.wide import rounded
 from dolfinx_riccati.engines import (
     diagnosis,
+    driver,
     exponential,
     goals,
     lowrank,
@@ -22,7 +25,7 @@ from dolfinx_riccati.engines import (
     whole,
 )
 from dolfinx_riccati.engines.acceptance import Error
-from dolfinx_riccati.engines.interface import Factored, Settings, Task
+from dolfinx_riccati.engines.interface import Evolution, Factored, Settings, Stored, Task
 from dolfinx_riccati.engines.projected import Projected
 from dolfinx_riccati.errors import ConvergenceError
 from dolfinx_riccati.linalg import blocks
@@ -138,6 +141,10 @@ class _Stepper:
         return result.at(h)
 
 
+def _on_grid(factors: list[Factored]) -> dict[str, Factored]:
+    return {f"_{j}": P for j, P in enumerate(factors)}
+
+
 @dataclasses.dataclass
 class Stepped:
     """The solution as one factor for each grid point."""
@@ -145,6 +152,12 @@ class Stepped:
     task: Task
     factors: list[Factored]
     error: Error
+    costs_for_ever: bool = False
+    march: Callable[[Task], Evolution] | None = dataclasses.field(default_factory=lambda: solve)
+
+    def stored(self) -> Stored:
+        """Return the factor of each grid point."""
+        return Stored({"engine": "stepwise"}, _on_grid(self.factors))
 
     def at(self, s: float) -> Factored:
         """Return the core at the time to go s; between grid points, after a partial step."""
@@ -183,11 +196,16 @@ class Stepped:
 class DenseSteps(Projected):
     """The same march in the whole space, with dense exponentials."""
 
-    @property
-    def factors(self) -> list[Factored]:
-        """The cores at the grid points."""
+    def __init__(self, basis: Basis, small: Small, error: Error, rtol: float) -> None:
+        super().__init__(basis, small, error, rtol)
+        self.march = solve
+
+    def stored(self) -> Stored:
+        """Return the core at each grid point."""
         scheme = self.small.schedule.scheme
-        return [self.at(scheme.horizon * (i / scheme.steps)) for i in range(scheme.steps + 1)]
+        factors = [self.at(scheme.horizon * (i / scheme.steps)) for i in range(scheme.steps + 1)]
+        header = super().stored().header | {"engine": "stepwise", "dense_steps": True}
+        return Stored(header, _on_grid(factors))
 
     def feedback(self, t: float) -> Factored:
         """Return F with u = −Fᵀ z, for a P that is linear between grid points."""
@@ -199,8 +217,20 @@ class DenseSteps(Projected):
         return Factored(self.basis, law)
 
 
-def solve(task: Task) -> Stepped:
-    """March over the horizon. Collective.
+def solve(task: Task) -> Evolution:
+    """March over the horizon, in low-rank form or in the whole space. Collective."""
+    return driver.sparse_or_dense(task, _solve_sparse, _solve_dense)
+
+
+def restore(task: Task, stored: Stored, error: Error) -> Evolution:
+    """Return the march that a file holds. Collective."""
+    if stored.header["dense_steps"]:
+        return DenseSteps.restored(task, stored, error)
+    return Stepped(task, list(stored.factors.values()), error)
+
+
+def _solve_sparse(task: Task) -> Stepped:
+    """March in low-rank form.
 
     In a dissipative plant the errors of the steps add up. In another they may grow, and a gain
     may cancel, so the march is then repeated with smaller errors until two runs agree.
@@ -220,7 +250,7 @@ def solve(task: Task) -> Stepped:
     return dataclasses.replace(result, error=error)
 
 
-def solve_dense(task: Task) -> DenseSteps:
+def _solve_dense(task: Task) -> DenseSteps:
     """March in the whole space. Collective."""
     dense = whole.solve(task, goals.OperatorAndGains())
     return DenseSteps(dense.basis, dense.small, dense.error, task.settings.rtol)

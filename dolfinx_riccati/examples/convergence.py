@@ -15,7 +15,7 @@ from dolfinx_riccati.engines.lowrank import spectral_norm
 from dolfinx_riccati.engines.projected import Projected
 from dolfinx_riccati.examples import figures
 from dolfinx_riccati.examples.heat import periodic_heat
-from dolfinx_riccati.linalg.parallel import long_run, on_root, private
+from dolfinx_riccati.linalg.parallel import long_run, on_root, private, together
 from dolfinx_riccati.operator import common_coordinates
 from dolfinx_riccati.paths import prepare_folder
 from dolfinx_riccati.progress import Observer, Progress
@@ -79,7 +79,7 @@ def convergence_study(
     meshes, counts = _doublings(4, max_nx, "max_nx"), _doublings(2, max_steps, "max_steps")
     errors: dict[tuple[int, int], float] = {}
     eigenvalue_errors, shared = {}, private(comm)
-    with long_run(shared), Progress(shared, progress, "Convergence") as report:
+    with long_run(shared), Progress(shared, progress, "Convergence", together) as report:
         for nx in reversed(meshes):
             problem = periodic_heat(nx, comm)
             eigenvalues = np.r_[problem.solve(rtol=1e-10).at(1.0).eigenvalues(), np.zeros(3)]

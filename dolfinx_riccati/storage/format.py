@@ -3,7 +3,6 @@
 import contextlib
 import json
 import math
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +13,10 @@ from dolfinx_riccati.arrays import Array
 from dolfinx_riccati.cost import Cost
 from dolfinx_riccati.dense.piecewise import Piecewise
 from dolfinx_riccati.dense.splitting import Scheme
+from dolfinx_riccati.engines import stepwise
 from dolfinx_riccati.engines.acceptance import Error
-from dolfinx_riccati.engines.driver import Result
-from dolfinx_riccati.engines.galerkin import Galerkin
-from dolfinx_riccati.engines.interface import Factored, Settings, Task
+from dolfinx_riccati.engines.interface import Factored, Result, Settings, Stored, Task
 from dolfinx_riccati.engines.projected import Projected
-from dolfinx_riccati.engines.stepwise import DenseSteps, Stepped
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import largest, together
@@ -45,14 +42,11 @@ def write(path: Path, result: Result) -> None:
     space, cost, scheme = task.plant.space, task.cost, task.scheme
     signals = dict(zip(_SIGNALS, (cost.R, cost.W, cost.r), strict=True))
     weights = dict(zip(_WEIGHTS, (cost.state, cost.final), strict=True))
-    if stepwise := isinstance(evolution, Stepped | DenseSteps):
-        factors = {f"_{j}": factor for j, factor in enumerate(evolution.factors)}
-    else:
-        factors = {"": evolution.at(scheme.horizon)}
+    stored = evolution.stored()
     header = {
         "format": FORMAT,
         "version": VERSION,
-        "engine": "stepwise" if stepwise else "subspace",
+        **stored.header,
         "horizon": scheme.horizon if math.isfinite(scheme.horizon) else None,
         "method": scheme.method,
         "steps": scheme.steps,
@@ -63,14 +57,12 @@ def write(path: Path, result: Result) -> None:
         "coefficients": int(space.layout[-1]),
         "varying": [name for name, signal in signals.items() if signal.varies],
         "whole_state": [name for name, weight in weights.items() if weight is not None],
-        "dense_steps": isinstance(evolution, DenseSteps),
-        "extended_precision": isinstance(evolution, Projected) and evolution.small.wide,
     }
     labels = numbering.labels(space)
     with archive.writing(space.comm, path) as file:
         file.small("header", json.dumps(header))
         file.rows("labels", labels)
-        for suffix, (basis, core) in factors.items():
+        for suffix, (basis, core) in stored.factors.items():
             file.rows(f"basis{suffix}", space.expand(basis.columns))
             file.small(f"core{suffix}", core)
         for name, value in identity.fingerprint(task.plant, basis, scheme.horizon).items():
@@ -114,18 +106,16 @@ def read(path: Path, plant: Plant) -> Result:
         horizon = math.inf if header["horizon"] is None else header["horizon"]
         scheme = Scheme(horizon, header["method"], header["steps"], header["shift"])
         settings = Settings(header["rtol"], max_basis=header["max_basis"])
-        stepwise, factors = header["engine"] == "stepwise", []
-        for suffix in [f"_{j}" for j in range(scheme.steps + 1)] if stepwise else [""]:
+        marched, factors = header["engine"] == "stepwise", {}
+        for suffix in [f"_{j}" for j in range(scheme.steps + 1)] if marched else [""]:
             full = file.rows(f"basis{suffix}", rows.full)
-            factors.append(Factored(Basis(space.M, full[space.free]), file.small(f"core{suffix}")))
-        _require_same_plant(file, path, plant, factors[-1].basis, full, horizon)
+            basis = Basis(space.M, full[space.free])
+            factors[suffix] = Factored(basis, file.small(f"core{suffix}"))
+        _require_same_plant(file, path, plant, basis, full, horizon)
         cost = _read_cost(file, header, horizon, space, rows)
     task, error = Task.of(plant, cost, scheme, settings), Error(header["error_estimate"], 0.0)
-    if stepwise and not header["dense_steps"]:
-        return Result(task, Stepped(task, factors, error), error.solution)
-    basis, unsampled = factors[0].basis, task.schedule._replace(finest=horizon)
-    small = Galerkin(replace(task, schedule=unsampled), basis).restore(header["extended_precision"])
-    evolution = (DenseSteps if stepwise else Projected)(basis, small, error, settings.rtol)
+    restore = stepwise.restore if marched else Projected.restored
+    evolution = restore(task, Stored(header, factors), error)
     return Result(task, evolution, error.solution)
 
 

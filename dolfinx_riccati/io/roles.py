@@ -1,12 +1,9 @@
-"""Control problems from matrix files."""
+"""Find the matrix that plays each part in a file, and check its shape."""
 
 import contextlib
-import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse
@@ -14,60 +11,28 @@ import scipy.sparse
 from dolfinx_riccati import checks
 from dolfinx_riccati.io import sources
 from dolfinx_riccati.io.variables import Variable, require_within_limits
-from dolfinx_riccati.linalg.parallel import private, together
-from dolfinx_riccati.problem import RiccatiProblem
-from dolfinx_riccati.system import System
 
 #: The part that each matrix plays, and the names it has unless the user says otherwise.
 ROLES = {"A": "A", "B": "B", "C": "C", "mass": "EM", "G": "G", "D": "D"}
 
 
-def read_problem(
-    path: str | os.PathLike[str],
-    horizon: float,
-    *,
-    control_weight: Any = None,
-    output_weight: Any = None,
-    names: Mapping[str, str | None] | None = None,
-    comm: MPI.Intracomm = MPI.COMM_WORLD,
-) -> RiccatiProblem:
-    """Read M x' = A x + B u, y = C x, and an optional terminal factor G. Collective.
-
-    Args:
-        path: A .mat or .npz file, or a folder of Matrix Market or PETSc binary files.
-        horizon: T, or `math.inf`.
-        control_weight: R as for `RiccatiProblem`, or the name of a matrix in the file.
-        output_weight: W, likewise.
-        names: Other names for "A", "B", "C", "mass", "G" or "D"; None leaves a matrix out.
-        comm: The ranks to use. Each of them reads the file.
-
-    Raises:
-        ValueError: The file is ambiguous, damaged or unsuitable. The message names it.
-    """
-    path, names = Path(path), dict(names or {})
+def read_matrices(
+    path: Path, names: Mapping[str, str | None], weights: Mapping[str, str]
+) -> dict[str, Any]:
+    """Return the matrices of a file by their roles, with the weights that are named."""
     if unknown := set(names) - set(ROLES):
         raise ValueError(f"names has the key {unknown.pop()!r}; the keys are {', '.join(ROLES)}.")
-    checks.positive(horizon, "horizon", infinite=True)
-    with together(private(comm)), contextlib.ExitStack() as stack:
-        path.stat()
-        with _blamed(str(path)):
+    path.stat()
+    with contextlib.ExitStack() as stack:
+        with blamed(str(path)):
             found = sources.variables(path, stack)
             chosen = {role: _choose(found, role, names) for role in ROLES}
-            for role, weight in ("R", control_weight), ("W", output_weight):
-                chosen[role] = (
-                    _choose(found, role, {role: weight}) if isinstance(weight, str) else None
-                )
-        data = _read(path, {role: item for role, item in chosen.items() if item is not None})
-    with _blamed(str(path), ValueError):
-        if "G" in data and np.isinf(horizon):
-            raise ValueError("an infinite horizon has no terminal cost; leave G out (--G none)")
-        system = System.from_matrices(data["A"], data["B"], data["C"], data.get("mass"), comm)
-    R, W = data.get("R", control_weight), data.get("W", output_weight)
-    return RiccatiProblem(system, horizon, data.get("G"), R, W)
+            chosen |= {role: _choose(found, role, weights) for role in weights}
+        return _read(path, {role: item for role, item in chosen.items() if item is not None})
 
 
 @contextlib.contextmanager
-def _blamed(place: str, kind: type[Exception] = Exception) -> Iterator[None]:
+def blamed(place: str, kind: type[Exception] = Exception) -> Iterator[None]:
     """Turn whatever a parser raises into one line that names the place."""
     try:
         yield
@@ -103,9 +68,7 @@ def _choose(found: list[Variable], role: str, names: Mapping[str, str | None]) -
 def _read(path: Path, chosen: dict[str, Variable]) -> dict[str, Any]:
     data: dict[str, Any] = {}
     for role, variable in chosen.items():
-        with _blamed(
-            str(path / variable.origin) if path.is_dir() else f"{path}: {variable.origin}"
-        ):
+        with blamed(str(path / variable.origin) if path.is_dir() else f"{path}: {variable.origin}"):
             value = _matrix(variable.read())
             if role == "D":
                 if abs(value).sum():
