@@ -1,6 +1,6 @@
 """Optimal feedback for PDEs from operator-valued Riccati equations, on DOLFINx, PETSc and MPI."""
 
-from dolfinx_riccati import _stack  # noqa: F401  # first: it loads MPI ahead of PETSc
+from dolfinx_riccati.support import stack  # noqa: F401  # first: it loads MPI ahead of PETSc
 
 # isort: split
 from dolfinx_riccati import examples

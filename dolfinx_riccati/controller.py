@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_riccati import checks
-from dolfinx_riccati.arrays import Array
-from dolfinx_riccati.cost import Cost
-from dolfinx_riccati.engines.interface import Evolution
-from dolfinx_riccati.feedback import Stage
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import one_thread
-from dolfinx_riccati.space import Space, State
+from dolfinx_riccati.model.cost import Cost
+from dolfinx_riccati.model.feedback import Stage
+from dolfinx_riccati.model.space import Space, State
+from dolfinx_riccati.subspace.interface import Evolution
+from dolfinx_riccati.support import checks
+from dolfinx_riccati.support.arrays import Array
 
 
 class Controller:

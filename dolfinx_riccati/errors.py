@@ -1,5 +1,5 @@
-"""The exception that a solve raises when it cannot keep its promise."""
+"""The exception of a solve that cannot keep its promise."""
 
+from dolfinx_riccati.support.errors import ConvergenceError
 
-class ConvergenceError(RuntimeError):
-    """A solve missed its tolerance. The message gives the error reached and what to try."""
+__all__ = ["ConvergenceError"]

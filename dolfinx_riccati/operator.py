@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from dolfinx_riccati.arrays import Array, symmetric
-from dolfinx_riccati.engines import lowrank
-from dolfinx_riccati.engines.interface import Factored
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import one_thread
-from dolfinx_riccati.space import Space, State
+from dolfinx_riccati.model.space import Space, State
+from dolfinx_riccati.stepwise import lowrank
+from dolfinx_riccati.subspace.interface import Factored
+from dolfinx_riccati.support.arrays import Array, symmetric
 
 _MAX_DENSE = 10_000
 

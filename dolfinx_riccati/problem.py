@@ -7,18 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_riccati import checks
-from dolfinx_riccati.cost import Cost, make_cost
 from dolfinx_riccati.dense.splitting import Scheme
-from dolfinx_riccati.engines import diagnosis, driver, stepwise
-from dolfinx_riccati.engines.interface import MAX_BASIS, Result, Settings, Task
-from dolfinx_riccati.errors import ConvergenceError
 from dolfinx_riccati.linalg.distribute import require_same
 from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.parallel import long_run, private, together
-from dolfinx_riccati.plant import Plant
-from dolfinx_riccati.progress import Observer, Progress
+from dolfinx_riccati.model.cost import Cost, make_cost
+from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.solution import Solution
+from dolfinx_riccati.stepwise import march
+from dolfinx_riccati.subspace import diagnosis, driver
+from dolfinx_riccati.subspace.interface import MAX_BASIS, Result, Settings, Task
+from dolfinx_riccati.support import checks
+from dolfinx_riccati.support.errors import ConvergenceError
+from dolfinx_riccati.support.progress import Observer, Progress
 from dolfinx_riccati.system import System
 
 _METHODS = ("exact", "lie", "strang")
@@ -112,7 +113,7 @@ class RiccatiProblem:
             require_same(comm, np.log([min(value, 1e300)]), name)
         with long_run(comm), report:
             task = Task.of(plant, cost, scheme, settings)
-            evolution = stepwise.solve(task) if engine == "stepwise" else driver.solve(task)
+            evolution = march.solve(task) if engine == "stepwise" else driver.solve(task)
             if evolution.error.gain > settings.rtol:
                 warnings.warn(diagnosis.inexact_gain(task, evolution.error.gain), stacklevel=2)
         return Solution(Result(task, evolution, evolution.error.reported(settings.rtol)))

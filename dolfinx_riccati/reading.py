@@ -8,10 +8,10 @@ from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx_riccati import checks
 from dolfinx_riccati.io.roles import blamed, read_matrices
 from dolfinx_riccati.linalg.parallel import private, together
 from dolfinx_riccati.problem import RiccatiProblem
+from dolfinx_riccati.support import checks
 from dolfinx_riccati.system import System
 
 

@@ -10,19 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_riccati import checks
-from dolfinx_riccati.arrays import Array
 from dolfinx_riccati.controller import Controller
-from dolfinx_riccati.cost import Cost
-from dolfinx_riccati.errors import ConvergenceError
-from dolfinx_riccati.feedback import Feedback
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.parallel import largest, long_run, phase, private, together
 from dolfinx_riccati.linalg.pencil import Pencil
-from dolfinx_riccati.plant import Plant
+from dolfinx_riccati.model.cost import Cost
+from dolfinx_riccati.model.feedback import Feedback
+from dolfinx_riccati.model.plant import Plant
+from dolfinx_riccati.model.space import Quadratic, Rows, State
 from dolfinx_riccati.problem import RiccatiProblem
-from dolfinx_riccati.space import Quadratic, Rows, State
+from dolfinx_riccati.support import checks
+from dolfinx_riccati.support.arrays import Array
+from dolfinx_riccati.support.errors import ConvergenceError
 
 # Alexander's two-stage method has order 2, is L-stable, and its last stage is the new state.
 _GAMMA = 1 - math.sqrt(0.5)

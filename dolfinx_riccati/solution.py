@@ -7,16 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from dolfinx_riccati import checks
-from dolfinx_riccati.arrays import Array
 from dolfinx_riccati.controller import Controller
-from dolfinx_riccati.engines.acceptance import OPERATOR_CUTOFF
-from dolfinx_riccati.engines.interface import Result
-from dolfinx_riccati.engines.least_cost import least_cost
+from dolfinx_riccati.io import format as storage
 from dolfinx_riccati.linalg.parallel import long_run, one_thread, together
+from dolfinx_riccati.model.space import State
 from dolfinx_riccati.operator import Operator
-from dolfinx_riccati.space import State
-from dolfinx_riccati.storage import format as storage
+from dolfinx_riccati.subspace.acceptance import OPERATOR_CUTOFF
+from dolfinx_riccati.subspace.interface import Result
+from dolfinx_riccati.subspace.least_cost import least_cost
+from dolfinx_riccati.support import checks
+from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.system import System
 
 

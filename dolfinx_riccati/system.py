@@ -5,10 +5,10 @@ from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx_riccati import matrices
 from dolfinx_riccati.fem import assembly
 from dolfinx_riccati.linalg.parallel import one_thread, phase
-from dolfinx_riccati.plant import Plant
+from dolfinx_riccati.model import matrices
+from dolfinx_riccati.model.plant import Plant
 
 
 class System:

@@ -12,7 +12,7 @@ from mpi4py import MPI
 import pytest
 from hypothesis import HealthCheck, settings
 
-from dolfinx_riccati.engines import driver
+from dolfinx_riccati.subspace import driver
 
 COMM = MPI.COMM_WORLD
 SECONDS_PER_TEST = 600

@@ -7,8 +7,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from dolfinx_riccati import __version__
-from dolfinx_riccati.engines.interface import MAX_BASIS
 from dolfinx_riccati.io.roles import ROLES
+from dolfinx_riccati.subspace.interface import MAX_BASIS
 
 
 class _Parser(argparse.ArgumentParser):

@@ -12,8 +12,7 @@ import numpy as np
 import scipy.io
 from dolfinx import fem
 
-from dolfinx_riccati import checks, examples
-from dolfinx_riccati.arrays import Array
+from dolfinx_riccati import examples
 from dolfinx_riccati.examples import figures
 from dolfinx_riccati.examples.report import spectrum
 from dolfinx_riccati.io.roles import ROLES
@@ -21,6 +20,8 @@ from dolfinx_riccati.linalg.parallel import on_root, private
 from dolfinx_riccati.problem import RiccatiProblem
 from dolfinx_riccati.reading import read_problem
 from dolfinx_riccati.solution import Solution
+from dolfinx_riccati.support import checks
+from dolfinx_riccati.support.arrays import Array
 
 Summary = tuple[dict[str, Any], str]
 

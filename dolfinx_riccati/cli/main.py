@@ -11,9 +11,9 @@ from collections.abc import Sequence
 from mpi4py import MPI
 
 from dolfinx_riccati.cli import arguments, commands
-from dolfinx_riccati.errors import ConvergenceError
 from dolfinx_riccati.linalg.parallel import on_root, private
-from dolfinx_riccati.paths import prepare_folder
+from dolfinx_riccati.support.errors import ConvergenceError
+from dolfinx_riccati.support.paths import prepare_folder
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -11,9 +11,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dolfinx_riccati.arrays import EPS
 from dolfinx_riccati.dense.maps import Blowup, Equation, Map, WideMap, growth
 from dolfinx_riccati.dense.wide import Matrix, rounded
+from dolfinx_riccati.support.arrays import EPS
 
 _MAX_GROWTH, _MAX_WIDE_GROWTH = 30.0, 1000.0
 _REPEATS = 8

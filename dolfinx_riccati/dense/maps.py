@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from dolfinx_riccati.arrays import EPS, Array, norm_estimate, symmetric
 from dolfinx_riccati.dense.wide import Matrix, Wide, rounded
-from dolfinx_riccati.errors import ConvergenceError
+from dolfinx_riccati.support.arrays import EPS, Array, norm_estimate, symmetric
+from dolfinx_riccati.support.errors import ConvergenceError
 
 # The Padé approximant of degree 5 is exact to rounding for matrices up to these norms.
 _PADE_NORM, _WIDE_PADE_NORM = 0.3, 0.015

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from dolfinx_riccati.arrays import Array
 from dolfinx_riccati.dense.maps import Equation
 from dolfinx_riccati.dense.piecewise import Piecewise, derivative_matrix
 from dolfinx_riccati.dense.wide import Matrix, rounded, widened
+from dolfinx_riccati.support.arrays import Array
 
 #: A matrix, or a function of the plant's time that returns one.
 Data = Any

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_riccati.arrays import EPS, Array
+from dolfinx_riccati.support.arrays import EPS, Array
 
 #: Rounding moves a simple eigenvalue by up to this many ε times the entries that it rests on.
 BLUR = 100.0

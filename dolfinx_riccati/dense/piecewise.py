@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from dolfinx_riccati.arrays import Array
-from dolfinx_riccati.errors import ConvergenceError
+from dolfinx_riccati.support.arrays import Array
+from dolfinx_riccati.support.errors import ConvergenceError
 
 # Close to Chebyshev points, but multiples of 1/64, so a doubled flow reaches them in few steps.
 _NODES = np.array([0, 1, 4, 8, 16, 24, 32, 40, 48, 56, 60, 63, 64]) / 64

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from dolfinx_riccati.arrays import Array
 from dolfinx_riccati.dense.algebraic import Stationary
 from dolfinx_riccati.dense.model import Model, at
 from dolfinx_riccati.dense.trajectory import Exact, Schedule, Splitting, Tracking, Trajectory
 from dolfinx_riccati.dense.wide import Matrix, rounded
+from dolfinx_riccati.support.arrays import Array
 
 
 class Samples(NamedTuple):

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
-from dolfinx_riccati.arrays import EPS
 from dolfinx_riccati.dense.doubling import whole_steps
+from dolfinx_riccati.support.arrays import EPS
 
 T = TypeVar("T")
 

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from dolfinx_riccati.arrays import Array
 from dolfinx_riccati.dense import piecewise
 from dolfinx_riccati.dense.doubling import Flow, Powers
 from dolfinx_riccati.dense.maps import Equation, Map, nonlinear_flow, nonlinear_map
 from dolfinx_riccati.dense.model import Model
 from dolfinx_riccati.dense.splitting import Scheme
 from dolfinx_riccati.dense.wide import Matrix, rounded
+from dolfinx_riccati.support.arrays import Array
 
 # A mode that the cost barely sees enters P suddenly, within this many of its growth times.
 _LATEST_ONSET = 64.0

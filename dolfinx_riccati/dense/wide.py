@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from dolfinx_riccati.arrays import EPS, Array
+from dolfinx_riccati.support.arrays import EPS, Array
 
 #: The relative rounding error of a product.
 WIDE_EPS = 2.0**-94

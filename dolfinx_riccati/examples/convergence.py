@@ -9,17 +9,17 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_riccati import checks
-from dolfinx_riccati.arrays import Array
-from dolfinx_riccati.engines.lowrank import spectral_norm
-from dolfinx_riccati.engines.projected import Projected
 from dolfinx_riccati.examples import figures
 from dolfinx_riccati.examples.heat import periodic_heat
 from dolfinx_riccati.linalg.parallel import long_run, on_root, private, together
 from dolfinx_riccati.operator import common_coordinates
-from dolfinx_riccati.paths import prepare_folder
-from dolfinx_riccati.progress import Observer, Progress
 from dolfinx_riccati.solution import Solution
+from dolfinx_riccati.stepwise.lowrank import spectral_norm
+from dolfinx_riccati.subspace.projected import Projected
+from dolfinx_riccati.support import checks
+from dolfinx_riccati.support.arrays import Array
+from dolfinx_riccati.support.paths import prepare_folder
+from dolfinx_riccati.support.progress import Observer, Progress
 
 #: The largest eigenvalues of P(1) for the operator equation itself, solved in a Fourier basis.
 CONTINUUM = (0.40239378987, 0.0024998275349, 2.3759669e-05)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_riccati.arrays import Array
+from dolfinx_riccati.support.arrays import Array
 
 
 def _figure(width: float, height: float) -> Any:

@@ -5,9 +5,9 @@ from mpi4py import MPI
 import ufl
 from dolfinx import fem, mesh
 
-from dolfinx_riccati import checks
 from dolfinx_riccati.fem.periodic import periodic
 from dolfinx_riccati.problem import RiccatiProblem
+from dolfinx_riccati.support import checks
 from dolfinx_riccati.system import System
 
 

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_riccati.arrays import Array
 from dolfinx_riccati.examples import figures
 from dolfinx_riccati.fem.evaluation import evaluation_rows
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import on_root
-from dolfinx_riccati.paths import prepare_folder
 from dolfinx_riccati.problem import RiccatiProblem
 from dolfinx_riccati.simulation import simulate
 from dolfinx_riccati.solution import Solution
+from dolfinx_riccati.support.arrays import Array
+from dolfinx_riccati.support.paths import prepare_folder
 
 _PIXELS, _STEPS, _SNAPSHOTS = 96, 200, (0, 4, 50, 200)
 

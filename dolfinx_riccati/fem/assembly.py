@@ -7,14 +7,14 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from dolfinx_riccati.arrays import Array
 from dolfinx_riccati.fem import constraints as constraining
 from dolfinx_riccati.fem.forms import Assembler, as_list, space_of
 from dolfinx_riccati.fem.space import FormSpace
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import private, total
-from dolfinx_riccati.plant import Plant
-from dolfinx_riccati.terms import Term
+from dolfinx_riccati.model.plant import Plant
+from dolfinx_riccati.model.terms import Term
+from dolfinx_riccati.support.arrays import Array
 
 # A form that depends on time is called zero only if it is zero at all of these times.
 _PROBE_TIMES = (1.3e-4, 0.013, 0.37, 0.83, 7.9, 130.0, 8.3e4)

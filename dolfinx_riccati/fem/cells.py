@@ -7,8 +7,8 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_riccati import compat
-from dolfinx_riccati.arrays import Array, Indices
+from dolfinx_riccati.support import compat
+from dolfinx_riccati.support.arrays import Array, Indices
 
 
 def fields(V: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:

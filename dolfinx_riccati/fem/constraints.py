@@ -11,13 +11,13 @@ import scipy.sparse
 from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_riccati import checks
-from dolfinx_riccati.arrays import Array, Indices
 from dolfinx_riccati.fem import cells
 from dolfinx_riccati.fem.evaluation import coordinates
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import largest, together
-from dolfinx_riccati.space import Elimination
+from dolfinx_riccati.model.space import Elimination
+from dolfinx_riccati.support import checks
+from dolfinx_riccati.support.arrays import Array, Indices
 
 # Each pass doubles the length of the chains that are resolved.
 _MAX_PASSES = 6

@@ -9,9 +9,9 @@ import scipy.sparse
 import scipy.spatial
 from dolfinx import fem
 
-from dolfinx_riccati.arrays import EPS, Array, Indices
 from dolfinx_riccati.fem import cells as geometry
 from dolfinx_riccati.linalg.parallel import together
+from dolfinx_riccati.support.arrays import EPS, Array, Indices
 
 _CHUNK = 100_000
 

@@ -14,13 +14,13 @@ from petsc4py import PETSc
 from ufl.algorithms import compute_form_data
 from ufl.algorithms.check_arities import ArityMismatch
 
-from dolfinx_riccati import checks, compat
-from dolfinx_riccati.arrays import Array
 from dolfinx_riccati.fem import cells
 from dolfinx_riccati.fem.constraints import belongs_to, same_numbering
 from dolfinx_riccati.fem.points import Point
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import together
+from dolfinx_riccati.support import checks, compat
+from dolfinx_riccati.support.arrays import Array
 
 _KINDS = {1: "a linear form", 2: "a bilinear form"}
 _LINEARISE = "The plant must be linear; linearise a nonlinear residual with ufl.derivative."

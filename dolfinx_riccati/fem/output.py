@@ -9,9 +9,9 @@ import dolfinx.io
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_riccati.arrays import Array
 from dolfinx_riccati.linalg.parallel import on_root
-from dolfinx_riccati.paths import prepare_folder
+from dolfinx_riccati.support.arrays import Array
+from dolfinx_riccati.support.paths import prepare_folder
 
 
 class FieldWriter:

@@ -9,13 +9,13 @@ import numpy as np
 import scipy.sparse
 from dolfinx import fem
 
-from dolfinx_riccati import checks, compat
-from dolfinx_riccati.arrays import EPS, Array, Indices
 from dolfinx_riccati.fem import cells
 from dolfinx_riccati.fem.constraints import Constraint
 from dolfinx_riccati.fem.evaluation import evaluation_rows
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import largest, one_thread, phase, private, together, total
+from dolfinx_riccati.support import checks, compat
+from dolfinx_riccati.support.arrays import EPS, Array, Indices
 
 _PURPOSE = "A periodic condition"
 _NO_PARTNER = "The periodic partner {} of a boundary node lies outside the mesh."

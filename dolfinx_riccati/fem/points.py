@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_riccati import checks
-from dolfinx_riccati.arrays import Array
 from dolfinx_riccati.fem import cells
 from dolfinx_riccati.fem.evaluation import evaluation_rows
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.distribute import require_same
 from dolfinx_riccati.linalg.parallel import private, together
+from dolfinx_riccati.support import checks
+from dolfinx_riccati.support.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,6 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_riccati import checks
-from dolfinx_riccati.arrays import Array
 from dolfinx_riccati.fem import cells
 from dolfinx_riccati.fem.constraints import same_numbering
 from dolfinx_riccati.fem.evaluation import evaluation_rows
@@ -22,7 +20,9 @@ from dolfinx_riccati.fem.output import FieldWriter
 from dolfinx_riccati.fem.points import Point
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import total
-from dolfinx_riccati.space import Elimination, Rows, Space, State, Writer
+from dolfinx_riccati.model.space import Elimination, Rows, Space, State, Writer
+from dolfinx_riccati.support import checks
+from dolfinx_riccati.support.arrays import Array
 
 
 class FormSpace(Space):

@@ -1,1 +1,1 @@
-"""Readers for the matrix files that the field exchanges."""
+"""The matrix files that the field exchanges, and solution files."""

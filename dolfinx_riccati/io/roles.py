@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from dolfinx_riccati import checks
 from dolfinx_riccati.io import sources
 from dolfinx_riccati.io.variables import Variable, require_within_limits
+from dolfinx_riccati.support import checks
 
 #: The part that each matrix plays, and the names it has unless the user says otherwise.
 ROLES = {"A": "A", "B": "B", "C": "C", "mass": "EM", "G": "G", "D": "D"}

@@ -4,9 +4,9 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from dolfinx_riccati.arrays import Array
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import phase, total
+from dolfinx_riccati.support.arrays import Array
 
 # A Gram matrix resolves singular values down to this fraction of the largest.
 GRAM_RANGE = 1e-6

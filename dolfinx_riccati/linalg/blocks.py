@@ -13,8 +13,8 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from dolfinx_riccati.arrays import Array, Indices
 from dolfinx_riccati.linalg.parallel import known_communicator, largest, total
+from dolfinx_riccati.support.arrays import Array, Indices
 
 
 @contextlib.contextmanager

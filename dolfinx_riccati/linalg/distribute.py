@@ -12,10 +12,10 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from dolfinx_riccati import checks
-from dolfinx_riccati.arrays import Array, Indices
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import together
+from dolfinx_riccati.support import checks
+from dolfinx_riccati.support.arrays import Array, Indices
 
 
 def require_same(comm: MPI.Intracomm, values: Array, name: str) -> None:

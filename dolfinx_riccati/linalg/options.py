@@ -7,7 +7,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from dolfinx_riccati import compat
+from dolfinx_riccati.support import compat
 
 Recipe = Mapping[str, Any]
 

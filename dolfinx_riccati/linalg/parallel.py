@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from threadpoolctl import ThreadpoolController
 
-from dolfinx_riccati.arrays import Array
+from dolfinx_riccati.support.arrays import Array
 
 T = TypeVar("T")
 

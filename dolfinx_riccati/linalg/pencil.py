@@ -7,11 +7,11 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from dolfinx_riccati.arrays import Array, Indices
 from dolfinx_riccati.linalg import blocks, recipes
 from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.parallel import largest, total
 from dolfinx_riccati.linalg.solvers import LinearSolver, SolverError
+from dolfinx_riccati.support.arrays import Array, Indices
 
 # A pole is nudged off an eigenvalue. From among unstable or defective ones it leaps away.
 _NUDGE, _LEAP, _MAX_MOVES = 1.37, 3.0, 20

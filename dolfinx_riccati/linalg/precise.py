@@ -10,10 +10,10 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from dolfinx_riccati.arrays import Array
 from dolfinx_riccati.dense import wide
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import largest, total
+from dolfinx_riccati.support.arrays import Array
 
 # The slices are work arrays, so a large block is multiplied this many columns at a time.
 _COLUMNS = 16

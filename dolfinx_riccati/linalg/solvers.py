@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_riccati.arrays import EPS, Array
-from dolfinx_riccati.errors import ConvergenceError
 from dolfinx_riccati.linalg import blocks, recipes
 from dolfinx_riccati.linalg.options import Recipe, SolverOptions
 from dolfinx_riccati.linalg.parallel import largest, phase, together
+from dolfinx_riccati.support.arrays import EPS, Array
+from dolfinx_riccati.support.errors import ConvergenceError
 
 _REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.startswith("DIVERGED")}
 _MAX_REFINEMENTS = 40

@@ -114,7 +114,7 @@ def test_an_unexpected_error_on_one_rank_ends_the_job():
     script = """
 from mpi4py import MPI
 from dolfinx_riccati.cli.main import main
-from dolfinx_riccati.engines import growth
+from dolfinx_riccati.subspace import growth
 if MPI.COMM_WORLD.rank == 1:
     growth.Sweep = lambda *_: [][0]
 raise SystemExit(main(["heat", "--nx=8"]))

@@ -1,1 +1,0 @@
-"""The algorithms that solve a Riccati equation in the full, distributed space."""

@@ -1,0 +1,1 @@
+"""The plant, its cost and its space, as the engines see them."""

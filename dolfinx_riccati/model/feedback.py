@@ -1,0 +1,112 @@
+"""A feedback law inside an implicit time step."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+
+from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg.distribute import require_same
+from dolfinx_riccati.linalg.parallel import together
+from dolfinx_riccati.model.plant import Plant
+from dolfinx_riccati.model.space import State
+from dolfinx_riccati.support import checks
+from dolfinx_riccati.support.arrays import Array
+from dolfinx_riccati.support.errors import ConvergenceError
+
+Residual = Callable[[Array], Array]
+Stage = Callable[[float, Array, Array], Array]
+
+_MAX_ITERATIONS = 200
+_WIDTHS = (1e-3, 1e-7, 1e-10)
+
+
+class Feedback:
+    """A user's law (t, x) ↦ u, seen from the free unknowns. Every method is collective."""
+
+    def __init__(
+        self,
+        plant: Plant,
+        law: Callable[[float, State], Any] | None,
+        like: State,
+        affine: Stage | None,
+    ) -> None:
+        """An affine law brings its own, direct way to `solve` a stage."""
+        self._space, self._inputs, self._law, self._like = plant.space, plant.inputs, law, like
+        self._affine = affine
+
+    def state(self, x: Array) -> State:
+        """Return free unknowns as a state of the user's kind."""
+        return self._space.state((self._space.expand(x) + self._space.lift)[:, 0], self._like)
+
+    def __call__(self, t: float, x: Array) -> Array:
+        """Return the checked control."""
+        if self._law is None:
+            return np.zeros(self._inputs)
+        comm, state = self._space.comm, self.state(x)
+        with together(comm):
+            u = checks.vector(self._law(t, state), self._inputs, f"The control at t = {t:g}")
+        require_same(comm, u, "The control")
+        return comm.bcast(u.copy())
+
+    def solve(self, t: float, x: Array, Z: Array, u: Array) -> Array:
+        """Return the u that is the control for the state x + Z u, from a first guess."""
+        if self._law is None:
+            return u
+        if self._affine is not None:
+            return self._affine(t, x, Z)
+        norms = blocks.column_norms(self._space.comm, np.hstack([x, Z]))
+        found = _newton(lambda v: v - self(t, x + Z @ v[:, None]), u, norms[0], norms[1:])
+        if found is None:
+            raise ConvergenceError(
+                f"The implicit feedback has no solution at t = {t:g}. Try more steps, or make a "
+                "switching law continuous."
+            )
+        return found
+
+
+def _newton(residual: Residual, u: Array, size: float, reach: Array) -> Array | None:
+    """Solve residual(u) = 0 by Newton's method with difference quotients, if possible.
+
+    A unit of input j moves the state, whose norm is about `size`, by reach[j]. Wide differences
+    come first, as the rounding in a high gain drowns narrow ones; narrow ones resolve kinks.
+    """
+    value, inverse, widths = residual(u), None, itertools.cycle(_WIDTHS)
+    # The change of each input that would matter to the state.
+    unit = np.divide(size, reach, out=np.zeros_like(u), where=reach > 0)
+    for _ in range(_MAX_ITERATIONS):
+        if np.all(np.abs(value) <= 1e-13 * np.abs(u)):
+            return u
+        if inverse is None:
+            scale = np.where(np.abs(u) + unit > 0, np.abs(u) + unit, np.abs(value).max())
+            width = next(widths)
+            differences = [residual(u + h) - value for h in np.diag(width * scale)]
+            jacobian = np.column_stack(differences) / width / scale[:, None]
+            inverse = np.linalg.pinv(jacobian, 1e-16) / scale
+        step = -inverse @ value  # in units of `scale`
+        length = np.linalg.norm(step)
+        if length <= 1e-12:
+            return u + step * scale
+        found = residual(u + step * scale)
+        if np.linalg.norm(inverse @ found) <= 0.1 * length:
+            u, value = u + step * scale, found
+        elif width == _WIDTHS[0] and length <= 1e-6:
+            return u  # what is left is the law's own rounding
+        else:
+            u = _line_search(residual, u, step * scale, step @ inverse, (value, found))
+            value, inverse = residual(u), None
+    return None
+
+
+def _line_search(
+    residual: Residual, u: Array, step: Array, measure: Array, ends: tuple[Array, Array]
+) -> Array:
+    """Go to where measure · residual changes sign. This finds the band where a limiter is open."""
+    if (measure @ ends[0]) * (measure @ ends[1]) >= 0:
+        return u + step
+    share = scipy.optimize.brentq(
+        lambda a: measure @ residual(u + a * step), 0.0, 1.0, xtol=1e-14, disp=False
+    )
+    return u + share * step

@@ -1,0 +1,177 @@
+"""The bridge between a user's states and the unknowns that the solver sees."""
+
+import abc
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_riccati.dense.wide import rounded
+from dolfinx_riccati.linalg import blocks, distribute
+from dolfinx_riccati.linalg.parallel import checked_total, together
+from dolfinx_riccati.linalg.precise import wide_inner, wide_times
+from dolfinx_riccati.linalg.solvers import definiteness, mass_solve
+from dolfinx_riccati.support.arrays import Array, Indices
+
+#: A `dolfinx.fem.Function` for a system from forms; a NumPy array or PETSc Vec otherwise.
+State = Any
+
+
+class Rows(NamedTuple):
+    """The affine map x̂ ↦ blockᵀ x̂ + offset."""
+
+    block: Array
+    offset: Array
+
+    def about(self, comm: MPI.Intracomm, state: Array) -> "Rows":
+        """Return the same map of the deviation from a state. Collective."""
+        return Rows(self.block, self.offset + rounded(wide_inner(comm, self.block, state))[:, 0])
+
+
+class Quadratic(NamedTuple):
+    """The function x̂ ↦ x̂ᵀ Q x̂ + 2 linearᵀ x̂ + constant."""
+
+    Q: PETSc.Mat
+    linear: Array
+    constant: float
+
+    def about(self, comm: MPI.Intracomm, state: Array) -> "Quadratic":
+        """Return the same function of the deviation from a state. Collective."""
+        linear = wide_times(self.Q, state) + self.linear
+        constant = wide_inner(comm, state, linear + self.linear) + self.constant
+        return Quadratic(self.Q, rounded(linear), max(rounded(constant).item(), 0.0))
+
+
+class Elimination(NamedTuple):
+    """Constraints solved for the coefficients: x = K x[free] + g, where None stands for g = 0."""
+
+    K: PETSc.Mat
+    free: Indices
+    g: Array | None
+
+
+class Writer(Protocol):
+    """A ParaView file that takes one time level after another."""
+
+    def write(self, t: float, values: Array) -> None:
+        """Add a time level, with one column of coefficients for each field."""
+
+    def close(self) -> None:
+        """Finish the file."""
+
+
+class Space(abc.ABC):
+    """States x = K x̂ + lift, where x̂ holds the unknowns that the constraints leave free.
+
+    The lift carries the Dirichlet values and is M-orthogonal to the range of K. Without
+    constraints K is None. All methods but `values` are collective.
+    """
+
+    def __init__(self, mass: PETSc.Mat, elimination: Elimination | None = None) -> None:
+        self.comm, self.full_mass = blocks.communicator(mass), mass
+        self.K = None if elimination is None else elimination.K
+        #: This rank's coefficients that are unknowns, in the order of x̂.
+        self.free = np.arange(mass.getLocalSize()[0]) if elimination is None else elimination.free
+        self.layout = np.array(mass.getOwnershipRanges(), dtype=np.int64)
+        self.M = self.reduce_matrix(mass)
+        if not self.M.getSize()[0]:
+            raise ValueError("The system has no unknowns.")
+        if not blocks.is_symmetric(self.M):
+            raise ValueError("The mass is not symmetric; it must be symmetric positive definite.")
+        if not definiteness(self.M, 20_000):
+            raise ValueError(
+                "The mass is singular or indefinite; it must be symmetric positive definite. "
+                "Systems with algebraic constraints, such as Stokes flow, are not supported."
+            )
+        self.lift = np.zeros((mass.getLocalSize()[0], 1))
+        if elimination is not None and elimination.g is not None:
+            self.lift = elimination.g - self.expand(self.project(elimination.g))
+
+    @abc.abstractmethod
+    def values(self, x: State, name: str) -> Array:
+        """Return this rank's coefficients of a state. Does not communicate."""
+
+    @abc.abstractmethod
+    def state(self, values: Array, like: State = None) -> State:
+        """Return a new state with these coefficients, of the same kind as `like`."""
+
+    @abc.abstractmethod
+    def gains(self, block: Array) -> Any:
+        """Return the gains x ↦ blockᵀ M x̂ in the form that the user expects."""
+
+    @abc.abstractmethod
+    def labels(self) -> Array:
+        """Return (x, y, z, field) for each own coefficient, whatever the partition."""
+
+    def writer(self, path: Path, names: list[str]) -> Writer:
+        """Open a ParaView file for fields with these names."""
+        raise ValueError("A system made from matrices has no mesh to show in ParaView.")
+
+    def at_time(self, t: float) -> AbstractContextManager[None]:
+        """Return a context in which forms are assembled at the plant's time t."""
+        return nullcontext()
+
+    def transfer(self, block: Array, other: "Space") -> Array:
+        """Return another space's block of full coefficients in this space."""
+        if type(other) is not type(self) or other.layout[-1] != self.layout[-1]:
+            raise ValueError("The operators act on different spaces.")
+        return blocks.redistribute(self.comm, block, self.layout)
+
+    def rows(self, value: Any, name: str) -> Rows:
+        """Return the functionals that are the rows of a matrix."""
+        block = distribute.columns(self.comm, value, self.layout, name, transposed=True)
+        return self.reduce_rows(block)
+
+    def matrix(self, value: Any, name: str) -> PETSc.Mat:
+        """Return a square matrix on the full coefficients."""
+        return distribute.square_matrix(self.comm, value, self.layout, name)
+
+    def column(self, x: State, name: str) -> Array:
+        """Return a state's checked coefficients as a block."""
+        with together(self.comm):
+            return self.values(x, name)[:, None]
+
+    def pair(self, dual: Array, x: State, name: str) -> Array:
+        """Return dualᵀ x, with one local product and one reduction."""
+        return checked_total(self.comm, dual.shape[1], lambda: self.values(x, name) @ dual)
+
+    def expand(self, block: Array) -> Array:
+        """Return K · block."""
+        return block if self.K is None else blocks.times(self.K, block)
+
+    def reduce(self, block: Array) -> Array:
+        """Return Kᵀ · block."""
+        return block if self.K is None else blocks.transpose_times(self.K, block)
+
+    def moments(self, values: Array) -> Array:
+        """Return M x̂ for the L² projection x̂ of full coefficients."""
+        return self.reduce(blocks.times(self.full_mass, values))
+
+    def project(self, values: Array) -> Array:
+        """Return the L² projection x̂ of full coefficients."""
+        return values if self.K is None else mass_solve(self.M, self.moments(values))
+
+    def dual(self, block: Array) -> Array:
+        """Return the block whose product with full coefficients x is blockᵀ M x̂."""
+        return blocks.times(self.full_mass, self.expand(block))
+
+    def reduce_matrix(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Return Kᵀ · matrix · K, which is the same object if there is no K."""
+        return matrix if self.K is None else blocks.detached(matrix.ptap(self.K))
+
+    def reduce_rows(self, block: Array) -> Rows:
+        """Return functionals on full coefficients as an affine map of x̂."""
+        return Rows(self.reduce(block), blocks.inner(self.comm, block, self.lift)[:, 0])
+
+    def reduce_quadratic(self, matrix: PETSc.Mat) -> Quadratic:
+        """Return x ↦ xᵀ · matrix · x as a function of x̂."""
+        linear, constant = self.reduce_rows(blocks.times(matrix, self.lift))
+        return Quadratic(self.reduce_matrix(matrix), linear, float(constant[0]))
+
+    def gather(self, block: Array) -> Array:
+        """Return all rows of a block on every rank, for results that the user asks for whole."""
+        return np.concatenate(self.comm.allgather(block))

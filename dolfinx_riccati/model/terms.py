@@ -1,0 +1,86 @@
+"""Data of a problem that are constant or depend on the plant's time."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_riccati.dense import piecewise
+from dolfinx_riccati.linalg.distribute import require_same
+from dolfinx_riccati.linalg.parallel import on_root, together
+from dolfinx_riccati.support.arrays import Array
+
+T = TypeVar("T")
+
+
+def is_function(value: Any) -> bool:
+    """Tell a function of time from data; PETSc matrices are callable too."""
+    return callable(value) and not isinstance(value, PETSc.Object)
+
+
+class Term(Generic[T]):
+    """A matrix or block of the plant. A value is valid until the term is next evaluated."""
+
+    def __init__(self, evaluate: Callable[[float], T], varies: bool) -> None:
+        self.varies = varies
+        self._evaluate: Callable[[float], T] | None = evaluate if varies else None
+        self._time, self.latest = 0.0, evaluate(0.0)
+
+    def __call__(self, t: float) -> T:
+        """Return the value at the plant's time t. Collective if it varies."""
+        if self._evaluate is not None and t != self._time:
+            outdated, self.latest, self._time = self.latest, self._evaluate(t), t
+            if isinstance(outdated, PETSc.Mat):
+                outdated.destroy()
+        return self.latest
+
+
+def constant(value: T) -> Term[T]:
+    """Return a term that does not vary."""
+    return Term(lambda _: value, varies=False)
+
+
+class Signal:
+    """A weight or a reference: a small array, the same on every rank, or a function giving one."""
+
+    def __init__(
+        self, comm: MPI.Intracomm, value: Any, check: Callable[[Any, str], Array], name: str
+    ) -> None:
+        self.name, self.varies = name, is_function(value)
+        self.comm, self._value, self._check = comm, value, check
+        self(0.0)
+
+    @functools.cached_property
+    def _constant(self) -> Array:
+        return np.array(self._agreed(0.0))
+
+    def local(self, t: float) -> Array:
+        """Return the checked value at the plant's time t, without communication."""
+        if self.varies:
+            return np.array(self._check(self._value(t), f"{self.name}({t:g})"))
+        return self._check(self._value, self.name)
+
+    def __call__(self, t: float) -> Array:
+        """Return the value at the plant's time t. Collective if it varies."""
+        return self._agreed(t) if self.varies else self._constant
+
+    def pieces(self, horizon: float, tolerance: float) -> piecewise.Piecewise:
+        """Return piecewise polynomials that stand for the function. Collective."""
+        if isinstance(self._value, piecewise.Piecewise):
+            return self._value
+        pointwise = self.name == "control_weight"  # R is inverted, so its small values matter
+        tolerance = max(tolerance, 1e-13)
+        return on_root(
+            self.comm,
+            lambda: piecewise.fit(self.local, horizon, tolerance, self.name, pointwise=pointwise),
+        )
+
+    def _agreed(self, t: float) -> Array:
+        with together(self.comm):
+            value = self.local(t)
+        require_same(self.comm, value, self.name)
+        return value

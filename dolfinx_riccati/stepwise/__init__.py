@@ -1,0 +1,1 @@
+"""The engine that carries P through each step in the full space."""

@@ -1,0 +1,94 @@
+"""The action of the matrix exponential, by SLEPc MFN on the shift-inverted operator."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg.parallel import largest, phase, total
+from dolfinx_riccati.linalg.pencil import Pencil
+from dolfinx_riccati.linalg.solvers import LinearSolver
+from dolfinx_riccati.support.arrays import Array
+from dolfinx_riccati.support.errors import ConvergenceError
+
+#: The pole for a step τ is this over τ.
+POLE_TIMES_STEP = 10.0
+_RESTART, _MAX_RESTARTS = 7, 60
+
+
+class _ShiftInverted:
+    """Z = (σM − A)⁻¹ A = σ (σM − A)⁻¹ M − I.
+
+    Subtracting I moves the singularity of the function away from zero, which is the Ritz value
+    that a breakdown of the Arnoldi process leaves behind.
+    """
+
+    def __init__(self, solver: LinearSolver, M: PETSc.Mat, pole: float, tolerance: float) -> None:
+        self._solver, self._M, self._pole, self._tolerance = solver, M, pole, tolerance
+        self.work = M.createVecLeft()
+        self.failure: Exception | None = None
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._M.mult(x, self.work)
+        try:
+            self._solver.solve_vector(self.work, y, self._tolerance)
+        except ConvergenceError as error:  # PETSc would turn it into an error code
+            self.failure = error
+            y.zeroEntries()
+        y.axpby(-1.0, self._pole, x)
+
+
+def _function(comm: Any, scale: float) -> tuple[SLEPc.FN, ...]:
+    """Return z ↦ exp(scale · z / (1 + z)), followed by its two parts."""
+    composed, rational, exponential = (SLEPc.FN().create(comm) for _ in range(3))
+    rational.setType(SLEPc.FN.Type.RATIONAL)
+    rational.setRationalNumerator([scale, 0.0])
+    rational.setRationalDenominator([1.0, 1.0])
+    exponential.setType(SLEPc.FN.Type.EXP)
+    composed.setType(SLEPc.FN.Type.COMBINE)
+    composed.setCombineChildren(SLEPc.FN.CombineType.COMPOSE, rational, exponential)
+    return composed, rational, exponential
+
+
+@phase("Exponential")
+def propagate(pencil: Pencil, tau: float, block: Array, tolerances: Array) -> Array:
+    """Return e^{τ M⁻¹A} · block for M-normalised columns, each to its tolerance. Collective."""
+    if not block.shape[1]:
+        return block
+    M, comm, accuracy = pencil.M, pencil.M.getComm(), max(0.1 * tolerances.min(), 1e-14)
+    pole, _ = pencil.solve(POLE_TIMES_STEP / tau, blocks.times(M, block[:, :1]), accuracy)
+    context = _ShiftInverted(pencil.solver(pole), M, pole, accuracy)
+    operator = PETSc.Mat().createPython(M.getSizes(), context, comm)
+    mfn, functions, product = SLEPc.MFN().create(comm), _function(comm, tau * pole), M.copy()
+    basis = mfn.getBV()
+    # MFN normalises its first vector in the Euclidean norm. Scaling the inner product to agree
+    # on that vector gives Arnoldi in L², whose Ritz values stay in the numerical range.
+    squares = total(pencil.comm, np.sum(block**2, axis=0))
+    columns = iter(zip(squares / np.r_[1.0, squares[:-1]], tolerances, strict=True))
+
+    def solve(x: PETSc.Vec, y: PETSc.Vec) -> None:
+        rescale, tolerance = next(columns)
+        product.scale(rescale)
+        basis.setMatrix(product, False)
+        mfn.setTolerances(tolerance, _MAX_RESTARTS)
+        try:
+            mfn.solve(x, y)
+            converged = mfn.getConvergedReason() > 0
+        except PETSc.Error:
+            converged = False
+        if context.failure is not None:
+            raise context.failure
+        if not converged or largest(pencil.comm, ~np.isfinite(y.array_r)):
+            raise ConvergenceError(
+                f"The exponential did not reach {tolerance:.1e} in {_MAX_RESTARTS} restarts: "
+                "the plant grows or travels too far in one step. Try more steps."
+            )
+
+    with blocks.temporary(basis, mfn, *functions, operator, product, context.work):
+        operator.setUp()
+        mfn.setOperator(operator)
+        mfn.setFN(functions[0])
+        mfn.setDimensions(min(_RESTART, M.getSize()[0]))
+        return blocks.columnwise(solve, M, block)

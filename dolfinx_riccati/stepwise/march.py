@@ -1,0 +1,302 @@
+"""The stepwise engine: P = L D Lᵀ is carried through each step in the full space."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from dolfinx_riccati.dense.maps import Blowup, finite, nonlinear_flow
+from dolfinx_riccati.dense.model import scaled_inputs
+from dolfinx_riccati.dense.small import Small
+from dolfinx_riccati.dense.splitting import Scheme
+from dolfinx_riccati.dense.wide import rounded
+from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg.basis import Basis
+from dolfinx_riccati.linalg.parallel import largest, total
+from dolfinx_riccati.linalg.pencil import Pencil
+from dolfinx_riccati.linalg.solvers import mass_solve
+from dolfinx_riccati.model.cost import Cost, signals
+from dolfinx_riccati.model.plant import Plant
+from dolfinx_riccati.model.space import Rows
+from dolfinx_riccati.model.terms import constant
+from dolfinx_riccati.stepwise import exponential, lowrank
+from dolfinx_riccati.subspace import diagnosis, driver, goals, krylov, measures, stability, whole
+from dolfinx_riccati.subspace.acceptance import Error
+from dolfinx_riccati.subspace.interface import Evolution, Factored, Settings, Stored, Task
+from dolfinx_riccati.subspace.projected import Projected
+from dolfinx_riccati.support.arrays import EPS, Array, Indices
+from dolfinx_riccati.support.errors import ConvergenceError
+
+# No part of a step can be asked for more digits than this.
+_FINEST = 1e-14
+# The sum of the steps' errors also covers a gain that lies up to this far below ‖P‖ ‖B R⁻¹‖.
+_COVERED_CANCELLATION = 10.0
+# Each further march is this much finer. Two of them are compared at this many grid points.
+_REFINEMENT, _COMPARED = 100.0, 33
+
+
+class _Stepper:
+    """Takes steps with the data frozen at their midpoints, and reuses what does not vary."""
+
+    def __init__(self, task: Task) -> None:
+        plant, cost, scheme, settings = task.plant, task.cost, task.scheme, task.settings
+        self._plant, self._cost, self._scheme, self._settings = plant, cost, scheme, settings
+        flows = scheme.steps * (2 if scheme.method == "strang" else 1)
+        self._tolerance = max(0.2 * settings.rtol / flows, _FINEST)
+        self._pencil: Pencil | None = None
+        self._integral: tuple[Factored, Array] | None = None
+        self._integral_varies = bool({"A", "C", "the source"} & {*plant.varying()}) or (
+            cost.W.varies or cost.r.varies
+        )
+        #: The sum of the errors allowed so far; the relative ones of integrals and of rounding.
+        self.error = self.integral_error = self.rounding = 0.0
+        #: Whether the linear flow has made any state grow.
+        self.expands = False
+
+    def destroy(self) -> None:
+        if self._pencil is not None:
+            self._pencil.destroy()
+        self._pencil = None
+
+    def hides_growth(self, task: Task) -> bool:
+        """Tell whether the plant, as last frozen, has an unstable mode that P has not shown."""
+        assert self._pencil is not None
+        return bool(len(stability.growing_modes(task, self._pencil)[1]))
+
+    def step(self, P: Factored, index: int, tau: float) -> Factored:
+        t, plant = self._scheme.midpoint(index, tau), self._plant
+        if self._pencil is None or plant.A.varies:
+            self.destroy()
+            self._pencil = Pencil(plant.A(t), plant.space.M, self._settings.options, width=50)
+        if self._integral_varies:
+            self._integral = None
+        pencil = self._pencil
+
+        def nonlinear(P: Factored, h: float) -> Factored:
+            b = scaled_inputs(P.basis.inner(plant.B(t)), self._cost.R(t))
+            return Factored(P.basis, nonlinear_flow(P.core, b, h))
+
+        return self._scheme.step(P, tau, lambda P, h: self._linear(P, h, t, pencil), nonlinear)
+
+    def _linear(self, P: Factored, h: float, t: float, pencil: Pencil) -> Factored:
+        """Return e^{hAᵀ} P e^{hA} + ∫₀ʰ e^{sAᵀ} Q e^{sA} ds."""
+        if self._integral is None:
+            self._integral = self._integral_terms(h, t, pencil)
+        integral, response = self._integral
+        L, M = P.basis.columns, pencil.M
+        tolerances = self._tolerance / np.maximum(lowrank.importance(P.core), 1e3 * self._tolerance)
+        moved = exponential.propagate(pencil.transposed, h, L, pencil.comm.bcast(tolerances))
+        drift = np.eye(len(P.core))  # the source moves the state by `response` during the step
+        drift[-1, :-1] = P.basis.inner(response)[:, 0]
+        terms = [(moved, finite(drift @ P.core @ drift.T)), (integral.basis.columns, integral.core)]
+        result, cut = lowrank.compressed_sum(M, terms, self._tolerance)
+        self.error += cut + 2 * self._tolerance * lowrank.spectral_norm(P.core[:-1, :-1])
+        growth = lowrank.spectral_norm(blocks.inner(pencil.comm, moved, blocks.times(M, moved)))
+        self.expands |= growth > 1 + 1 / self._scheme.steps
+        # Forming σM − A rounds A, and the slow modes feel that for as long as they live.
+        lifetime = min(self._scheme.horizon, 2 * h / max(1 - growth, EPS))
+        self.rounding = max(self.rounding, 0.005 * EPS * pencil.radius * lifetime)
+        return result
+
+    def _integral_terms(self, h: float, t: float, pencil: Pencil) -> tuple[Factored, Array]:
+        """Return the integral term, and M ∫₀ʰ e^{s M⁻¹A} M⁻¹f ds."""
+        plant, cost, f = self._plant, self._cost, rounded(self._plant.f(t))
+        integral = self._lyapunov(pencil, h, plant.C(t), f, cost.W(t), cost.r(t))
+        if not largest(pencil.comm, f):
+            return integral, f
+        # The response is the feedforward of the adjoint plant whose output is fᵀx + 1.
+        basis, core = self._lyapunov(pencil.transposed, h, Rows(f, np.ones(1)), 0 * f, None, None)
+        return integral, blocks.times(pencil.M, basis.combine(core[:-1, -1:]))
+
+    def _lyapunov(
+        self, pencil: Pencil, h: float, C: Rows, f: Array, W: Array | None, r: Array | None
+    ) -> Factored:
+        """Solve the frozen problem without inputs over a time h, on the fast path."""
+        nothing = f[:, :0]
+        plant = Plant(
+            self._plant.space, constant(pencil.A), constant(nothing), constant(C), constant(f)
+        )
+        weights = signals(plant, None, W, r if len(C.offset) else None)
+        cost = Cost(h, *weights, Rows(nothing, np.zeros(0)), None, None)
+        pole = exponential.POLE_TIMES_STEP / h
+        count = 1 + max(int(math.log(max(pencil.radius / pole, 1.0), 100.0)), 0)
+        settings = Settings(
+            rtol=max(self._tolerance, min(0.01 * self._settings.rtol, 1e-11), 10 * _FINEST),
+            poles=self._settings.poles or tuple(pole * 50.0**j for j in range(count)),
+            max_basis=self._settings.max_basis,
+        )
+        goal = goals.WholeOperator(plant, cost, pencil)
+        result = krylov.solve(Task.of(plant, cost, Scheme(h), settings), pencil, goal)
+        self.integral_error = max(self.integral_error, result.error.worst)
+        return result.at(h)
+
+
+def _on_grid(factors: list[Factored]) -> dict[str, Factored]:
+    return {f"_{j}": P for j, P in enumerate(factors)}
+
+
+@dataclasses.dataclass
+class Stepped:
+    """The solution as one factor for each grid point."""
+
+    task: Task
+    factors: list[Factored]
+    error: Error
+    costs_for_ever: bool = False
+    march: Callable[[Task], Evolution] | None = dataclasses.field(default_factory=lambda: solve)
+
+    def stored(self) -> Stored:
+        """Return the factor of each grid point."""
+        return Stored({"engine": "stepwise"}, _on_grid(self.factors))
+
+    def at(self, s: float) -> Factored:
+        """Return the core at the time to go s; between grid points, after a partial step."""
+        index, rest = self.task.scheme.locate(s)
+        if not rest:
+            return self.factors[index]
+        with blocks.temporary(_Stepper(self.task)) as stepper:
+            return stepper.step(self.factors[index], index, rest)
+
+    def feedback(self, t: float) -> Factored:
+        """Return F with u = −Fᵀ z. P is linear between grid points, which needs no solve."""
+        plant, scheme = self.task.plant, self.task.scheme
+        index, rest = scheme.locate(scheme.horizon - t)
+        share, B = rest / scheme.tau, np.linalg.solve(self.task.cost.R(t), plant.B(t).T).T
+        gains, forward = np.zeros_like(B), np.zeros(B.shape[1])
+        for (basis, core), weight in zip(
+            self.factors[index : index + 2], (1 - share, share), strict=False
+        ):
+            product = weight * core[:, :-1] @ basis.inner(B)
+            gains, forward = gains + basis.combine(product[:-1]), forward + product[-1]
+        return Factored(Basis(plant.space.M, gains), np.vstack([np.eye(B.shape[1]), forward]))
+
+    def cancellation(self) -> float:
+        """Return how far the smallest gain lies below ‖P‖ ‖B R⁻¹‖. Collective."""
+        space, cost, B = self.task.plant.space, self.task.cost, self.task.plant.B(0.0)
+        loads = np.linalg.solve(cost.R(0.0), B.T).T / np.sqrt(blocks.diagonal(space.M))
+        reach = _peak(self.factors) * blocks.column_norms(space.comm, loads)
+        sizes = _norms(self.task, self.gains())
+        return largest(space.comm, measures.ratio(reach * (sizes > 0), sizes))
+
+    def gains(self) -> list[Array]:
+        """Return the gains at the grid points at which marches are compared. Collective."""
+        return [self.feedback(t).basis.columns for t in _compared_times(self.task.scheme)]
+
+
+class DenseSteps(Projected):
+    """The same march in the whole space, with dense exponentials."""
+
+    def __init__(self, basis: Basis, small: Small, error: Error, rtol: float) -> None:
+        super().__init__(basis, small, error, rtol)
+        self.march = solve
+
+    def stored(self) -> Stored:
+        """Return the core at each grid point."""
+        scheme = self.small.schedule.scheme
+        factors = [self.at(scheme.horizon * (i / scheme.steps)) for i in range(scheme.steps + 1)]
+        header = super().stored().header | {"engine": "stepwise", "dense_steps": True}
+        return Stored(header, _on_grid(factors))
+
+    def feedback(self, t: float) -> Factored:
+        """Return F with u = −Fᵀ z, for a P that is linear between grid points."""
+        scheme = self.small.schedule.scheme
+        index, rest = scheme.locate(s := scheme.horizon - t)
+        law = self.small.law(index * scheme.tau, s)
+        if rest:
+            law += rest / scheme.tau * (self.small.law((index + 1) * scheme.tau, s) - law)
+        return Factored(self.basis, law)
+
+
+def solve(task: Task) -> Evolution:
+    """March over the horizon, in low-rank form or in the whole space. Collective."""
+    return driver.sparse_or_dense(task, _solve_sparse, _solve_dense)
+
+
+def restore(task: Task, stored: Stored, error: Error) -> Evolution:
+    """Return the march that a file holds. Collective."""
+    if stored.header["dense_steps"]:
+        return DenseSteps.restored(task, stored, error)
+    return Stepped(task, list(stored.factors.values()), error)
+
+
+def _solve_sparse(task: Task) -> Stepped:
+    """March in low-rank form.
+
+    In a dissipative plant the errors of the steps add up. In another they may grow, and a gain
+    may cancel, so the march is then repeated with smaller errors until two runs agree.
+    """
+    rtol, (result, expands) = task.settings.rtol, _march(task)
+    error, finer = result.error, task
+    if expands or result.cancellation() > _COVERED_CANCELLATION:
+        error = Error(math.inf if expands else error.solution, math.inf)
+        while error.worst > rtol and finer.settings.rtol > _FINEST * task.scheme.steps:
+            finer = finer.but(rtol=finer.settings.rtol / _REFINEMENT)
+            coarse, (result, _) = result, _march(finer)
+            error = _distance(result, coarse).join(Error(result.error.solution, 0.0))
+    error = error.join(Error(0.0, EPS * result.cancellation()))
+    error = Error(*(largest(task.plant.space.comm, part) for part in error))
+    if not error.solution <= rtol:
+        raise diagnosis.steps(task, error.solution)
+    return dataclasses.replace(result, error=error)
+
+
+def _solve_dense(task: Task) -> DenseSteps:
+    """March in the whole space. Collective."""
+    dense = whole.solve(task, goals.OperatorAndGains())
+    return DenseSteps(dense.basis, dense.small, dense.error, task.settings.rtol)
+
+
+def _march(task: Task) -> tuple[Stepped, bool]:
+    M, G, scheme = task.plant.space.M, task.cost.G, task.scheme
+    with Basis(M) as basis:
+        basis.span(mass_solve(M, G.block))
+    terminal = np.vstack([basis.inner(G.block), G.offset])
+    factors = [Factored(basis, terminal @ terminal.T)]
+    with blocks.temporary(_Stepper(task)) as stepper, np.errstate(all="ignore"):
+        for index in range(scheme.steps):
+            try:
+                factors.append(stepper.step(factors[-1], index, scheme.tau))
+            except Blowup as blowup:
+                raise ConvergenceError(f"{blowup} Try a shorter horizon, or more steps.") from None
+            except diagnosis.Refusal as refusal:  # of the integral term, at a tolerance of its own
+                raise diagnosis.steps(task, refusal.error * scheme.steps) from None
+            task.settings.report((index + 1) / scheme.steps)
+        expands = bool(largest(basis.comm, stepper.expands)) or stepper.hides_growth(task)
+    error = stepper.error / _peak(factors) + stepper.integral_error + stepper.rounding
+    return Stepped(task, factors, Error(error, error)), expands
+
+
+def _peak(factors: list[Factored]) -> float:
+    return max(lowrank.spectral_norm(core[:-1, :-1]) for _, core in factors) or 1.0
+
+
+def _compared(steps: int) -> Indices:
+    return np.unique(np.linspace(0, steps, _COMPARED).astype(int))
+
+
+def _compared_times(scheme: Scheme) -> Array:
+    return scheme.horizon * (1 - _compared(scheme.steps) / scheme.steps)
+
+
+def _gain_distance(task: Task, first: list[Array], second: list[Array]) -> float:
+    gaps = _norms(task, [K - L for K, L in zip(first, second, strict=True)])
+    return measures.ratio(gaps, _norms(task, first))
+
+
+def _norms(task: Task, gains: list[Array]) -> Array:
+    """Return the largest L² norm of each input's gain."""
+    space = task.plant.space
+    squares = [np.sum(block * blocks.times(space.M, block), axis=0) for block in gains]
+    return np.sqrt(np.abs(total(space.comm, squares)).max(axis=0))
+
+
+def _distance(first: Stepped, second: Stepped) -> Error:
+    distances = []
+    for i in _compared(first.task.scheme.steps):
+        P, Q = first.factors[i], second.factors[i]
+        U, V = lowrank.joint_coordinates(P.basis.M, P.basis.columns, Q.basis.columns)
+        difference = U @ P.core[:-1, :-1] @ U.T - V @ Q.core[:-1, :-1] @ V.T
+        distances.append(lowrank.spectral_norm(difference))
+    gain = _gain_distance(first.task, first.gains(), second.gains())
+    return Error(max(distances) / _peak(first.factors), gain)

@@ -1,0 +1,153 @@
+"""The messages of refused and doubtful solves. Each names only causes that it has measured."""
+
+import math
+
+import numpy as np
+
+from dolfinx_riccati.dense.model import at
+from dolfinx_riccati.linalg.pencil import rate_octaves
+from dolfinx_riccati.model.plant import Plant
+from dolfinx_riccati.subspace.galerkin import Iterate
+from dolfinx_riccati.subspace.interface import Task
+from dolfinx_riccati.support.arrays import symmetric
+from dolfinx_riccati.support.errors import ConvergenceError
+
+# Rows are taken for penalties if their rates stand this far above those of all other rows.
+_PENALTY_GAP = 1e5
+_ROWS_SHOWN = 5
+# The mass is a poor measure of a plant whose norm can grow this much faster than any mode does.
+_FALSE_GROWTH = 100.0
+# Beyond this size the dense equation needs more memory than a workstation has.
+_LARGEST_WHOLE_SPACE = 3000
+# P overflows once an uncontrolled mode has grown for this many of its growth times.
+_OVERFLOW_TIMES = 170.0
+# An advised tolerance leaves this much room above the error that was measured.
+_ROOM = 30.0
+# A gain with such an error may be all noise, and far larger than the true one.
+_NO_DIGITS = 0.1
+
+
+class Refusal(ConvergenceError):
+    """A solve has ended with this estimate of its `error`."""
+
+    error = math.inf
+
+
+def inexact_gain(task: Task, error: float) -> str:
+    """Return the warning that only rounding keeps a gain from meeting rtol. Collective."""
+    figure = f"{error:.1e}" + " or more" * (error > _NO_DIGITS)
+    return (
+        f"Rounding leaves a relative error of {figure} in an input's gain, above rtol = "
+        f"{task.settings.rtol:.1e}. P itself meets it. {penalty_rows(task.plant)}"
+    ).rstrip()
+
+
+def rounding(task: Task, iterate: Iterate, error: float) -> Refusal:
+    """Rounding has been measured, and exceeds rtol."""
+    text = (
+        f"Rounding errors of {error:.1e} were measured, above rtol = {task.settings.rtol:.1e}, "
+        f"with {iterate.basis.size} basis vectors."
+    )
+    return _refusal(text, error, task, iterate, _looser(task, error))
+
+
+def size_limit(task: Task, iterate: Iterate, error: float) -> Refusal:
+    """The basis has outgrown its limit."""
+    text = (
+        f"The basis reached its size limit, max_basis = {task.settings.max_basis}, with the error "
+        f"estimate at {error:.1e}, above rtol = {task.settings.rtol:.1e}."
+    )
+    return _refusal(text, error, task, iterate, ["a larger max_basis", *_looser(task, error)])
+
+
+def standstill(task: Task, iterate: Iterate, error: float) -> Refusal:
+    """The sweeps no longer add what the residual calls for."""
+    text = (
+        f"The basis stopped improving at {iterate.basis.size} vectors, with the error estimate at "
+        f"{error:.1e}, above rtol = {task.settings.rtol:.1e}."
+    )
+    return _refusal(text, error, task, iterate, _looser(task, error))
+
+
+def overflow(task: Task, iterate: Iterate) -> Refusal:
+    """The small equation has no solution within the range of floating-point numbers."""
+    horizon, size, remedies = task.cost.horizon, iterate.basis.size, []
+    if math.isinf(horizon):
+        text = f"No stabilising solution was found on {size} basis vectors (error inf)."
+        remedies = ["more actuators or sensors", "a finite horizon"]
+    else:
+        text = f"The Riccati solution overflows on {size} basis vectors (error inf)."
+    if (rate := max(task.schedule.growth_rates, default=0.0)) > _OVERFLOW_TIMES / horizon:
+        text += f" A mode grows at the rate {rate:.3g}."
+        remedies = [f"a horizon below {_OVERFLOW_TIMES / rate:.3g}", "actuators that reach it"]
+    return _refusal(text, math.inf, task, iterate, remedies)
+
+
+def steps(task: Task, error: float) -> Refusal:
+    """The stepwise engine has missed rtol."""
+    text = f"The errors of the steps add up to {error:.1e}, above rtol = {task.settings.rtol:.1e}."
+    remedies = _looser(task, error)
+    if not (task.plant.A.varies or task.plant.C.varies):
+        remedies.append('engine="subspace"')
+    return _refusal(text, error, task, None, remedies)
+
+
+def _looser(task: Task, error: float) -> list[str]:
+    """Return the advice of a tolerance that is within reach, if there is one."""
+    reachable = _ROOM * max(error, task.settings.rtol)
+    return [f"rtol={10.0 ** math.ceil(math.log10(reachable)):.0e}"] if reachable < 0.1 else []
+
+
+def _refusal(
+    text: str, error: float, task: Task, iterate: Iterate | None, remedies: list[str]
+) -> Refusal:
+    """Add the findings about the plant, and the remedies that they suggest. Collective."""
+    space, scheme = task.plant.space, task.scheme
+    n = space.M.getSize()[0]
+    if rows := penalty_rows(task.plant):
+        text += f" {rows}"
+        remedies.insert(0, "eliminating those rows, as `bcs` does")
+    elif iterate is not None and iterate.basis.size < n and (rate := _false_growth(task, iterate)):
+        text += f" In the norm of the mass, states can grow at the rate {rate:.2g}; no mode does."
+        remedies.insert(
+            0,
+            "a mass that measures the plant's energy (for a structure, test the first equation "
+            "in the energy inner product)",
+        )
+    if not rows and task.settings.max_basis < n <= _LARGEST_WHOLE_SPACE:
+        remedies.insert(0, f"max_basis={n} for a dense solve in the whole space")
+    if scheme.method != "exact" and max(task.schedule.growth_rates, default=0.0) * scheme.tau > 1:
+        remedies.append("more steps, since an unstable mode grows unchecked within each")
+    remedies = remedies or ["states in other units, or a less extreme cost"]
+    refusal = Refusal(space.comm.bcast(f"{text} Try {', or '.join(remedies)}."))
+    refusal.error = error
+    return refusal
+
+
+def _false_growth(task: Task, iterate: Iterate) -> float:
+    """Return the numerical abscissa of the projection if it far exceeds the plant's growth."""
+    abscissa = np.linalg.eigvalsh(symmetric(at(iterate.model.A, 0.0))).max(initial=0.0)
+    slowest = np.abs(np.linalg.eigvals(at(iterate.model.A, 0.0))).min(initial=math.inf)
+    rates = 1 / task.cost.horizon, float(slowest), *task.schedule.growth_rates
+    return float(abscissa) if abscissa > _FALSE_GROWTH * max(rates) else 0.0
+
+
+def penalty_rows(plant: Plant) -> str:
+    """Return a sentence on rows whose rates stand far above all others, if any do. Collective."""
+    space, comm = plant.space, plant.space.comm
+    octaves, counts = rate_octaves(plant.A.latest, space.M)
+    occupied = np.flatnonzero(counts)
+    gaps = np.flatnonzero(np.diff(occupied) > math.log2(_PENALTY_GAP))
+    if not len(gaps):
+        return ""
+    soft = occupied[gaps[-1]]
+    rows, count = (
+        space.layout[comm.rank] + space.free[octaves > soft],
+        int(counts[soft + 1 :].sum()),
+    )
+    shown = np.concatenate(comm.allgather(rows[:_ROWS_SHOWN]))[:_ROWS_SHOWN]
+    factor = 2.0 ** (occupied[-1] - soft)
+    return (
+        f"{count} rows of A ({', '.join(map(str, shown))}{', ...' * (count > len(shown))}) are up "
+        f"to {factor:.0e} times as stiff as any other, like a penalty on Dirichlet values."
+    )

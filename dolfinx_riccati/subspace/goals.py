@@ -1,0 +1,229 @@
+"""What a basis must get right: all of P, or the action of P on a few states."""
+
+from typing import Protocol
+
+import numpy as np
+
+from dolfinx_riccati.dense.small import Samples
+from dolfinx_riccati.dense.wide import rounded
+from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg.pencil import Pencil
+from dolfinx_riccati.linalg.solvers import mass_solve
+from dolfinx_riccati.model.cost import Cost
+from dolfinx_riccati.model.plant import Plant
+from dolfinx_riccati.subspace import growth, measures
+from dolfinx_riccati.subspace.acceptance import Error
+from dolfinx_riccati.subspace.galerkin import Iterate, Measure
+from dolfinx_riccati.subspace.growth import Load, Residuals
+from dolfinx_riccati.support.arrays import EPS, Array
+
+# Residuals below this fraction of the largest wait for a later sweep, which keeps blocks narrow.
+_CUTOFF = 1e-3
+# Under a cost on the whole state, a gain this far below its reach leaves the loop as it is.
+_IDLE_GAIN = 1e-6
+# A feedforward this small beside the feedback on a typical state need not be exact.
+_IDLE_FEEDFORWARD = 0.01
+
+
+class Goal(Measure, Protocol):
+    """The part of a solution that rtol refers to, and the way to a basis that gets it right."""
+
+    #: Load vectors whose states start the basis.
+    seeds: Array
+
+    def wish(self, iterate: Iterate, other: Samples) -> float:
+        """Return a stricter distance, which is desirable but not promised."""
+        return 0.0
+
+    def residuals(self, iterate: Iterate, strict: bool) -> Residuals:
+        """Return the residuals in the full space, for the `wish` if `strict`. Collective.
+
+        They are scaled so that a correction of norm ε mends a relative error of about ε.
+        """
+
+
+class OperatorAndGains:
+    """The largest distance of P(s), relative to the largest ‖P(s)‖, and that of each gain."""
+
+    def distance(self, iterate: Iterate, other: Samples) -> Error:
+        """Return the relative distance to other samples on the same basis."""
+        assert iterate.samples is not None
+        return Error(
+            measures.operator_distance(iterate.samples, other, iterate.units()),
+            measures.gain_distance(iterate.samples, other),
+        )
+
+
+class CostFrom:
+    """The distance of the least cost from one state, relative to that cost or to a floor."""
+
+    def __init__(self, moments: Array, floor: float) -> None:
+        self._moments, self._floor = moments, floor
+
+    def distance(self, iterate: Iterate, other: Samples) -> Error:
+        """Return the relative distance to other samples on the same basis. Collective."""
+        assert iterate.samples is not None
+        z, Y = np.append(iterate.basis.inner(self._moments), 1.0), iterate.samples.cores[-1]
+        size = max(z @ Y @ z, terms_of(z, Y) / MAX_CANCELLATION, self._floor)
+        return Error(float(abs(z @ (Y - other.cores[-1]) @ z) / (size or 1.0)), 0.0)
+
+
+#: A cost that lies this far below its terms is computed again, about its own state.
+MAX_CANCELLATION = 100.0
+
+
+def terms_of(z: Array, Y: Array) -> float:
+    """Return the size of the terms that zᵀ Y z adds up."""
+    return float(np.abs(z) @ np.abs(Y) @ np.abs(z))
+
+
+class WholeOperator(OperatorAndGains, Goal):
+    """P itself, for a cost of low rank. Its range is the Krylov space of M⁻¹Aᵀ on M⁻¹[Cᵀ, Gᵀ]."""
+
+    def __init__(self, plant: Plant, cost: Cost, pencil: Pencil) -> None:
+        self.seeds = np.hstack([plant.C.latest.block, cost.G.block])
+        self._width = max(self.seeds.shape[1], 1)
+        self._adjoint = pencil.transposed
+
+    def wish(self, iterate: Iterate, other: Samples) -> float:
+        """Return the distance of P(s), relative to what is left of it after a heavy start."""
+        assert iterate.samples is not None
+        return measures.operator_distance(iterate.samples, other, iterate.units(strict=True))
+
+    def residuals(self, iterate: Iterate, strict: bool) -> Residuals:
+        """Return the residual of the adjoint equation, weighted with P(s) for all samples."""
+        basis, model, precise = iterate.basis, iterate.model, iterate.precise
+        weights = [np.eye(model.size)]
+        if iterate.samples is not None:
+            pairs = zip(iterate.units(strict), iterate.samples.cores, strict=True)
+            weights = [Y[:-1] * (d[0] * d.T) for d, Y in pairs]
+        Z = growth.sketch(weights, self._width + self._width // 4 + 2)
+        missed = growth.residual(basis, self._adjoint.A, model.A.T, Z, precise)
+        if not precise:  # otherwise the largest part is stiff rounding error, which solves remove
+            missed = growth.dominant(self._adjoint, missed, self._width)
+        return Residuals(
+            missed[:, :0], [Load(self._adjoint, missed, model.A.T, iterate.closed_loop().T, Z)]
+        )
+
+
+class CostAtRest(CostFrom, WholeOperator):
+    """The least cost from the origin, on a basis that holds P already."""
+
+    def __init__(self, plant: Plant, cost: Cost, pencil: Pencil, floor: float) -> None:
+        CostFrom.__init__(self, 0 * pencil.root_mass, floor)
+        WholeOperator.__init__(self, plant, cost, pencil)
+
+    def wish(self, iterate: Iterate, other: Samples) -> float:
+        """Return zero: nothing more is wished."""
+        return 0.0
+
+    def residuals(self, iterate: Iterate, strict: bool) -> Residuals:
+        """Return the residuals for P. A feedforward that has cancelled would add only noise."""
+        peaks = iterate.peaks + np.array([0.0, 0.0, self._floor / EPS])
+        return super().residuals(iterate._replace(peaks=peaks), strict)
+
+
+class Gains(Goal):
+    """P B and the feedforward, for a cost on the whole state.
+
+    They are the adjoint states of the optimal paths from the columns of M⁻¹B, so the basis must
+    hold those paths and their adjoints.
+    """
+
+    def __init__(self, plant: Plant, cost: Cost, pencil: Pencil) -> None:
+        self._cost, self._pencil = cost, pencil
+        linear = [weight.linear for weight in (cost.state, cost.final) if weight is not None]
+        loads = [
+            plant.B.latest,
+            rounded(plant.f.latest),
+            plant.C.latest.block,
+            cost.G.block,
+            *linear,
+        ]
+        self.seeds = np.hstack(loads)
+        self._width = max(int(np.count_nonzero(blocks.column_norms(pencil.comm, self.seeds))), 1)
+
+    def distance(self, iterate: Iterate, other: Samples) -> Error:
+        """Return the distance of the feedback as the loop feels it, and that of each gain."""
+        assert iterate.samples is not None
+        gain, forward = measures.law_sizes(iterate.samples.laws)
+        gaps, d = measures.law_distances(iterate.samples, other), iterate.units()[0][:, 0]
+        felt = np.maximum(gain, _IDLE_GAIN * iterate.reach())
+        forward = np.maximum(forward, _IDLE_FEEDFORWARD * felt * d[0] / d[-1])
+        return Error(
+            measures.ratio(np.concatenate(gaps), np.r_[felt, forward]),
+            measures.ratio(gaps[0], gain),
+        )
+
+    def residuals(self, iterate: Iterate, strict: bool) -> Residuals:
+        """Return the residuals of the state, adjoint and terminal equations along the paths."""
+        basis, model, precise = iterate.basis, iterate.model, iterate.precise
+        k, cost, pencil, width = model.size, self._cost, self._pencil, 8 * self._width
+        X, P, unit = basis.comm.bcast(self._states_and_adjoints(iterate, width))
+        forward = growth.residual(basis, pencil.A, model.A, X, precise)
+        adjoint = growth.residual(basis, pencil.transposed.A, model.A.T, P, precise)
+        if cost.state is not None:
+            adjoint += growth.residual(basis, cost.state.Q, model.Q[:k, :k], X * unit)
+        terminal = forward[:, :0]
+        if cost.final is not None:
+            load = blocks.times(cost.final.Q, basis.combine(X * unit))
+            load -= blocks.times(basis.M, basis.combine(basis.inner(load)))
+            terminal = mass_solve(basis.M, growth.dominant(pencil, load, width, _CUTOFF))
+        closed = iterate.closed_loop()
+        loads = [
+            Load(pencil, forward, model.A, closed, X),
+            Load(pencil.transposed, adjoint, model.A.T, closed.T, P),
+        ]
+        if pencil.symmetric:
+            loads = [loads[0]._replace(rhs=np.hstack([forward, adjoint]))]
+        for i, part in enumerate([] if precise else loads):
+            loads[i] = part._replace(rhs=growth.dominant(part.pencil, part.rhs, width, _CUTOFF))
+        return Residuals(terminal, loads)
+
+    def _states_and_adjoints(self, iterate: Iterate, width: int) -> tuple[Array, Array, float]:
+        """Return random states on the paths, their adjoints times `unit`, and that unit."""
+        model, k = iterate.model, iterate.model.size
+        if iterate.samples is None:
+            X = growth.sketch([np.eye(k)], width)
+            return X, X, 1.0
+        samples, starts = iterate.samples.cores, _normalised(np.hstack([model.B, model.f]))
+        reached = growth.paths(model, samples[-1], starts, self._cost.horizon)
+        unit = 1 / float(max(np.linalg.norm(Y[:k, :k] @ starts) for Y in samples) or 1.0)
+        d, states = iterate.units()[0][:, 0], np.pad(reached, ((0, 0), (0, 1)))
+        adjoints = (
+            np.hstack([Y[:k, :k] @ reached * unit, Y[:k, k:] * d[0] * d[k]]) for Y in samples[::-2]
+        )
+        pairs = [np.vstack([states, adjoint]) for adjoint in adjoints]
+        both = growth.sketch(pairs, width) / np.sqrt(len(pairs))
+        return both[:k], both[k:], unit
+
+
+class LeastCost(CostFrom, Goal):
+    """The least cost from one state, for a cost on the whole state. It needs no adjoints."""
+
+    def __init__(
+        self, plant: Plant, cost: Cost, pencil: Pencil, moments: Array, floor: float = 0.0
+    ) -> None:
+        super().__init__(moments, floor)
+        self._horizon, self._pencil = cost.horizon, pencil
+        self.seeds = np.hstack([moments, plant.B.latest, rounded(plant.f.latest)])
+        self._width = self.seeds.shape[1]
+
+    def residuals(self, iterate: Iterate, strict: bool) -> Residuals:
+        """Return the residual of the state equation along the paths."""
+        basis, model, precise = iterate.basis, iterate.model, iterate.precise
+        reached, starts = np.eye(model.size), _normalised(basis.inner(self.seeds))
+        if iterate.samples is not None:
+            reached = growth.paths(model, iterate.samples.cores[-1], starts, self._horizon)
+        X = basis.comm.bcast(growth.sketch([reached], self._width + 2))
+        missed = growth.residual(basis, self._pencil.A, model.A, X, precise)
+        if not precise:
+            missed = growth.dominant(self._pencil, missed, self._width)
+        return Residuals(
+            missed[:, :0], [Load(self._pencil, missed, model.A, iterate.closed_loop(), X)]
+        )
+
+
+def _normalised(X: Array) -> Array:
+    norms = np.linalg.norm(X, axis=0)
+    return X[:, norms > 0] / norms[norms > 0]

@@ -1,0 +1,206 @@
+"""Grow a rational Krylov basis in the directions where a projected solution is wrong.
+
+With A_k = Vᵀ A V, an adjoint state V z misses its equation by (Aᵀ V − M V A_kᵀ) z. Weighting z
+with the solution gives the residual that matters, and ADI steps on it span the same space as
+block rational Arnoldi. Their sizes are the sizes of the errors that they correct, so a
+direction stops growing once it is accurate, and an inexact solve is mended in the next sweep.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_riccati.dense.doubling import Flow
+from dolfinx_riccati.dense.maps import Blowup, Equation, finite
+from dolfinx_riccati.dense.model import Model
+from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg.basis import GRAM_RANGE, Basis
+from dolfinx_riccati.linalg.pencil import Pencil
+from dolfinx_riccati.linalg.precise import precise_times
+from dolfinx_riccati.subspace import oscillation
+from dolfinx_riccati.subspace.poles import Poles
+from dolfinx_riccati.support.arrays import Array
+
+# ADI steps amplify unstable modes; past this factor they drown the other directions.
+_MAX_AMPLIFICATION = 1e4
+# Each sweep aims to enlarge the basis by this fraction, and takes at least this many steps, so
+# that the change in the solution measures the error and not just a pause in the convergence.
+_MIN_GROWTH, _MIN_STEPS = 0.2, 3
+# Corrections below `drop` are deflated only if they are also this minor in their sweep.
+_MINOR = 1e-2
+#: Nothing mends an inexact Arnoldi step later on.
+ARNOLDI_TOLERANCE = 1e-12
+
+
+class Load(NamedTuple):
+    """The residual of one equation, (A V − M V A_k) Z, to be swept with that equation's pencil."""
+
+    pencil: Pencil
+    rhs: Array
+    #: A_k, the same with the feedback, and Z.
+    projected: Array
+    closed: Array
+    weights: Array
+
+    def terms(self, basis: Basis, horizon: float) -> oscillation.Terms:
+        """Return the terms of the error that this residual causes. Collective."""
+        probe = self.rhs / self.pencil.root_mass**2
+        seen = basis.inner(blocks.transpose_times(self.pencil.A, probe)).T
+        seen -= basis.coordinates(probe).T @ self.projected
+        return oscillation.Terms.of(self.closed, seen, self.weights, horizon)
+
+
+class Residuals(NamedTuple):
+    """States to add to a basis as they are, and residuals to sweep."""
+
+    states: Array
+    loads: list[Load]
+
+
+def sketch(factors: Sequence[Array], width: int) -> Array:
+    """Return `width` seeded random combinations of the columns of all the factors."""
+    random = np.random.default_rng(len(factors[0]))
+    return sum(X @ random.standard_normal((X.shape[1], width)) for X in factors) / np.sqrt(width)
+
+
+def residual(
+    basis: Basis, matrix: PETSc.Mat, projected: Array, Z: Array, precise: bool = False
+) -> Array:
+    """Return (X V − M V X_k) Z for a sparse X with the projection X_k. Collective."""
+    both = basis.combine(np.hstack([Z, projected @ Z]))
+    width, times = Z.shape[1], precise_times if precise else blocks.times
+    return times(matrix, both[:, :width]) - blocks.times(basis.M, both[:, width:])
+
+
+def dominant(pencil: Pencil, block: Array, most: int, cutoff: float = GRAM_RANGE) -> Array:
+    """Compress residuals to at most `most` columns, down to `cutoff` of the largest. Collective."""
+    values, vectors = blocks.singular_pairs(pencil.comm, *[block / pencil.root_mass] * 2)
+    return blocks.mix(block, vectors[:, values > cutoff * values.max(initial=0.0)][:, -most:])
+
+
+class Sweep:
+    """ADI steps on the residuals of a basis, with linear solves to `tolerance`. Collective."""
+
+    def __init__(
+        self, basis: Basis, residuals: Residuals, poles: Poles, tolerance: float, drop: float
+    ) -> None:
+        self._basis, self._states, self._poles, self._drop = basis, residuals.states, poles, drop
+        width = max(sum(load.rhs.shape[1] for load in residuals.loads), 1)
+        steps = math.ceil(max(_MIN_GROWTH * basis.size / width, _MIN_STEPS))
+        complex_poles = basis.comm.bcast(poles.may_be_complex)
+        self._steps: list[Iterator[_Step]] = []
+        for load in residuals.loads:
+            terms = load.terms(basis, poles.horizon) if complex_poles else None
+            schedule = basis.comm.bcast(poles.schedule(steps, terms))
+            self._steps.append(_adi(load.pencil, load.rhs, schedule, tolerance, drop))
+        self._taken = [step for steps in self._steps for step in itertools.islice(steps, 1)]
+        #: The norm of the corrections at the first pole, which are the largest.
+        self.leading = max(
+            _norm(basis.comm, block * residuals.loads[0].pencil.root_mass)
+            for block in (residuals.states, *(step.correction for step in self._taken))
+        )
+
+    def finish(self) -> float:
+        """Take the other steps and extend the basis. Returns the largest correction outside it."""
+        steps = self._taken + list(itertools.chain(*self._steps))
+        self._poles.avoid([step.pole for step in steps if step.wild])
+        ordinary = np.hstack([self._states, *(s.correction for s in steps if not s.wild)])
+        # An amplified correction goes in by itself, or the others would pass for its rounding.
+        parts = [ordinary, *(step.correction for step in steps if step.wild)]
+        return max(self._basis.extend(block, self._drop, _MINOR) for block in parts)
+
+
+def arnoldi(basis: Basis, pencil: Pencil, block: Array, poles: Sequence[complex]) -> Array:
+    """Add (σM − A)⁻¹ M times the latest block, for each pole. Returns the last. Collective."""
+    for pole in poles:
+        size = basis.size
+        if block.shape[1]:
+            _, w = pencil.solve(pole, blocks.times(pencil.M, block), ARNOLDI_TOLERANCE)
+            basis.span(_real_span(w))
+        block = basis.columns[:, size:][:, -block.shape[1] :].copy()
+    return block
+
+
+class _Step(NamedTuple):
+    pole: complex
+    correction: Array
+    #: Whether the resolvent was huge.
+    wild: bool
+
+
+def _adi(
+    pencil: Pencil, rhs: Array, poles: Sequence[complex], tolerance: float, drop: float
+) -> Iterator[_Step]:
+    """Yield the corrections w = (σM − A)⁻¹ r, r ← r − 2σ M w, for each pole. Collective.
+
+    Directions in which the first correction is negligible are not followed further. A pole at
+    which the resolvent is huge leaves r as it is.
+    """
+    start = size = _norm(pencil.comm, rhs / pencil.root_mass)
+    wild, first = set(), True
+    for pole in poles if start else ():
+        if pole in wild:
+            continue
+        shift, w = pencil.solve(pole, rhs, tolerance)
+        left = rhs - blocks.times(pencil.M, _removed(shift, w))
+        remaining = _norm(pencil.comm, left / pencil.root_mass)
+        if not remaining <= _MAX_AMPLIFICATION * size:
+            wild.add(pole)
+            yield _Step(pole, _real_span(w), True)
+            continue
+        if first and not np.iscomplexobj(w):
+            values, vectors = blocks.singular_pairs(pencil.comm, w, blocks.times(pencil.M, w))
+            kept = vectors[:, values > min(drop, _MINOR * values[-1]) - GRAM_RANGE * values[-1]]
+            w, left = blocks.mix(w, kept), blocks.mix(left, kept)
+        yield _Step(pole, _real_span(w), False)
+        rhs, size, first = left, remaining, False
+        if size > _MAX_AMPLIFICATION * start:
+            return
+
+
+def _norm(comm: MPI.Intracomm, block: Array) -> float:
+    return float(np.linalg.norm(blocks.column_norms(comm, block)))
+
+
+def _removed(pole: complex, w: Any) -> Array:
+    """Return x with r − M x the residual after an ADI step, and its conjugate if it is complex."""
+    if not pole.imag:
+        return 2 * pole.real * w
+    return 4 * pole.real * (w.real + pole.real / pole.imag * w.imag)
+
+
+def _real_span(w: Any) -> Array:
+    return np.hstack([w.real, w.imag]) if np.iscomplexobj(w) else w
+
+
+def paths(model: Model, Y: Array, starts: Array, horizon: float) -> Array:
+    """Return X whose X Xᵀ weighs the states that the closed loop reaches from `starts`.
+
+    It is the mean of x xᵀ along the paths, summed over time spans that double up to the horizon.
+    """
+    k, equation = model.size, model.equation(0.0)
+    closed = (equation.A - equation.b @ (equation.b.T @ Y))[:k, :k]
+    if np.isinf(horizon):
+        horizon = 10 / np.abs(np.linalg.eigvals(closed).real).min()
+    levels, idle = [starts], Equation(closed, np.zeros((k, 0)), np.zeros((k, k)), k)
+    try:
+        with np.errstate(all="ignore"):
+            for step in Flow(idle, horizon).maps[:-1]:
+                both = finite(np.hstack([levels[-1], step.Phi @ levels[-1]]))
+                levels.append(_compress(both / np.sqrt(2)))
+    except Blowup:  # the loop is unstable, so any state may matter
+        return np.eye(k)
+    return _compress(np.hstack(levels))
+
+
+def _compress(X: Array) -> Array:
+    """Return a factor of X Xᵀ with few columns."""
+    U, values, _ = np.linalg.svd(X, full_matrices=False)
+    keep = values > 1e-14 * values.max(initial=0.0)
+    return U[:, keep] * values[keep]

@@ -1,0 +1,134 @@
+"""The fast path: one Krylov basis V for the whole horizon, and P(s) = V Y(s) Vᵀ."""
+
+import math
+
+import numpy as np
+
+from dolfinx_riccati.dense.small import Samples
+from dolfinx_riccati.linalg.basis import Basis
+from dolfinx_riccati.linalg.pencil import Pencil
+from dolfinx_riccati.linalg.solvers import mass_solve
+from dolfinx_riccati.subspace import acceptance, growth
+from dolfinx_riccati.subspace.acceptance import UNKNOWN, Error, Verdict
+from dolfinx_riccati.subspace.galerkin import Galerkin, Iterate
+from dolfinx_riccati.subspace.goals import Goal
+from dolfinx_riccati.subspace.interface import Task
+from dolfinx_riccati.subspace.outcome import Outcome
+from dolfinx_riccati.subspace.poles import Poles
+from dolfinx_riccati.subspace.projected import Projected
+from dolfinx_riccati.support.arrays import EPS, Array
+
+# Corrections below this fraction of rtol may be deflated.
+_DROP = 0.025
+# The corrections are about as large as the error, so their solves need only the digits that are
+# missing, with this much to spare and within these limits.
+_SOLVE_MARGIN, _SOLVE_TOLERANCES = 0.03, (1e-13, 1e-4)
+# Only below this is an error proportional to its correction.
+_ASYMPTOTIC = 1e-2
+# The seeds are solved for to this fraction of rtol, and fully where their errors may be amplified.
+_SEED_MARGIN, _FULL_ACCURACY = 1e-4, 1e-14
+
+
+def solve(task: Task, pencil: Pencil, goal: Goal, known: Array | None = None) -> Projected:
+    """Grow a basis from the goal's seeds and `known` states until it is accepted. Collective."""
+    with Basis(pencil.M) as basis:
+        space = _Subspace(task, pencil, goal, basis, known)
+        outcome = Outcome(task, space.galerkin)
+        while True:  # `outcome` raises at the limits on the size and on the sweeps
+            iterate = space.project_and_solve()
+            verdict = space.estimate(iterate, outcome.referee)
+            if (solution := outcome.conclude(verdict, iterate)) is not None:
+                return solution
+            space.grow(iterate, outcome.referee.truncation)
+
+
+class _Subspace:
+    """A basis, with what its last sweep has left behind."""
+
+    def __init__(
+        self, task: Task, pencil: Pencil, goal: Goal, basis: Basis, known: Array | None
+    ) -> None:
+        self._pencil, self._goal, self._basis = pencil, goal, basis
+        self._rtol, self._max_basis = task.settings.rtol, task.settings.max_basis
+        self._poles = Poles(pencil, task.cost.horizon, task.settings.poles)
+        self.galerkin = Galerkin(task, basis)
+        tolerance = max(_SEED_MARGIN * self._rtol * pencil.symmetric, _FULL_ACCURACY)
+        basis.span(mass_solve(pencil.M, goal.seeds, tolerance))
+        if known is not None:
+            basis.span(known)
+        self._previous: Samples | None = None
+        self._sweep: growth.Sweep | None = None
+        self._correction = self._wish = math.inf
+        # The leading correction of the last sweep, or NaN if it does not measure the error.
+        self._leading = math.nan
+        self._sweeps, self._grew = 0, True
+
+    def project_and_solve(self) -> Iterate:
+        """Solve on the basis as it is now, in Ritz vectors if the plant is very stiff."""
+        if self._previous is not None:
+            self._previous = self._previous.padded(self._basis.size)
+        if self._sweeps:  # the seeds alone say nothing about the spectrum
+            self._poles.adapt(A := self.galerkin.matrix())
+            if self._basis.comm.bcast(self.galerkin.stiff or EPS * self._stiffness > self._rtol):
+                U = self.galerkin.separate_scales(A)
+                self._previous = self._previous and self._previous.rotated(U)
+        return self.galerkin.solve()
+
+    def estimate(self, iterate: Iterate, referee: acceptance.Referee) -> Verdict:
+        """Put the truncation and the rounding of an iterate before the referee."""
+        change, wish, comm = UNKNOWN, math.inf, self._basis.comm
+        if iterate.samples is not None and self._previous is not None:
+            change = self._goal.distance(iterate, self._previous)
+            if change.worst < _ASYMPTOTIC:
+                wish = self._goal.wish(iterate, self._previous)
+        change, self._wish = self.galerkin.agreed(change), comm.bcast(wish)
+        error, wish = acceptance.truncation(change, self._correction, self._grew), self._wish
+        calm = comm.bcast(self._pencil.symmetric and self._poles.growth <= self._poles.decay)
+        if (
+            calm
+            and self._rtol < error.worst < _ASYMPTOTIC
+            and self._can_sweep
+            and self._leading > 0
+        ):
+            self._sweep = self._begin_sweep(iterate, error)
+            shrinkage = self._sweep.leading / self._leading
+            own, own_wish = (acceptance.calibrated(e, shrinkage) for e in (error, Error(wish, 0)))
+            if own.worst <= self._rtol and own_wish.worst <= self._rtol:
+                error, wish = own, own_wish.worst
+        return referee.judge(
+            error,
+            self.galerkin.rounding_bound(iterate, self._stiffness if calm else math.inf),
+            lambda: self.galerkin.measure_rounding(iterate, self._goal, self._rtol),
+            wish=wish if 2 * self._basis.size <= self._max_basis else 0.0,
+            can_grow=self._grew,
+            last_precision=not self.galerkin.can_widen,
+        )
+
+    def grow(self, iterate: Iterate, error: Error) -> None:
+        """Sweep on the residuals of an iterate."""
+        size, self._previous = self._basis.size, iterate.samples
+        self._correction, self._leading = 0.0, math.nan
+        if self._can_sweep:
+            sweep, self._sweep = self._sweep or self._begin_sweep(iterate, error), None
+            self._correction = sweep.finish()
+            if iterate.samples is not None and error.worst > self._rtol:
+                self._leading = sweep.leading
+        self._sweeps, self._grew = self._sweeps + 1, self._basis.size > size
+
+    def _begin_sweep(self, iterate: Iterate, error: Error) -> growth.Sweep:
+        """Once rtol is met, the goal's stricter wish steers."""
+        strict = error.worst <= self._rtol
+        expected = min(max(self._wish if strict else error.worst, self._rtol), 1.0)
+        tolerance = float(np.clip(_SOLVE_MARGIN * self._rtol / expected, *_SOLVE_TOLERANCES))
+        drop = 0.0 if iterate.samples is None else _DROP * self._rtol
+        residuals = self._goal.residuals(iterate, strict)
+        return growth.Sweep(self._basis, residuals, self._poles, tolerance, drop)
+
+    @property
+    def _can_sweep(self) -> bool:
+        return bool(self._basis.size) and not self.galerkin.complete
+
+    @property
+    def _stiffness(self) -> float:
+        """‖A‖ times the longest time for which an error in A is felt."""
+        return self._pencil.radius / self._poles.decay if self._poles.decay else math.inf

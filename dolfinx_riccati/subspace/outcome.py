@@ -1,0 +1,42 @@
+"""Act on the referee's verdicts: return a solution, extend the precision, go on, or refuse."""
+
+from dolfinx_riccati.subspace import acceptance, diagnosis
+from dolfinx_riccati.subspace.acceptance import Verdict
+from dolfinx_riccati.subspace.galerkin import Galerkin, Iterate
+from dolfinx_riccati.subspace.interface import Task
+from dolfinx_riccati.subspace.projected import Projected
+
+# A small basis may be unstable where the plant is not, so this many overflows are forgiven.
+_MAX_OVERFLOWS = 8
+
+
+class Outcome:
+    """Ends a solve, one way or another, and reports its progress until then."""
+
+    def __init__(self, task: Task, galerkin: Galerkin) -> None:
+        self._task, self._galerkin = task, galerkin
+        self.referee = acceptance.Referee(task.settings.rtol)
+        self._sweeps = self._overflows = 0
+
+    def conclude(self, verdict: Verdict, iterate: Iterate) -> Projected | None:
+        """Return the solution, or None to go on, or raise ConvergenceError. Collective."""
+        task, settings, referee = self._task, self._task.settings, self.referee
+        self._sweeps += 1
+        self._overflows += iterate.small is None
+        if iterate.basis.size > settings.max_basis:
+            raise diagnosis.size_limit(task, iterate, referee.best)
+        if verdict in (Verdict.ACCEPT, Verdict.WARN) and iterate.small is not None:
+            return Projected(iterate.basis, iterate.small, referee.error, settings.rtol)
+        if iterate.small is None and not self._galerkin.complete:
+            if self._overflows > _MAX_OVERFLOWS:
+                raise diagnosis.overflow(task, iterate)
+        elif verdict is Verdict.ROUNDING and self._galerkin.can_widen:
+            self._galerkin.wide = True
+        elif iterate.small is None:
+            raise diagnosis.overflow(task, iterate)
+        elif verdict is Verdict.ROUNDING:
+            raise diagnosis.rounding(task, iterate, referee.error.worst)
+        elif verdict is Verdict.STUCK or self._sweeps > acceptance.MAX_SWEEPS:
+            raise diagnosis.standstill(task, iterate, referee.best)
+        settings.report(referee.progress * (verdict is Verdict.GROW))
+        return None

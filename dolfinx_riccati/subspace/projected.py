@@ -1,0 +1,65 @@
+"""A solution on one basis: P(s) = V Y(s) Vᵀ."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from dolfinx_riccati.dense import piecewise
+from dolfinx_riccati.dense.small import Small
+from dolfinx_riccati.linalg.basis import Basis
+from dolfinx_riccati.subspace.acceptance import ROUNDING_MARGIN, Error
+from dolfinx_riccati.subspace.galerkin import Galerkin
+from dolfinx_riccati.subspace.interface import Evolution, Factored, Stored, Task
+from dolfinx_riccati.support.arrays import Array
+
+# Below this fraction of its peak, a gain is not worth tabulating more finely.
+_NOISE = 1e-14
+
+
+class Projected:
+    """The basis and the solved small equation."""
+
+    march: Callable[[Task], Evolution] | None = None
+
+    def __init__(self, basis: Basis, small: Small, error: Error, rtol: float) -> None:
+        self.basis, self.small, self.error, self._rtol = basis, small, error, rtol
+        self._horizon = small.schedule.scheme.horizon
+        self.costs_for_ever = small.trajectory.rate > rtol
+
+    @classmethod
+    def restored(cls, task: Task, stored: Stored, error: Error) -> Self:
+        """Solve the small equation again on a stored basis. Collective."""
+        basis = next(iter(stored.factors.values())).basis
+        unsampled = replace(task, schedule=task.schedule._replace(finest=task.scheme.horizon))
+        small = Galerkin(unsampled, basis).restore(bool(stored.header["extended_precision"]))
+        return cls(basis, small, error, task.settings.rtol)
+
+    def stored(self) -> Stored:
+        """Return the basis and the last core; the others are recomputed."""
+        header = {
+            "engine": "subspace",
+            "extended_precision": self.small.wide,
+        }
+        return Stored(header, {"": self.at(self._horizon)})
+
+    @functools.cached_property
+    def _law(self) -> Callable[[float], Array]:
+        """For the exact flow, a table spares the controller the maps at each new time."""
+        if self.small.schedule.scheme.method != "exact" or math.isinf(self._horizon):
+            return self.small.law
+        peaks = np.abs(self.small.samples().laws)[:, :-1].max(axis=(0, 1), initial=0.0)
+        noise = self.error.gain / ROUNDING_MARGIN if self.error.gain > self._rtol else _NOISE
+        tolerance = self.error.reported(self._rtol)
+        return piecewise.OctaveTable(self.small.law, self._horizon, tolerance, noise * peaks)
+
+    def at(self, s: float) -> Factored:
+        """Return the core at the time to go s."""
+        return Factored(self.basis, self.small.core(s))
+
+    def feedback(self, t: float) -> Factored:
+        """Return F with u = −Fᵀ z at the plant's time t."""
+        return Factored(self.basis, self._law(self._horizon - t))

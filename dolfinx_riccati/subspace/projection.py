@@ -1,0 +1,128 @@
+"""Galerkin projection of a plant and its cost on a growing basis."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from petsc4py import PETSc
+
+from dolfinx_riccati.dense.model import Data, Model
+from dolfinx_riccati.dense.wide import Matrix, rounded
+from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg.basis import Basis
+from dolfinx_riccati.linalg.parallel import phase
+from dolfinx_riccati.linalg.precise import precise_times, wide_inner, wide_times
+from dolfinx_riccati.model.cost import Cost, weight_scale
+from dolfinx_riccati.model.plant import Plant
+from dolfinx_riccati.model.space import Quadratic, Rows
+from dolfinx_riccati.model.terms import Signal, Term
+from dolfinx_riccati.support.arrays import Array, symmetric
+
+
+class ProjectedMatrix:
+    """Vᵀ X V, brought up to date with products of X and the new columns only."""
+
+    def __init__(self, matrix: PETSc.Mat, basis: Basis) -> None:
+        self._matrix, self._basis, self._symmetric = matrix, basis, blocks.is_symmetric(matrix)
+        self._value: Array = np.zeros((0, 0))
+
+    def __call__(self) -> Array:
+        """Return the projection on the basis as it is now. Collective."""
+        old, k = len(self._value), self._basis.size
+        new = self._basis.columns[:, old:]
+        value = np.pad(self._value, (0, k - old))
+        value[:, old:] = self._basis.inner(blocks.times(self._matrix, new))
+        if self._symmetric:
+            value[old:, :old] = value[:old, old:].T
+            value = symmetric(value)
+        else:
+            value[old:] = self._basis.inner(blocks.transpose_times(self._matrix, new)).T
+        self._value = value
+        return value
+
+
+class Projector:
+    """Makes the dense model in double precision, and keeps its work while the basis grows."""
+
+    def __init__(self, plant: Plant, cost: Cost, basis: Basis) -> None:
+        self._plant, self._cost, self._basis = plant, cost, basis
+        self._kept: dict[int, ProjectedMatrix] = {}
+
+    @phase("Project")
+    def __call__(self) -> Model:
+        """Return the model on the basis as it is now. Collective."""
+        plant, cost = self._plant, self._cost
+        return Model(
+            A=_data(plant.A, lambda A: self._rate(self.matrix(A))),
+            B=_data(plant.B, lambda B: self._rate(self._inner(B))),
+            f=_data(plant.f, lambda f: self._rate(self._inner(f))),
+            C=_data(plant.C, lambda C: self._rows(C).T),
+            Q=self._weight(cost.state, "state_weight"),
+            terminal=self._rows(cost.G),
+            final=self._weight(cost.final, "terminal_weight"),
+            R=_data(cost.R),
+            W=_data(cost.W),
+            r=_data(cost.r),
+        )
+
+    def _inner(self, block: Matrix) -> Matrix:
+        return self._basis.inner(rounded(block))
+
+    def matrix(self, matrix: PETSc.Mat) -> Matrix:
+        """Return Vᵀ · matrix · V. Collective."""
+        if id(matrix) not in self._kept:
+            self._kept[id(matrix)] = ProjectedMatrix(matrix, self._basis)
+        return self._kept[id(matrix)]()
+
+    def _rate(self, load: Matrix) -> Matrix:
+        """Return (Vᵀ M V)⁻¹ · load."""
+        return load
+
+    def _rows(self, rows: Rows) -> Matrix:
+        return np.vstack([self._inner(rows.block), rows.offset])
+
+    def _weight(self, weight: Quadratic | None, name: str) -> Matrix:
+        if weight is None:
+            return np.zeros((self._basis.size + 1,) * 2)
+        Q, linear = symmetric(self.matrix(weight.Q)), self._inner(weight.linear)
+        floor = -1e-9 * weight_scale(weight.Q, self._basis.M)
+        if len(Q) and scipy.linalg.eigvalsh(rounded(Q), subset_by_index=(0, 0))[0] < floor:
+            raise ValueError(f"{name} must be symmetric positive semidefinite.")
+        return np.block([[Q, linear], [linear.T, np.full((1, 1), weight.constant)]])
+
+
+class PreciseProjector(Projector):
+    """Takes the products with sparse matrices afresh, and without cancellation."""
+
+    def matrix(self, matrix: PETSc.Mat) -> Array:
+        """Return Vᵀ · matrix · V. Collective."""
+        value = self._inner(precise_times(matrix, self._basis.columns))
+        return symmetric(value) if blocks.is_symmetric(matrix) else value
+
+
+class WideProjector(Projector):
+    """Makes the model in extended precision, where the basis is no longer orthonormal."""
+
+    def __call__(self) -> Model:
+        """Return the model on the basis as it is now. Collective."""
+        self._inverse_mass = np.linalg.solve(self.matrix(self._basis.M), np.eye(self._basis.size))
+        return super().__call__()
+
+    def _inner(self, block: Matrix) -> Matrix:
+        return wide_inner(self._basis.comm, self._basis.columns, block)
+
+    def matrix(self, matrix: PETSc.Mat) -> Matrix:
+        """Return Vᵀ · matrix · V. Collective."""
+        return self._inner(wide_times(matrix, self._basis.columns))
+
+    def _rate(self, load: Matrix) -> Matrix:
+        return self._inverse_mass @ load
+
+
+def _data(term: Term[Any] | Signal, project: Callable[[Any], Matrix] = lambda x: x) -> Data:
+    """Project a constant term now, and a varying one whenever it is needed."""
+    if not term.varies:
+        return project(term(0.0))
+    return functools.lru_cache(maxsize=1)(lambda t: project(term(t)))

@@ -1,0 +1,223 @@
+"""Find the modes that do not decay, and refuse an infinite horizon that cannot hold them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from petsc4py import PETSc
+
+from dolfinx_riccati.dense import modes as dense_modes
+from dolfinx_riccati.dense.model import Model
+from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg.basis import Basis
+from dolfinx_riccati.linalg.parallel import largest, total
+from dolfinx_riccati.linalg.pencil import Pencil
+from dolfinx_riccati.linalg.precise import precise_times
+from dolfinx_riccati.model.cost import weight_scale
+from dolfinx_riccati.subspace import diagnosis, growth
+from dolfinx_riccati.subspace.interface import Task
+from dolfinx_riccati.subspace.poles import Poles
+from dolfinx_riccati.subspace.projection import ProjectedMatrix
+from dolfinx_riccati.support.arrays import EPS, Array, square_root
+from dolfinx_riccati.support.errors import ConvergenceError
+
+# A mode that the inputs or the cost touch less than this would give P a range beyond 1e14.
+_HIDDEN = 1e-7
+# A touch that has cancelled this far is the rounding of the data or of the mode.
+_CANCELLED = 1e-12
+# Within a finite horizon, a mode matters if it grows for this many of its growth times.
+_GROWTH_TIMES = 2.0
+# The search takes at least so many steps at a time, and grows by this fraction. It ends no sooner
+# than at the first size, and needs no settled stable mode from the second on.
+_STEPS, _GROWTH = 6, 0.2
+_MIN_SEARCH, _LONG_SEARCH = 16, 60
+# A stable mode has settled once it moves by less than this part of its distance from instability.
+_SETTLED, _ROUGHLY_SETTLED = 0.01, 0.25
+
+
+class Modes(NamedTuple):
+    """An invariant subspace: A X = M X T."""
+
+    X: Basis
+    T: Array
+
+
+def cannot_grow(pencil: Pencil, horizon: float) -> bool:
+    """Tell whether Gershgorin's discs of A + Aᵀ rule out growth over the horizon. Collective."""
+    rows = blocks.local_rows(pencil.A)
+    if not pencil.symmetric:
+        with blocks.temporary(pencil.A.transpose(PETSc.Mat())) as transpose:
+            rows = (rows + blocks.local_rows(transpose)) / 2
+    centre, width = blocks.diagonal(pencil.A)[:, 0], abs(rows).sum(axis=1)
+    edge = centre + (width - np.abs(centre)) - 16 * EPS * abs(blocks.local_rows(pencil.A)).sum(1)
+    # A consistent mass can be four times smaller than its diagonal.
+    return not largest(
+        pencil.comm, 4 * edge * horizon > _GROWTH_TIMES * pencil.root_mass[:, 0] ** 2
+    )
+
+
+def growing_modes(task: Task, pencil: Pencil) -> tuple[Array, Array]:
+    """Return states that a basis must hold for the unstable modes, and their rates. Collective.
+
+    A residual says nothing of a mode that the cost barely sees, until it has grown. For an
+    infinite horizon, raises ConvergenceError if a mode that does not decay fails the Hautus test.
+    """
+    plant, cost, nothing = task.plant, task.cost, (pencil.root_mass[:, :0], np.zeros(0))
+    if math.isfinite(cost.horizon) and cannot_grow(pencil, cost.horizon):
+        return nothing
+    if not len(_unstable_modes(task, pencil, 1).T):
+        return nothing
+    # A block of this width finds every copy of an eigenvalue, or more than the inputs can hold.
+    direct = adjoint = _unstable_modes(task, pencil, plant.inputs + 1)
+    if not pencil.symmetric:
+        adjoint = _unstable_modes(task, pencil.transposed, plant.inputs + 1)
+    sight, rates = _sight(task, pencil, direct.X), np.linalg.eigvals(direct.T).real
+    if math.isinf(cost.horizon):
+        reach = _overlap(pencil, adjoint.X, plant.B.latest)
+        _refuse_hidden(_faintest(adjoint.T, reach), _faintest(direct.T, sight), _HIDDEN)
+    elif np.abs(sight).max(initial=0.0) < _CANCELLED:
+        return nothing
+    both = cost.whole_state and not pencil.symmetric
+    return np.hstack([adjoint.X.columns, *[direct.X.columns] * both]), rates
+
+
+def require_no_cancellation(model: Model) -> None:
+    """Refuse a dense model with a mode that inputs or cost touch by no more than rounding."""
+    _refuse_hidden(*_dense_touches(model, entrywise=True), _CANCELLED)
+
+
+def blame_hidden_mode(model: Model) -> None:
+    """Name a nearly hidden mode of a dense model whose solve has failed, if there is one."""
+    _refuse_hidden(*_dense_touches(model, entrywise=False), _HIDDEN)
+
+
+def _dense_touches(model: Model, entrywise: bool) -> tuple[dense_modes.Touch, dense_modes.Touch]:
+    outputs = np.vstack([square_root(model.W).T @ model.C, model.Q[:-1]])[:, :-1]
+    return (
+        dense_modes.faintest(model.A.T, model.B.T, entrywise=entrywise),
+        dense_modes.faintest(model.A, outputs, entrywise=entrywise),
+    )
+
+
+def _refuse_hidden(reach: dense_modes.Touch, sight: dense_modes.Touch, least: float) -> None:
+    if reach.size < least:
+        raise ConvergenceError(
+            f"The plant cannot be stabilised: the inputs reach a mode with growth rate "
+            f"{reach.rate:.3g} by {reach.size:.0e} of their size. Try more actuators, other "
+            "places for them, or a finite horizon."
+        ) from None
+    if sight.size < least:
+        raise ConvergenceError(
+            f"A mode with growth rate {sight.rate:.3g} is invisible to the cost (not detectable), "
+            f"which sees {sight.size:.0e} of it, so the feedback would leave it unstable. Try "
+            "another output, or a state_weight."
+        ) from None
+
+
+def _unstable_modes(task: Task, pencil: Pencil, width: int) -> Modes:
+    """Search by block rational Arnoldi from random vectors.
+
+    For a finite horizon the search is kept short, and returns what it has by then.
+    """
+    horizon, limit = task.cost.horizon, task.settings.max_basis
+    margin = dense_modes.BLUR * EPS * pencil.bulk
+    slowest = -margin if math.isinf(horizon) else _GROWTH_TIMES / horizon
+    # The largest eigenvalue of a symmetric A shows early, and need not be told from zero here.
+    quick = pencil.symmetric and math.isfinite(horizon)
+    least, drift = (_STEPS, _ROUGHLY_SETTLED) if quick else (_MIN_SEARCH, _SETTLED)
+    poles, previous = Poles(pencil, horizon, task.settings.poles), math.nan
+    with Basis(pencil.M) as basis:
+        projected = ProjectedMatrix(pencil.A, basis)
+        # A first solve keeps the stiffest rows out of the basis.
+        noise = blocks.noise(pencil.M, width) * pencil.root_mass
+        basis.span(pencil.solve(poles()[0], noise, growth.ARNOLDI_TOLERANCE)[1].real)
+        block = basis.columns.copy()
+        while basis.size <= limit or math.isfinite(horizon):
+            old = basis.size
+            cycle = pencil.comm.bcast(
+                [pole for pole in poles() if abs(pole) <= pencil.bulk] or poles()
+            )
+            repeats = math.ceil(max(_STEPS, _GROWTH * old / width) / len(cycle))
+            block = growth.arnoldi(basis, pencil, block, cycle * repeats)
+            A = projected()
+            poles.adapt(A)
+            T, U, count = pencil.comm.bcast(_sorted_schur(A, slowest))
+            leading = np.diag(T)[count:].max(initial=-math.inf)
+            # The slowest stable mode shows that the search has come far enough. In a flow it
+            # never settles, but an unstable mode would stand out from the others long before.
+            settled = abs(leading - previous) <= drift * abs(slowest - leading)
+            long = old >= _LONG_SEARCH * width
+            converged = np.linalg.norm(U[old:, :count]) < _CANCELLED + margin / (slowest - leading)
+            if math.isinf(horizon):
+                converged |= np.linalg.norm(U[old:, :count]) < 0.01 * _HIDDEN
+            if (
+                not block.shape[1]
+                or (converged and (long or (settled and old >= least)))
+                or (long and math.isfinite(horizon))
+            ):
+                return _confirmed(pencil, Basis(pencil.M, basis.combine(U[:, :count])))
+            if long and (rows := diagnosis.penalty_rows(task.plant)):
+                raise ConvergenceError(
+                    f"The unstable modes were not found with {basis.size} vectors. {rows} Try "
+                    "eliminating those rows, as `bcs` does, or a finite horizon."
+                )
+            previous = leading
+            task.settings.report(0.0)
+    raise ConvergenceError(
+        f"The unstable modes were not found within max_basis = {limit} vectors. "
+        "Try a larger max_basis or a finite horizon."
+    )
+
+
+def _blur(pencil: Pencil, X: Array) -> float:
+    """Return how far the rounding of A can move the rates of these states. Collective."""
+    stiffness = total(pencil.comm, np.abs(blocks.diagonal(pencil.A)[:, 0]) @ X**2)
+    load = blocks.column_norms(pencil.comm, blocks.times(pencil.A, X) / pencil.root_mass)
+    return dense_modes.BLUR * EPS * float(np.max(stiffness + load, initial=0.0))
+
+
+def _confirmed(pencil: Pencil, X: Basis) -> Modes:
+    """Drop the modes that seemed to last only in the rounding of stiffer ones. Collective."""
+    T = X.inner(precise_times(pencil.A, X.columns))
+    if not X.size:
+        return Modes(X, T)
+    T, U, count = pencil.comm.bcast(_sorted_schur(T, -_blur(pencil, X.columns)))
+    return Modes(Basis(pencil.M, X.combine(U[:, :count])), T[:count, :count])
+
+
+def _sorted_schur(A: Array, slowest: float) -> tuple[Array, Array, int]:
+    """Return a real Schur form with the rates from `slowest` on in front, and their number."""
+    T, U = scipy.linalg.schur(A)
+    # Sorting moves sensitive eigenvalues across the border, which SciPy's own sort refuses.
+    T, U, _, _, count, *_ = scipy.linalg.lapack.dtrsen(T.diagonal() >= slowest, T, U, job="N")
+    return T, U, count
+
+
+def _sight(task: Task, pencil: Pencil, modes: Basis) -> Array:
+    """Return the values of the cost's functionals on the modes."""
+    cost, C = task.cost, task.plant.C.latest.block
+    weighted = C if cost.W.varies else C @ square_root(cost.W(0.0))
+    rows = [_overlap(pencil, modes, np.hstack([weighted, cost.G.block]))]
+    for weight in cost.state, cost.final:
+        if weight is not None and (scale := weight_scale(weight.Q, pencil.M)):
+            Q = ProjectedMatrix(weight.Q, modes)() / scale
+            rows.append(square_root(Q - 100 * EPS * np.eye(len(Q))).T)
+    return np.vstack(rows)
+
+
+def _overlap(pencil: Pencil, modes: Basis, functionals: Array) -> Array:
+    """Return the values of the functionals on the modes, each functional scaled to norm one."""
+    norms = blocks.column_norms(pencil.comm, functionals / pencil.root_mass)
+    return modes.inner(functionals).T / np.where(norms > 0, norms, 1.0)[:, None]
+
+
+def _faintest(T: Array, observed: Array) -> dense_modes.Touch:
+    """Return the eigenvector of T that `observed` touches least."""
+    found, size = dense_modes.Touch(math.inf, 0.0), np.linalg.norm(T, 2) or 1.0
+    for value in np.linalg.eigvals(T):
+        # Eigenvalues that are close count as one, whatever rounding has done to them.
+        distance = (T - value * np.eye(len(T))) / size
+        touch = dense_modes.least_singular_value(np.vstack([distance, observed]))
+        found = min(found, dense_modes.Touch(touch, max(float(value.real), 0.0)))
+    return found

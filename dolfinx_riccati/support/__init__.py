@@ -1,0 +1,1 @@
+"""Checks, errors, progress and the differences between versions."""

@@ -1,0 +1,93 @@
+"""Checks on numbers and arrays where they enter the library. None of them communicates."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from dolfinx_riccati.support.arrays import Array, symmetric
+
+
+def number(value: Any, name: str) -> float:
+    """Return a real number that is not NaN."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, not {type(value).__name__}.")
+    if math.isnan(value):
+        raise ValueError(f"{name} is NaN.")
+    return float(value)
+
+
+def positive(value: Any, name: str, *, infinite: bool = False) -> float:
+    """Return a positive number."""
+    result = number(value, name)
+    if result <= 0 or (math.isinf(result) and not infinite):
+        raise ValueError(
+            f"{name} must be positive{'' if infinite else ' and finite'}, not {value}."
+        )
+    return result
+
+
+def count(value: Any, name: str) -> int:
+    """Return a positive integer."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a positive integer, not {value!r}.")
+    if int(value) < 1:
+        raise ValueError(f"{name} must be a positive integer, not {value}.")
+    return int(value)
+
+
+def time(value: Any, horizon: float, name: str) -> float:
+    """Return a time in [0, horizon]. The rounding of a sum of time steps is forgiven."""
+    result, slack = number(value, name), 1e-11 * horizon if math.isfinite(horizon) else 0.0
+    if not -slack <= result <= horizon + slack:
+        raise ValueError(f"{name} = {value} lies outside the horizon [0, {horizon:g}].")
+    return min(max(result, 0.0), horizon)
+
+
+def choice(value: Any, name: str, allowed: tuple[str, ...]) -> str:
+    """Return one of the allowed words."""
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
+    return value
+
+
+def array(value: Any, name: str) -> Array:
+    """Return a dense array of finite real numbers, in double precision."""
+    result = np.asarray(value.toarray() if scipy.sparse.issparse(value) else value)
+    if result.dtype.kind == "c":
+        raise ValueError(f"{name} is complex; only real data are supported.")
+    if result.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must be an array of real numbers, not {type(value).__name__}.")
+    if not np.isfinite(result).all():
+        raise ValueError(f"{name} contains NaN or Inf; every entry must be finite.")
+    return result.astype(float, copy=False)
+
+
+def vector(value: Any, size: int, name: str) -> Array:
+    """Return `size` numbers; a row or a column is flattened."""
+    result = array(value, name)
+    if result.size != size or (size and np.squeeze(result).ndim > 1):
+        raise ValueError(f"{name} has shape {result.shape}; it must have shape ({size},).")
+    return result.reshape(size)
+
+
+def weight(value: Any, size: int, name: str, *, definite: bool) -> Array:
+    """Return a symmetric positive (semi)definite matrix from a matrix, a scalar or None."""
+    given = array(1.0 if value is None else value, name)
+    if given.ndim and given.shape != (size, size) and not given.size == size == 1:
+        raise ValueError(
+            f"{name} has shape {given.shape}; it must be a scalar or have shape ({size}, {size})."
+        )
+    matrix = given.reshape(size, size) if given.ndim else given * np.eye(size)
+    # Inputs and outputs may have very different units, so judge the matrix with a unit diagonal.
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale[scale == 0] = scale.max(initial=0.0) or 1.0
+    balanced = matrix / np.outer(scale, scale)
+    kind = "positive definite" if definite else "positive semidefinite"
+    if np.any(np.abs(balanced - balanced.T) > 1e-10):
+        raise ValueError(f"{name} is not symmetric; it must be symmetric {kind}.")
+    if np.any(np.linalg.eigvalsh(symmetric(balanced)) <= (1e-14 if definite else -1e-12)):
+        raise ValueError(f"{name} must be symmetric {kind}.")
+    return symmetric(matrix)
