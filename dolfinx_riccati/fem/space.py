@@ -16,6 +16,7 @@ from dolfinx_riccati.fem import cells
 from dolfinx_riccati.fem.constraints import same_numbering
 from dolfinx_riccati.fem.evaluation import evaluation_rows
 from dolfinx_riccati.fem.forms import Assembler, as_list
+from dolfinx_riccati.fem.labels import labels
 from dolfinx_riccati.fem.output import FieldWriter
 from dolfinx_riccati.fem.points import Point
 from dolfinx_riccati.linalg import blocks
@@ -56,11 +57,7 @@ class FormSpace(Space):
 
     def labels(self) -> Array:
         """Label each coefficient with its point and the number of its scalar field."""
-        labels = np.zeros((len(self.lift), 4))
-        for i, field in enumerate(cells.fields(self.V)):
-            dofs, x = cells.nodes(field, "Storing a solution")
-            labels[dofs, :3], labels[dofs, 3] = x, i
-        return labels
+        return labels(self.V)
 
     def writer(self, path: Path, names: list[str]) -> Writer:
         """Open a ParaView file for fields with these names."""
