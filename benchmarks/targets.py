@@ -122,7 +122,7 @@ def study(bench: Bench) -> Iterator[Row]:
     """The whole convergence study."""
     start, command = (
         time.perf_counter(),
-        [sys.executable, "-m", "_dolfinx_riccati_command", "convergence"],
+        [sys.executable, "-m", "dolfinx_riccati", "convergence"],
     )
     subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
     seconds = time.perf_counter() - start

@@ -1,6 +1,7 @@
 import ast
 import graphlib
 import inspect
+import os
 import re
 import sys
 import tomllib
@@ -92,7 +93,11 @@ def test_the_heat_demo_is_short():
         ),
     ],
 )
-def test_an_unusable_stack_gets_one_line_on_what_to_install(sabotage, cause):
-    script = f"import sys, mpi4py.MPI; {sabotage}; import {COMMAND[-1]} as c; sys.exit(c.main())"
-    result = run(0, sys.executable, "-c", script, "heat", status=1)
-    assert re.fullmatch(rf"dolfinx-riccati: .*{cause}.*pip install.*\n", result.stderr)
+def test_an_unusable_stack_gets_one_line_on_what_to_install(folder, sabotage, cause):
+    (folder / "sitecustomize.py").write_text(f"import sys, mpi4py.MPI; {sabotage}")
+    broken = {"PYTHONPATH": os.pathsep.join([str(folder), str(ROOT)])}
+    for command in [*COMMAND, "heat"], COMMAND, ["dolfinx-riccati", "heat"]:
+        result = run(0, *command, status=1, env=broken)
+        assert re.fullmatch(rf"dolfinx-riccati: .*{cause}.*pip install.*\n", result.stderr)
+    result = run(0, sys.executable, "-c", "import dolfinx_riccati", status=1, env=broken)
+    assert re.search(rf"\nImportError: .*{cause}", result.stderr)

@@ -136,4 +136,4 @@ def test_progress_rises_to_one_on_one_blas_thread(monkeypatch):
     assert len(seen) > 1
     assert seen == sorted(seen)
     assert seen[-1] == 1.0
-    assert threads <= {1}
+    assert threads == {1}

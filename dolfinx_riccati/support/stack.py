@@ -1,7 +1,10 @@
 """Load MPI before PETSc, and say what to install if the FEniCS stack is unusable."""
 
 import importlib
+import sys
+from pathlib import Path
 
+_COMMAND = "dolfinx-riccati"
 _ADVICE = (
     "dolfinx_riccati needs DOLFINx 0.9 or newer, with petsc4py and slepc4py for real "
     "double-precision scalars. Activate such an installation (conda, Spack, apt, the FEniCS "
@@ -26,4 +29,15 @@ def require() -> None:
         raise ImportError(f"DOLFINx {dolfinx.__version__} is too old. {_ADVICE}")
 
 
-require()
+def _is_the_command() -> bool:
+    """Tell whether this process was started as the command, and not by a user's script."""
+    script, before = sys.argv[0] if sys.argv else "", sys.orig_argv[: -len(sys.argv) + 1 or None]
+    return Path(script).stem == _COMMAND or (script == "-m" and before[-1] == "dolfinx_riccati")
+
+
+try:
+    require()
+except ImportError as missing:
+    if _is_the_command():  # the package is imported before any code of the command can catch this
+        sys.exit(f"{_COMMAND}: {missing}")
+    raise

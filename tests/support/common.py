@@ -17,7 +17,7 @@ COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[2]
 #: The three largest eigenvalues of P at the horizon, from a separate NumPy and SciPy computation.
 REFERENCE = json.loads((ROOT / "tests/data/reference.json").read_text())
-COMMAND = [sys.executable, "-m", "_dolfinx_riccati_command"]
+COMMAND = [sys.executable, "-m", "dolfinx_riccati"]
 
 
 def options_of(label):
