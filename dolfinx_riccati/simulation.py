@@ -14,8 +14,8 @@ from dolfinx_riccati.controller import Controller
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.parallel import largest, long_run, phase, private, together
-from dolfinx_riccati.linalg.pencil import Pencil
 from dolfinx_riccati.model.cost import Cost
+from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.feedback import Feedback
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.space import Quadratic, Rows, State
@@ -123,12 +123,12 @@ class _Stepper:
 
     def __init__(self, plant: Plant, feedback: Feedback, tau: float, options: SolverOptions):
         self._plant, self._feedback, self._tau, self._options = plant, feedback, tau, options
-        self._pencil: Pencil | None = None
+        self._dynamics: Dynamics | None = None
         self._response: Array | None = None
 
     def destroy(self) -> None:
-        if self._pencil is not None:
-            self._pencil.destroy()
+        if self._dynamics is not None:
+            self._dynamics.destroy()
 
     def step(
         self, start: float, end: float, x: Array, u: Array
@@ -141,10 +141,10 @@ class _Stepper:
 
     def _stage(self, t: float, known: Array, guess: Array) -> tuple[Array, Array]:
         plant, pole, M = self._plant, 1 / (_GAMMA * self._tau), self._plant.space.M
-        if self._pencil is None or plant.A.varies:
+        if self._dynamics is None or plant.A.varies:
             self.destroy()
-            self._pencil = Pencil(plant.A(t), M, self._options, width=1 if plant.A.varies else 20)
-        solver = self._pencil.solver(pole)
+            self._dynamics = plant.dynamics(t, self._options, width=1 if plant.A.varies else 20)
+        solver = self._dynamics.pencil.solver(pole)
         if self._response is None or plant.A.varies or plant.B.varies:
             self._response = solver.solve(plant.B(t), _TOLERANCE)
         free = solver.solve(pole * blocks.times(M, known) + plant.f(t), _TOLERANCE)

@@ -2,7 +2,6 @@
 
 import numpy as np
 from petsc4py import PETSc
-from slepc4py import SLEPc
 
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import phase, total
@@ -12,13 +11,20 @@ from dolfinx_riccati.support.arrays import Array
 GRAM_RANGE = 1e-6
 # What remains of a column below this fraction of its norm is rounding error.
 ROUNDING = 3e-15
+# A unit column this close to the span counts as lying in it.
+_SPANNED = 1e-14
+# A unit column that shrinks to this when it is orthogonalised again was rounding error.
+_COLLAPSED = 0.1
+# The storage grows by half, and by at least so many columns, to keep copies rare.
+_LEAST_ROOM = 36
 
 
 class Basis:
     """Columns V with Vᵀ M V = I.
 
-    While it grows, inside a `with` block, V lives in a SLEPc BV and `columns` is a view of it.
-    Leaving the block frees the BV with its spare room, and `columns` becomes a plain array.
+    While it grows, inside a `with` block, `columns` is a view of an array with spare room, which
+    leaving the block frees. A SLEPc BV would not do: with 32-bit indices it holds fewer than 2³¹
+    entries, on however many ranks.
     """
 
     def __init__(self, M: PETSc.Mat, columns: Array | None = None) -> None:
@@ -26,13 +32,12 @@ class Basis:
         self.comm = blocks.communicator(M)
         self.columns = np.empty((M.getLocalSize()[0], 0)) if columns is None else columns
         self._storage = self.columns
-        self._bv: SLEPc.BV | None = None
 
     def __enter__(self) -> "Basis":
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._move_to(np.empty(self.columns.shape, order="F"), None)
+        self._reserve(self.size)
 
     @property
     def size(self) -> int:
@@ -58,7 +63,7 @@ class Basis:
     def span(self, block: Array) -> None:
         """Extend the basis until it holds every column, whatever its scale. Collective."""
         squares = total(self.comm, np.sum(block * blocks.times(self.M, block), axis=0))
-        self.extend(block[:, squares > 0] / np.sqrt(squares[squares > 0]), drop=1e-14)
+        self.extend(block[:, squares > 0] / np.sqrt(squares[squares > 0]), drop=_SPANNED)
 
     @phase("Orthog")
     def extend(self, block: Array, drop: float = 0.0, relative: float = 1.0) -> float:
@@ -93,26 +98,15 @@ class Basis:
             return
         block = block - self.combine(self.coordinates(block))
         values, vectors = self._singular_pairs(block)
-        keep = values > 0.1  # a column that collapses now was rounding error
+        keep = values > _COLLAPSED
         block = blocks.mix(block, vectors[:, keep] / values[keep])
         size = self.size + block.shape[1]
         if size > self._storage.shape[1]:
-            self._reserve(size + max(size // 2, 36))
+            self._reserve(size + max(size // 2, _LEAST_ROOM))
         self._storage[:, self.size : size] = block
         self.columns = self._storage[:, :size]
 
     def _reserve(self, capacity: int) -> None:
-        bv = SLEPc.BV().create(self.M.getComm())
-        bv.setSizes(self.M.getSizes()[0], capacity)
-        bv.setType(SLEPc.BV.Type.SVEC)
-        matrix = bv.getMat()
-        storage = matrix.getDenseArray()
-        bv.restoreMat(matrix)
-        self._move_to(storage, bv)
-
-    def _move_to(self, storage: Array, bv: SLEPc.BV | None) -> None:
+        storage = np.empty((len(self.columns), capacity), order="F")
         storage[:, : self.size] = self.columns
         self._storage, self.columns = storage, storage[:, : self.size]
-        if self._bv is not None:
-            self._bv.destroy()
-        self._bv = bv

@@ -1,6 +1,5 @@
 """The pencil σM − A, with one factorisation or preconditioner for each pole σ."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -9,75 +8,33 @@ from petsc4py import PETSc
 
 from dolfinx_riccati.linalg import blocks, recipes
 from dolfinx_riccati.linalg.options import SolverOptions
-from dolfinx_riccati.linalg.parallel import largest, total
 from dolfinx_riccati.linalg.solvers import LinearSolver, SolverError
-from dolfinx_riccati.support.arrays import Array, Indices
+from dolfinx_riccati.support.arrays import Array
 
 # A pole is nudged off an eigenvalue. From among unstable or defective ones it leaps away.
 _NUDGE, _LEAP, _MAX_MOVES = 1.37, 3.0, 20
 # Multigrid does not suit a complex shift, so its solver is chosen as for a very wide block.
 _COMPLEX_WIDTH = 10**6
-# Rates this far above the median say nothing about the scale of the slow modes.
-_OUTLIER = 1e4
-# The binary exponents of floats lie within this of zero.
-_LOWEST_OCTAVE = 1100
-
-
-def spectral_radius(A: PETSc.Mat, M: PETSc.Mat) -> float:
-    """Estimate the norm of M⁻¹A, within a small factor. Collective."""
-    signs, root_mass = np.sign(blocks.noise(M, 2)), np.sqrt(blocks.diagonal(M))
-    return largest(blocks.communicator(M), blocks.times(A, signs / root_mass) / root_mass)
-
-
-def rate_octaves(A: PETSc.Mat, M: PETSc.Mat) -> tuple[Indices, Array]:
-    """Return the octave of each own row's rate |Aᵢᵢ|/Mᵢᵢ, and the rows in each. Collective.
-
-    A row without a rate is in octave 0, and is not counted.
-    """
-    rates = np.abs(blocks.diagonal(A) / blocks.diagonal(M))[:, 0]
-    octaves = np.where(rates > 0, np.frexp(rates)[1] + _LOWEST_OCTAVE, 0)
-    counts = np.bincount(octaves[rates > 0], minlength=2 * _LOWEST_OCTAVE)
-    return octaves, total(blocks.communicator(M), counts)
 
 
 class Pencil:
-    """Products with A and solves with σM − A. Every method is collective."""
+    """Solves with σM − A. Every method is collective."""
 
-    def __init__(self, A: PETSc.Mat, M: PETSc.Mat, options: SolverOptions, width: int = 1):
-        """Prepare for solves with blocks of about `width` columns."""
-        self.A, self.M, self._options, self.width = A, M, options, max(width, 1)
-        self.comm = blocks.communicator(M)
-        self.symmetric = blocks.is_symmetric(A)
-        self.recipes = recipes.Recipes(A, self.symmetric, width, options.chosen())
-        #: Dividing a load vector by this makes its Euclidean norm close to its L² norm.
-        self.root_mass = np.sqrt(blocks.diagonal(M))
+    def __init__(
+        self,
+        A: PETSc.Mat,
+        M: PETSc.Mat,
+        options: SolverOptions,
+        width: int,
+        symmetric: bool,
+        radius: float,
+    ) -> None:
+        """Prepare for blocks of about `width` columns, and a spectrum of about this radius."""
+        self.A, self.M, self._options = A, M, options
+        self._symmetric, self._radius = symmetric, radius
+        self.recipes = recipes.Recipes(A, symmetric, width, options.chosen())
         self._solvers: dict[complex, LinearSolver] = {}
         self._moved: dict[complex, complex] = {}
-        self._transposed: Pencil | None = None
-
-    @functools.cached_property
-    def radius(self) -> float:
-        """An estimate of the largest magnitude of an eigenvalue, within a small factor."""
-        return spectral_radius(self.A, self.M)
-
-    @functools.cached_property
-    def bulk(self) -> float:
-        """The radius without a minority of far stiffer rows, such as penalties."""
-        counts = rate_octaves(self.A, self.M)[1]
-        if not counts.any():
-            return self.radius
-        median = int(np.searchsorted(np.cumsum(counts), counts.sum() / 2)) - _LOWEST_OCTAVE
-        return min(self.radius, _OUTLIER * 2.0**median)
-
-    @property
-    def transposed(self) -> "Pencil":
-        """The pencil σM − Aᵀ, which is freed with this one."""
-        if self.symmetric:
-            return self
-        if self._transposed is None:
-            transpose = self.A.transpose(PETSc.Mat())
-            self._transposed = Pencil(transpose, self.M, self._options, self.width)
-        return self._transposed
 
     def solve(self, pole: complex, rhs: Array, tolerance: float) -> tuple[Any, Any]:
         """Return σ and (σM − A)⁻¹ · rhs. σ is `pole`, unless that lies in the spectrum."""
@@ -118,8 +75,8 @@ class Pencil:
             matrix = self.A.copy()
             matrix.scale(-1.0)
             matrix.axpy(pole.real, self.M, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
-            choices = self.recipes.at(pole.real / (self.radius or pole.real))
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+            choices = self.recipes.at(pole.real / (self._radius or pole.real))
             if pole.imag:
                 for old in [old for old in self._solvers if old.imag]:
                     self._free(old)
@@ -134,10 +91,6 @@ class Pencil:
         """Free every solver."""
         for pole in list(self._solvers):
             self._free(pole)
-        if self._transposed is not None:
-            self._transposed.destroy()
-            self._transposed.A.destroy()
-            self._transposed = None
 
     def _free(self, pole: complex) -> None:
         solver = self._solvers.pop(pole)

@@ -15,6 +15,8 @@ _REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.starts
 _MAX_REFINEMENTS = 40
 # Up to this size, factorising a mass matrix is quicker than iterating with it.
 _TINY = 1000
+#: A dense PETSc matrix is kept well within 32-bit indices.
+MAX_ENTRIES = 2**30
 
 
 class SolverError(ConvergenceError):
@@ -130,6 +132,10 @@ class LinearSolver:
                 if causes:
                     raise SolverError(causes[0])
             return solution
+        width = max(MAX_ENTRIES // self.matrix.getSize()[0], 1)
+        if rhs.shape[1] > width:
+            parts = np.hsplit(rhs, range(width, rhs.shape[1], width))
+            return np.hstack([self._apply(ksp, part) for part in parts])
         size = self.matrix.getSizes()[0], (PETSc.DECIDE, rhs.shape[1])
         B, X = (PETSc.Mat().createDense(size, comm=ksp.getComm()).setUp() for _ in range(2))
         with blocks.temporary(B, X):

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 from petsc4py import PETSc
 
 from dolfinx_riccati.dense.wide import Matrix
-from dolfinx_riccati.linalg.precise import wide_times
+from dolfinx_riccati.linalg.options import SolverOptions
+from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.space import Rows, Space
 from dolfinx_riccati.model.terms import Term
 from dolfinx_riccati.support.arrays import Array
@@ -33,11 +34,20 @@ class Plant:
         """The number of outputs."""
         return self.C.latest.block.shape[1]
 
+    def dynamics(
+        self, t: float = 0.0, options: SolverOptions | None = None, width: int = 1
+    ) -> Dynamics:
+        """Return the operations of the plant, frozen at its time t. Collective.
+
+        If A varies, they are valid until it is next evaluated.
+        """
+        return Dynamics(self.A(t), self.space.M, options, width)
+
     def about(self, state: Array) -> "Plant":
         """Return the plant of the deviation from a state. Collective."""
         C = Term(lambda t: self.C(t).about(self.space.comm, state), self.C.varies)
         f = Term(
-            lambda t: wide_times(self.A(t), state) + self.f(t),
+            lambda t: self.dynamics(t).wide_times(state) + self.f(t),
             self.A.varies or self.f.varies,
         )
         return replace(self, C=C, f=f)

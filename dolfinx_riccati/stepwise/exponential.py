@@ -10,6 +10,7 @@ from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import largest, phase, total
 from dolfinx_riccati.linalg.pencil import Pencil
 from dolfinx_riccati.linalg.solvers import LinearSolver
+from dolfinx_riccati.support import compat
 from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.errors import ConvergenceError
 
@@ -65,7 +66,7 @@ def propagate(pencil: Pencil, tau: float, block: Array, tolerances: Array) -> Ar
     basis = mfn.getBV()
     # MFN normalises its first vector in the Euclidean norm. Scaling the inner product to agree
     # on that vector gives Arnoldi in L², whose Ritz values stay in the numerical range.
-    squares = total(pencil.comm, np.sum(block**2, axis=0))
+    squares = total(blocks.communicator(M), np.sum(block**2, axis=0))
     columns = iter(zip(squares / np.r_[1.0, squares[:-1]], tolerances, strict=True))
 
     def solve(x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -76,11 +77,13 @@ def propagate(pencil: Pencil, tau: float, block: Array, tolerances: Array) -> Ar
         try:
             mfn.solve(x, y)
             converged = mfn.getConvergedReason() > 0
-        except PETSc.Error:
+        except (PETSc.Error, SystemError) as error:
+            if not compat.is_petsc_error(error):
+                raise
             converged = False
         if context.failure is not None:
             raise context.failure
-        if not converged or largest(pencil.comm, ~np.isfinite(y.array_r)):
+        if not converged or largest(blocks.communicator(M), ~np.isfinite(y.array_r)):
             raise ConvergenceError(
                 f"The exponential did not reach {tolerance:.1e} in {_MAX_RESTARTS} restarts: "
                 "the plant grows or travels too far in one step. Try more steps."

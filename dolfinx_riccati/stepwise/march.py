@@ -14,9 +14,8 @@ from dolfinx_riccati.dense.wide import rounded
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import largest, total
-from dolfinx_riccati.linalg.pencil import Pencil
-from dolfinx_riccati.linalg.solvers import mass_solve
 from dolfinx_riccati.model.cost import Cost, signals
+from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.space import Rows
 from dolfinx_riccati.model.terms import constant
@@ -44,7 +43,7 @@ class _Stepper:
         self._plant, self._cost, self._scheme, self._settings = plant, cost, scheme, settings
         flows = scheme.steps * (2 if scheme.method == "strang" else 1)
         self._tolerance = max(0.2 * settings.rtol / flows, _FINEST)
-        self._pencil: Pencil | None = None
+        self._dynamics: Dynamics | None = None
         self._integral: tuple[Factored, Array] | None = None
         self._integral_varies = bool({"A", "C", "the source"} & {*plant.varying()}) or (
             cost.W.varies or cost.r.varies
@@ -55,79 +54,87 @@ class _Stepper:
         self.expands = False
 
     def destroy(self) -> None:
-        if self._pencil is not None:
-            self._pencil.destroy()
-        self._pencil = None
+        if self._dynamics is not None:
+            self._dynamics.destroy()
+        self._dynamics = None
 
     def hides_growth(self, task: Task) -> bool:
         """Tell whether the plant, as last frozen, has an unstable mode that P has not shown."""
-        assert self._pencil is not None
-        return bool(len(stability.growing_modes(task, self._pencil)[1]))
+        assert self._dynamics is not None
+        return bool(len(stability.growing_modes(task, self._dynamics)[1]))
 
     def step(self, P: Factored, index: int, tau: float) -> Factored:
         t, plant = self._scheme.midpoint(index, tau), self._plant
-        if self._pencil is None or plant.A.varies:
+        if self._dynamics is None or plant.A.varies:
             self.destroy()
-            self._pencil = Pencil(plant.A(t), plant.space.M, self._settings.options, width=50)
+            self._dynamics = plant.dynamics(t, self._settings.options, width=50)
         if self._integral_varies:
             self._integral = None
-        pencil = self._pencil
+        dynamics = self._dynamics
 
         def nonlinear(P: Factored, h: float) -> Factored:
             b = scaled_inputs(P.basis.inner(plant.B(t)), self._cost.R(t))
             return Factored(P.basis, nonlinear_flow(P.core, b, h))
 
-        return self._scheme.step(P, tau, lambda P, h: self._linear(P, h, t, pencil), nonlinear)
+        return self._scheme.step(P, tau, lambda P, h: self._linear(P, h, t, dynamics), nonlinear)
 
-    def _linear(self, P: Factored, h: float, t: float, pencil: Pencil) -> Factored:
+    def _linear(self, P: Factored, h: float, t: float, dynamics: Dynamics) -> Factored:
         """Return e^{hAᵀ} P e^{hA} + ∫₀ʰ e^{sAᵀ} Q e^{sA} ds."""
         if self._integral is None:
-            self._integral = self._integral_terms(h, t, pencil)
+            self._integral = self._integral_terms(h, t, dynamics)
         integral, response = self._integral
-        L, M = P.basis.columns, pencil.M
+        L, M = P.basis.columns, self._plant.space.M
         tolerances = self._tolerance / np.maximum(lowrank.importance(P.core), 1e3 * self._tolerance)
-        moved = exponential.propagate(pencil.transposed, h, L, pencil.comm.bcast(tolerances))
+        moved = exponential.propagate(
+            dynamics.adjoint.pencil, h, L, dynamics.comm.bcast(tolerances)
+        )
         drift = np.eye(len(P.core))  # the source moves the state by `response` during the step
         drift[-1, :-1] = P.basis.inner(response)[:, 0]
         terms = [(moved, finite(drift @ P.core @ drift.T)), (integral.basis.columns, integral.core)]
         result, cut = lowrank.compressed_sum(M, terms, self._tolerance)
         self.error += cut + 2 * self._tolerance * lowrank.spectral_norm(P.core[:-1, :-1])
-        growth = lowrank.spectral_norm(blocks.inner(pencil.comm, moved, blocks.times(M, moved)))
+        growth = lowrank.spectral_norm(
+            blocks.inner(dynamics.comm, moved, dynamics.mass.times(moved))
+        )
         self.expands |= growth > 1 + 1 / self._scheme.steps
         # Forming σM − A rounds A, and the slow modes feel that for as long as they live.
         lifetime = min(self._scheme.horizon, 2 * h / max(1 - growth, EPS))
-        self.rounding = max(self.rounding, 0.005 * EPS * pencil.radius * lifetime)
+        self.rounding = max(self.rounding, 0.005 * EPS * dynamics.radius * lifetime)
         return result
 
-    def _integral_terms(self, h: float, t: float, pencil: Pencil) -> tuple[Factored, Array]:
+    def _integral_terms(self, h: float, t: float, dynamics: Dynamics) -> tuple[Factored, Array]:
         """Return the integral term, and M ∫₀ʰ e^{s M⁻¹A} M⁻¹f ds."""
         plant, cost, f = self._plant, self._cost, rounded(self._plant.f(t))
-        integral = self._lyapunov(pencil, h, plant.C(t), f, cost.W(t), cost.r(t))
-        if not largest(pencil.comm, f):
+        integral = self._lyapunov(dynamics, h, plant.C(t), f, cost.W(t), cost.r(t))
+        if not largest(dynamics.comm, f):
             return integral, f
         # The response is the feedforward of the adjoint plant whose output is fᵀx + 1.
-        basis, core = self._lyapunov(pencil.transposed, h, Rows(f, np.ones(1)), 0 * f, None, None)
-        return integral, blocks.times(pencil.M, basis.combine(core[:-1, -1:]))
+        basis, core = self._lyapunov(dynamics.adjoint, h, Rows(f, np.ones(1)), 0 * f, None, None)
+        return integral, dynamics.mass.times(basis.combine(core[:-1, -1:]))
 
     def _lyapunov(
-        self, pencil: Pencil, h: float, C: Rows, f: Array, W: Array | None, r: Array | None
+        self, dynamics: Dynamics, h: float, C: Rows, f: Array, W: Array | None, r: Array | None
     ) -> Factored:
         """Solve the frozen problem without inputs over a time h, on the fast path."""
         nothing = f[:, :0]
         plant = Plant(
-            self._plant.space, constant(pencil.A), constant(nothing), constant(C), constant(f)
+            self._plant.space,
+            constant(dynamics.pencil.A),
+            constant(nothing),
+            constant(C),
+            constant(f),
         )
         weights = signals(plant, None, W, r if len(C.offset) else None)
         cost = Cost(h, *weights, Rows(nothing, np.zeros(0)), None, None)
         pole = exponential.POLE_TIMES_STEP / h
-        count = 1 + max(int(math.log(max(pencil.radius / pole, 1.0), 100.0)), 0)
+        count = 1 + max(int(math.log(max(dynamics.radius / pole, 1.0), 100.0)), 0)
         settings = Settings(
             rtol=max(self._tolerance, min(0.01 * self._settings.rtol, 1e-11), 10 * _FINEST),
             poles=self._settings.poles or tuple(pole * 50.0**j for j in range(count)),
             max_basis=self._settings.max_basis,
         )
-        goal = goals.WholeOperator(plant, cost, pencil)
-        result = krylov.solve(Task.of(plant, cost, Scheme(h), settings), pencil, goal)
+        goal = goals.WholeOperator(plant, cost, dynamics)
+        result = krylov.solve(Task.of(plant, cost, Scheme(h), settings), dynamics, goal)
         self.integral_error = max(self.integral_error, result.error.worst)
         return result.at(h)
 
@@ -174,8 +181,8 @@ class Stepped:
     def cancellation(self) -> float:
         """Return how far the smallest gain lies below ‖P‖ ‖B R⁻¹‖. Collective."""
         space, cost, B = self.task.plant.space, self.task.cost, self.task.plant.B(0.0)
-        loads = np.linalg.solve(cost.R(0.0), B.T).T / np.sqrt(blocks.diagonal(space.M))
-        reach = _peak(self.factors) * blocks.column_norms(space.comm, loads)
+        loads = np.linalg.solve(cost.R(0.0), B.T).T
+        reach = _peak(self.factors) * self.task.plant.dynamics().load_norms(loads)
         sizes = _norms(self.task, self.gains())
         return largest(space.comm, measures.ratio(reach * (sizes > 0), sizes))
 
@@ -248,9 +255,9 @@ def _solve_dense(task: Task) -> DenseSteps:
 
 
 def _march(task: Task) -> tuple[Stepped, bool]:
-    M, G, scheme = task.plant.space.M, task.cost.G, task.scheme
-    with Basis(M) as basis:
-        basis.span(mass_solve(M, G.block))
+    dynamics, G, scheme = task.plant.dynamics(), task.cost.G, task.scheme
+    with dynamics.basis() as basis:
+        basis.span(dynamics.mass_solve(G.block))
     terminal = np.vstack([basis.inner(G.block), G.offset])
     factors = [Factored(basis, terminal @ terminal.T)]
     with blocks.temporary(_Stepper(task)) as stepper, np.errstate(all="ignore"):

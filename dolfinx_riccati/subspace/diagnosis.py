@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from dolfinx_riccati.dense.model import at
-from dolfinx_riccati.linalg.pencil import rate_octaves
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.subspace.galerkin import Iterate
 from dolfinx_riccati.subspace.interface import Task
@@ -103,7 +102,7 @@ def _refusal(
 ) -> Refusal:
     """Add the findings about the plant, and the remedies that they suggest. Collective."""
     space, scheme = task.plant.space, task.scheme
-    n = space.M.getSize()[0]
+    n = task.plant.dynamics().size
     if rows := penalty_rows(task.plant):
         text += f" {rows}"
         remedies.insert(0, "eliminating those rows, as `bcs` does")
@@ -135,7 +134,7 @@ def _false_growth(task: Task, iterate: Iterate) -> float:
 def penalty_rows(plant: Plant) -> str:
     """Return a sentence on rows whose rates stand far above all others, if any do. Collective."""
     space, comm = plant.space, plant.space.comm
-    octaves, counts = rate_octaves(plant.A.latest, space.M)
+    octaves, counts = plant.dynamics().rate_octaves()
     occupied = np.flatnonzero(counts)
     gaps = np.flatnonzero(np.diff(occupied) > math.log2(_PENALTY_GAP))
     if not len(gaps):

@@ -1,11 +1,8 @@
 """Choose between a basis and the whole space, and a goal for the basis."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import TypeVar
 
-from dolfinx_riccati.linalg import blocks
-from dolfinx_riccati.linalg.pencil import Pencil
 from dolfinx_riccati.linalg.solvers import SolverError
 from dolfinx_riccati.subspace import goals, krylov, stability, whole
 from dolfinx_riccati.subspace.interface import Evolution, Task
@@ -32,7 +29,7 @@ def sparse_or_dense(
 
     It is for a tiny plant, for one whose basis would fill half of it, and after a refusal.
     """
-    n, settings = task.plant.space.M.getSize()[0], task.settings
+    n, settings = task.plant.dynamics().size, task.settings
     if n > settings.max_basis:
         return sparse(task)
     if n <= ALWAYS_DENSE and not settings.names_linear_solves:
@@ -49,18 +46,10 @@ def sparse_or_dense(
     return dense(task)
 
 
-@contextlib.contextmanager
-def pencil_of(task: Task, width: int) -> Iterator[Pencil]:
-    """Yield the pencil of a constant plant, for blocks of about `width` columns. Collective."""
-    plant = task.plant
-    with blocks.temporary(Pencil(plant.A.latest, plant.space.M, task.settings.options, width)) as p:
-        yield p
-
-
 def _on_a_basis(task: Task) -> Projected:
     plant, cost = task.plant, task.cost
     width = plant.outputs + len(cost.G.offset) + plant.inputs * cost.whole_state
-    with pencil_of(task, width) as pencil:
-        unstable, rates = stability.growing_modes(task, pencil)
-        goal = (goals.Gains if cost.whole_state else goals.WholeOperator)(plant, cost, pencil)
-        return krylov.solve(task.with_growth(rates), pencil, goal, unstable)
+    with task.dynamics(width) as dynamics:
+        unstable, rates = stability.growing_modes(task, dynamics)
+        goal = (goals.Gains if cost.whole_state else goals.WholeOperator)(plant, cost, dynamics)
+        return krylov.solve(task.with_growth(rates), dynamics, goal, unstable)

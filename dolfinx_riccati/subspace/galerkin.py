@@ -71,6 +71,7 @@ class Galerkin:
     def __init__(self, task: Task, basis: Basis) -> None:
         self._plant, self._cost, self._schedule = task.plant, task.cost, task.schedule
         self.basis, self._max_wide = basis, task.settings.max_wide_basis
+        self._dynamics = task.plant.dynamics()
         self._plain = Projector(task.plant, task.cost, basis)
         #: Whether the basis is kept as Ritz vectors, and whether precision is extended.
         self.stiff = self.wide = False
@@ -78,7 +79,7 @@ class Galerkin:
     @property
     def complete(self) -> bool:
         """Whether the basis spans the whole space."""
-        return self.basis.size == self.basis.M.getSize()[0]
+        return self.basis.size == self._dynamics.size
 
     @property
     def can_widen(self) -> bool:
@@ -87,7 +88,7 @@ class Galerkin:
 
     def matrix(self) -> Array:
         """Return Vᵀ A V in double precision. Collective."""
-        return self._plain.matrix(self._plant.A.latest)
+        return self._plain.A(0.0)
 
     def separate_scales(self, A: Array) -> Array:
         """Turn the basis into the Ritz vectors V U of a projected A, and return U. Collective.
@@ -147,7 +148,7 @@ class Galerkin:
             return UNKNOWN
         V = self.basis.columns
         noise = np.random.default_rng([seed, self.basis.comm.rank]).standard_normal(V.shape)
-        model = self._project(Basis(self.basis.M, V + EPS * noise * V))
+        model = self._project(self._dynamics.basis(V + EPS * noise * V))
         factors = np.exp(np.random.default_rng(seed).uniform(-1, 1, model.size))
         if (twin := self._small(model, self._units * factors)) is None:
             return UNKNOWN

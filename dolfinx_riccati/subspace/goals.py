@@ -7,9 +7,9 @@ import numpy as np
 from dolfinx_riccati.dense.small import Samples
 from dolfinx_riccati.dense.wide import rounded
 from dolfinx_riccati.linalg import blocks
-from dolfinx_riccati.linalg.pencil import Pencil
-from dolfinx_riccati.linalg.solvers import mass_solve
+from dolfinx_riccati.linalg.products import Products
 from dolfinx_riccati.model.cost import Cost
+from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.subspace import growth, measures
 from dolfinx_riccati.subspace.acceptance import Error
@@ -80,10 +80,10 @@ def terms_of(z: Array, Y: Array) -> float:
 class WholeOperator(OperatorAndGains, Goal):
     """P itself, for a cost of low rank. Its range is the Krylov space of M⁻¹Aᵀ on M⁻¹[Cᵀ, Gᵀ]."""
 
-    def __init__(self, plant: Plant, cost: Cost, pencil: Pencil) -> None:
+    def __init__(self, plant: Plant, cost: Cost, dynamics: Dynamics) -> None:
         self.seeds = np.hstack([plant.C.latest.block, cost.G.block])
         self._width = max(self.seeds.shape[1], 1)
-        self._adjoint = pencil.transposed
+        self._adjoint = dynamics.adjoint
 
     def wish(self, iterate: Iterate, other: Samples) -> float:
         """Return the distance of P(s), relative to what is left of it after a heavy start."""
@@ -98,7 +98,7 @@ class WholeOperator(OperatorAndGains, Goal):
             pairs = zip(iterate.units(strict), iterate.samples.cores, strict=True)
             weights = [Y[:-1] * (d[0] * d.T) for d, Y in pairs]
         Z = growth.sketch(weights, self._width + self._width // 4 + 2)
-        missed = growth.residual(basis, self._adjoint.A, model.A.T, Z, precise)
+        missed = growth.residual(self._adjoint, basis, model.A.T, Z, precise)
         if not precise:  # otherwise the largest part is stiff rounding error, which solves remove
             missed = growth.dominant(self._adjoint, missed, self._width)
         return Residuals(
@@ -109,9 +109,9 @@ class WholeOperator(OperatorAndGains, Goal):
 class CostAtRest(CostFrom, WholeOperator):
     """The least cost from the origin, on a basis that holds P already."""
 
-    def __init__(self, plant: Plant, cost: Cost, pencil: Pencil, floor: float) -> None:
-        CostFrom.__init__(self, 0 * pencil.root_mass, floor)
-        WholeOperator.__init__(self, plant, cost, pencil)
+    def __init__(self, plant: Plant, cost: Cost, dynamics: Dynamics, floor: float) -> None:
+        CostFrom.__init__(self, 0 * dynamics.noise(1), floor)
+        WholeOperator.__init__(self, plant, cost, dynamics)
 
     def wish(self, iterate: Iterate, other: Samples) -> float:
         """Return zero: nothing more is wished."""
@@ -130,8 +130,8 @@ class Gains(Goal):
     hold those paths and their adjoints.
     """
 
-    def __init__(self, plant: Plant, cost: Cost, pencil: Pencil) -> None:
-        self._cost, self._pencil = cost, pencil
+    def __init__(self, plant: Plant, cost: Cost, dynamics: Dynamics) -> None:
+        self._cost, self._dynamics = cost, dynamics
         linear = [weight.linear for weight in (cost.state, cost.final) if weight is not None]
         loads = [
             plant.B.latest,
@@ -141,7 +141,7 @@ class Gains(Goal):
             *linear,
         ]
         self.seeds = np.hstack(loads)
-        self._width = max(int(np.count_nonzero(blocks.column_norms(pencil.comm, self.seeds))), 1)
+        self._width = max(int(np.count_nonzero(blocks.column_norms(dynamics.comm, self.seeds))), 1)
 
     def distance(self, iterate: Iterate, other: Samples) -> Error:
         """Return the distance of the feedback as the loop feels it, and that of each gain."""
@@ -158,26 +158,25 @@ class Gains(Goal):
     def residuals(self, iterate: Iterate, strict: bool) -> Residuals:
         """Return the residuals of the state, adjoint and terminal equations along the paths."""
         basis, model, precise = iterate.basis, iterate.model, iterate.precise
-        k, cost, pencil, width = model.size, self._cost, self._pencil, 8 * self._width
+        cost, dynamics, width = self._cost, self._dynamics, 8 * self._width
         X, P, unit = basis.comm.bcast(self._states_and_adjoints(iterate, width))
-        forward = growth.residual(basis, pencil.A, model.A, X, precise)
-        adjoint = growth.residual(basis, pencil.transposed.A, model.A.T, P, precise)
+        forward = growth.residual(dynamics, basis, model.A, X, precise)
+        adjoint = growth.residual(dynamics.adjoint, basis, model.A.T, P, precise)
         if cost.state is not None:
-            adjoint += growth.residual(basis, cost.state.Q, model.Q[:k, :k], X * unit)
+            adjoint += growth.weight_residual(dynamics, basis, Products(cost.state.Q), X * unit)
         terminal = forward[:, :0]
         if cost.final is not None:
-            load = blocks.times(cost.final.Q, basis.combine(X * unit))
-            load -= blocks.times(basis.M, basis.combine(basis.inner(load)))
-            terminal = mass_solve(basis.M, growth.dominant(pencil, load, width, _CUTOFF))
+            load = growth.weight_residual(dynamics, basis, Products(cost.final.Q), X * unit)
+            terminal = dynamics.mass_solve(growth.dominant(dynamics, load, width, _CUTOFF))
         closed = iterate.closed_loop()
         loads = [
-            Load(pencil, forward, model.A, closed, X),
-            Load(pencil.transposed, adjoint, model.A.T, closed.T, P),
+            Load(dynamics, forward, model.A, closed, X),
+            Load(dynamics.adjoint, adjoint, model.A.T, closed.T, P),
         ]
-        if pencil.symmetric:
+        if dynamics.symmetric:
             loads = [loads[0]._replace(rhs=np.hstack([forward, adjoint]))]
         for i, part in enumerate([] if precise else loads):
-            loads[i] = part._replace(rhs=growth.dominant(part.pencil, part.rhs, width, _CUTOFF))
+            loads[i] = part._replace(rhs=growth.dominant(part.dynamics, part.rhs, width, _CUTOFF))
         return Residuals(terminal, loads)
 
     def _states_and_adjoints(self, iterate: Iterate, width: int) -> tuple[Array, Array, float]:
@@ -202,10 +201,10 @@ class LeastCost(CostFrom, Goal):
     """The least cost from one state, for a cost on the whole state. It needs no adjoints."""
 
     def __init__(
-        self, plant: Plant, cost: Cost, pencil: Pencil, moments: Array, floor: float = 0.0
+        self, plant: Plant, cost: Cost, dynamics: Dynamics, moments: Array, floor: float = 0.0
     ) -> None:
         super().__init__(moments, floor)
-        self._horizon, self._pencil = cost.horizon, pencil
+        self._horizon, self._dynamics = cost.horizon, dynamics
         self.seeds = np.hstack([moments, plant.B.latest, rounded(plant.f.latest)])
         self._width = self.seeds.shape[1]
 
@@ -216,11 +215,11 @@ class LeastCost(CostFrom, Goal):
         if iterate.samples is not None:
             reached = growth.paths(model, iterate.samples.cores[-1], starts, self._horizon)
         X = basis.comm.bcast(growth.sketch([reached], self._width + 2))
-        missed = growth.residual(basis, self._pencil.A, model.A, X, precise)
+        missed = growth.residual(self._dynamics, basis, model.A, X, precise)
         if not precise:
-            missed = growth.dominant(self._pencil, missed, self._width)
+            missed = growth.dominant(self._dynamics, missed, self._width)
         return Residuals(
-            missed[:, :0], [Load(self._pencil, missed, model.A, iterate.closed_loop(), X)]
+            missed[:, :0], [Load(self._dynamics, missed, model.A, iterate.closed_loop(), X)]
         )
 
 

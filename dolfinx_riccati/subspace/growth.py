@@ -11,18 +11,15 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
-from petsc4py import PETSc
 
 from dolfinx_riccati.dense.doubling import Flow
 from dolfinx_riccati.dense.maps import Blowup, Equation, finite
 from dolfinx_riccati.dense.model import Model
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import GRAM_RANGE, Basis
-from dolfinx_riccati.linalg.pencil import Pencil
-from dolfinx_riccati.linalg.precise import precise_times
+from dolfinx_riccati.linalg.products import Products
+from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.subspace import oscillation
 from dolfinx_riccati.subspace.poles import Poles
 from dolfinx_riccati.support.arrays import Array
@@ -39,9 +36,9 @@ ARNOLDI_TOLERANCE = 1e-12
 
 
 class Load(NamedTuple):
-    """The residual of one equation, (A V − M V A_k) Z, to be swept with that equation's pencil."""
+    """The residual of one equation, (A V − M V A_k) Z, to be swept with that equation's solves."""
 
-    pencil: Pencil
+    dynamics: Dynamics
     rhs: Array
     #: A_k, the same with the feedback, and Z.
     projected: Array
@@ -50,8 +47,8 @@ class Load(NamedTuple):
 
     def terms(self, basis: Basis, horizon: float) -> oscillation.Terms:
         """Return the terms of the error that this residual causes. Collective."""
-        probe = self.rhs / self.pencil.root_mass**2
-        seen = basis.inner(blocks.transpose_times(self.pencil.A, probe)).T
+        probe = self.dynamics.rough_state(self.rhs)
+        seen = basis.inner(self.dynamics.transpose_times(probe)).T
         seen -= basis.coordinates(probe).T @ self.projected
         return oscillation.Terms.of(self.closed, seen, self.weights, horizon)
 
@@ -69,18 +66,21 @@ def sketch(factors: Sequence[Array], width: int) -> Array:
     return sum(X @ random.standard_normal((X.shape[1], width)) for X in factors) / np.sqrt(width)
 
 
-def residual(
-    basis: Basis, matrix: PETSc.Mat, projected: Array, Z: Array, precise: bool = False
-) -> Array:
-    """Return (X V − M V X_k) Z for a sparse X with the projection X_k. Collective."""
-    both = basis.combine(np.hstack([Z, projected @ Z]))
-    width, times = Z.shape[1], precise_times if precise else blocks.times
-    return times(matrix, both[:, :width]) - blocks.times(basis.M, both[:, width:])
+def residual(dynamics: Dynamics, basis: Basis, projected: Array, Z: Array, precise: bool) -> Array:
+    """Return (A V − M V A_k) Z, for the projection A_k. Collective."""
+    states, rates = np.hsplit(basis.combine(np.hstack([Z, projected @ Z])), 2)
+    return dynamics.times(states, precise) - dynamics.mass.times(rates)
 
 
-def dominant(pencil: Pencil, block: Array, most: int, cutoff: float = GRAM_RANGE) -> Array:
+def weight_residual(dynamics: Dynamics, basis: Basis, weight: Products, Z: Array) -> Array:
+    """Return (Q V − M V Vᵀ Q V) Z. Collective."""
+    load = weight.times(basis.combine(Z))
+    return load - dynamics.mass.times(basis.combine(basis.inner(load)))
+
+
+def dominant(dynamics: Dynamics, block: Array, most: int, cutoff: float = GRAM_RANGE) -> Array:
     """Compress residuals to at most `most` columns, down to `cutoff` of the largest. Collective."""
-    values, vectors = blocks.singular_pairs(pencil.comm, *[block / pencil.root_mass] * 2)
+    values, vectors = blocks.singular_pairs(dynamics.comm, *[dynamics.scaled(block)] * 2)
     return blocks.mix(block, vectors[:, values > cutoff * values.max(initial=0.0)][:, -most:])
 
 
@@ -98,11 +98,11 @@ class Sweep:
         for load in residuals.loads:
             terms = load.terms(basis, poles.horizon) if complex_poles else None
             schedule = basis.comm.bcast(poles.schedule(steps, terms))
-            self._steps.append(_adi(load.pencil, load.rhs, schedule, tolerance, drop))
+            self._steps.append(_adi(load.dynamics, load.rhs, schedule, tolerance, drop))
         self._taken = [step for steps in self._steps for step in itertools.islice(steps, 1)]
         #: The norm of the corrections at the first pole, which are the largest.
         self.leading = max(
-            _norm(basis.comm, block * residuals.loads[0].pencil.root_mass)
+            float(np.linalg.norm(residuals.loads[0].dynamics.state_norms(block)))
             for block in (residuals.states, *(step.correction for step in self._taken))
         )
 
@@ -116,12 +116,12 @@ class Sweep:
         return max(self._basis.extend(block, self._drop, _MINOR) for block in parts)
 
 
-def arnoldi(basis: Basis, pencil: Pencil, block: Array, poles: Sequence[complex]) -> Array:
+def arnoldi(basis: Basis, dynamics: Dynamics, block: Array, poles: Sequence[complex]) -> Array:
     """Add (σM − A)⁻¹ M times the latest block, for each pole. Returns the last. Collective."""
     for pole in poles:
         size = basis.size
         if block.shape[1]:
-            _, w = pencil.solve(pole, blocks.times(pencil.M, block), ARNOLDI_TOLERANCE)
+            _, w = dynamics.solve(pole, dynamics.mass.times(block), ARNOLDI_TOLERANCE)
             basis.span(_real_span(w))
         block = basis.columns[:, size:][:, -block.shape[1] :].copy()
     return block
@@ -135,37 +135,33 @@ class _Step(NamedTuple):
 
 
 def _adi(
-    pencil: Pencil, rhs: Array, poles: Sequence[complex], tolerance: float, drop: float
+    dynamics: Dynamics, rhs: Array, poles: Sequence[complex], tolerance: float, drop: float
 ) -> Iterator[_Step]:
     """Yield the corrections w = (σM − A)⁻¹ r, r ← r − 2σ M w, for each pole. Collective.
 
     Directions in which the first correction is negligible are not followed further. A pole at
     which the resolvent is huge leaves r as it is.
     """
-    start = size = _norm(pencil.comm, rhs / pencil.root_mass)
+    start = size = np.linalg.norm(dynamics.load_norms(rhs))
     wild, first = set(), True
     for pole in poles if start else ():
         if pole in wild:
             continue
-        shift, w = pencil.solve(pole, rhs, tolerance)
-        left = rhs - blocks.times(pencil.M, _removed(shift, w))
-        remaining = _norm(pencil.comm, left / pencil.root_mass)
+        shift, w = dynamics.solve(pole, rhs, tolerance)
+        left = rhs - dynamics.mass.times(_removed(shift, w))
+        remaining = np.linalg.norm(dynamics.load_norms(left))
         if not remaining <= _MAX_AMPLIFICATION * size:
             wild.add(pole)
             yield _Step(pole, _real_span(w), True)
             continue
         if first and not np.iscomplexobj(w):
-            values, vectors = blocks.singular_pairs(pencil.comm, w, blocks.times(pencil.M, w))
+            values, vectors = blocks.singular_pairs(dynamics.comm, w, dynamics.mass.times(w))
             kept = vectors[:, values > min(drop, _MINOR * values[-1]) - GRAM_RANGE * values[-1]]
             w, left = blocks.mix(w, kept), blocks.mix(left, kept)
         yield _Step(pole, _real_span(w), False)
         rhs, size, first = left, remaining, False
         if size > _MAX_AMPLIFICATION * start:
             return
-
-
-def _norm(comm: MPI.Intracomm, block: Array) -> float:
-    return float(np.linalg.norm(blocks.column_norms(comm, block)))
 
 
 def _removed(pole: complex, w: Any) -> Array:

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
 from dolfinx_riccati.dense.splitting import Scheme
 from dolfinx_riccati.dense.trajectory import Schedule
+from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.options import SolverOptions
-from dolfinx_riccati.linalg.pencil import spectral_radius
 from dolfinx_riccati.model.cost import Cost
+from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.subspace.acceptance import Error
 from dolfinx_riccati.support.arrays import Array
@@ -51,7 +53,7 @@ class Task:
     @classmethod
     def of(cls, plant: Plant, cost: Cost, scheme: Scheme, settings: Settings) -> "Task":
         """Return the task, with the time scales of the plant and of the reference. Collective."""
-        radius, reference = spectral_radius(plant.A(0.0), plant.space.M), None
+        radius, reference = plant.dynamics().radius, None
         if scheme.method == "exact" and cost.r.varies:
             reference = cost.r.pieces(cost.horizon, _REFERENCE_MARGIN * settings.rtol)
         finest = 1 / radius if radius else scheme.horizon
@@ -61,6 +63,10 @@ class Task:
     def scheme(self) -> Scheme:
         """The method in time."""
         return self.schedule.scheme
+
+    def dynamics(self, width: int) -> AbstractContextManager[Dynamics]:
+        """Return a context with the operations of a constant plant, for blocks about so wide."""
+        return blocks.temporary(self.plant.dynamics(0.0, self.settings.options, width))
 
     def with_growth(self, rates: Array) -> "Task":
         """Return the task for a plant whose modes grow at these rates. Collective."""

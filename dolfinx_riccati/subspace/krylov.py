@@ -6,8 +6,7 @@ import numpy as np
 
 from dolfinx_riccati.dense.small import Samples
 from dolfinx_riccati.linalg.basis import Basis
-from dolfinx_riccati.linalg.pencil import Pencil
-from dolfinx_riccati.linalg.solvers import mass_solve
+from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.subspace import acceptance, growth
 from dolfinx_riccati.subspace.acceptance import UNKNOWN, Error, Verdict
 from dolfinx_riccati.subspace.galerkin import Galerkin, Iterate
@@ -29,10 +28,10 @@ _ASYMPTOTIC = 1e-2
 _SEED_MARGIN, _FULL_ACCURACY = 1e-4, 1e-14
 
 
-def solve(task: Task, pencil: Pencil, goal: Goal, known: Array | None = None) -> Projected:
+def solve(task: Task, dynamics: Dynamics, goal: Goal, known: Array | None = None) -> Projected:
     """Grow a basis from the goal's seeds and `known` states until it is accepted. Collective."""
-    with Basis(pencil.M) as basis:
-        space = _Subspace(task, pencil, goal, basis, known)
+    with dynamics.basis() as basis:
+        space = _Subspace(task, dynamics, goal, basis, known)
         outcome = Outcome(task, space.galerkin)
         while True:  # `outcome` raises at the limits on the size and on the sweeps
             iterate = space.project_and_solve()
@@ -46,14 +45,14 @@ class _Subspace:
     """A basis, with what its last sweep has left behind."""
 
     def __init__(
-        self, task: Task, pencil: Pencil, goal: Goal, basis: Basis, known: Array | None
+        self, task: Task, dynamics: Dynamics, goal: Goal, basis: Basis, known: Array | None
     ) -> None:
-        self._pencil, self._goal, self._basis = pencil, goal, basis
+        self._dynamics, self._goal, self._basis = dynamics, goal, basis
         self._rtol, self._max_basis = task.settings.rtol, task.settings.max_basis
-        self._poles = Poles(pencil, task.cost.horizon, task.settings.poles)
+        self._poles = Poles(dynamics, task.cost.horizon, task.settings.poles)
         self.galerkin = Galerkin(task, basis)
-        tolerance = max(_SEED_MARGIN * self._rtol * pencil.symmetric, _FULL_ACCURACY)
-        basis.span(mass_solve(pencil.M, goal.seeds, tolerance))
+        tolerance = max(_SEED_MARGIN * self._rtol * dynamics.symmetric, _FULL_ACCURACY)
+        basis.span(dynamics.mass_solve(goal.seeds, tolerance))
         if known is not None:
             basis.span(known)
         self._previous: Samples | None = None
@@ -83,7 +82,7 @@ class _Subspace:
                 wish = self._goal.wish(iterate, self._previous)
         change, self._wish = self.galerkin.agreed(change), comm.bcast(wish)
         error, wish = acceptance.truncation(change, self._correction, self._grew), self._wish
-        calm = comm.bcast(self._pencil.symmetric and self._poles.growth <= self._poles.decay)
+        calm = comm.bcast(self._dynamics.symmetric and self._poles.growth <= self._poles.decay)
         if (
             calm
             and self._rtol < error.worst < _ASYMPTOTIC
@@ -131,4 +130,4 @@ class _Subspace:
     @property
     def _stiffness(self) -> float:
         """‖A‖ times the longest time for which an error in A is felt."""
-        return self._pencil.radius / self._poles.decay if self._poles.decay else math.inf
+        return self._dynamics.radius / self._poles.decay if self._poles.decay else math.inf

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_riccati.linalg.solvers import mass_solve
 from dolfinx_riccati.subspace import driver, goals, krylov, stability, whole
 from dolfinx_riccati.subspace.interface import Evolution, Result, Task
 from dolfinx_riccati.subspace.projected import Projected
@@ -37,7 +36,7 @@ def least_cost(result: Result, moments: Array) -> float:
     harmless = max(goals.MAX_CANCELLATION, task.settings.rtol / max(evolution.error.solution, EPS))
     if task.plant.space.comm.bcast(first.terms <= harmless * first.cost):
         return first.cost
-    state, floor = mass_solve(task.plant.space.M, moments), _NOTHING * first.terms
+    state, floor = task.plant.dynamics().mass_solve(moments), _NOTHING * first.terms
     moved = dataclasses.replace(task, plant=task.plant.about(state), cost=task.cost.about(state))
     try:
         if evolution.march is not None:
@@ -68,10 +67,10 @@ def _along_paths(task: Task, moments: Array, floor: float) -> Projected:
     """Solve a whole-state problem on a basis for the optimal paths from one state."""
 
     def sparse(task: Task) -> Projected:
-        with driver.pencil_of(task, 2) as pencil:
-            unstable, _ = stability.growing_modes(task, pencil)
-            goal = goals.LeastCost(task.plant, task.cost, pencil, moments, floor)
-            return krylov.solve(task, pencil, goal, unstable)
+        with task.dynamics(2) as dynamics:
+            unstable, _ = stability.growing_modes(task, dynamics)
+            goal = goals.LeastCost(task.plant, task.cost, dynamics, moments, floor)
+            return krylov.solve(task, dynamics, goal, unstable)
 
     return driver.sparse_or_dense(
         task, sparse, lambda task: whole.solve(task, goals.CostFrom(moments, floor))
@@ -82,9 +81,9 @@ def _at_rest(task: Task, known: Array, floor: float) -> Projected:
     """Solve for the cost from the origin, starting from a basis that holds P."""
 
     def sparse(task: Task) -> Projected:
-        with driver.pencil_of(task, task.plant.outputs) as pencil:
-            goal = goals.CostAtRest(task.plant, task.cost, pencil, floor)
-            return krylov.solve(task, pencil, goal, known)
+        with task.dynamics(task.plant.outputs) as dynamics:
+            goal = goals.CostAtRest(task.plant, task.cost, dynamics, floor)
+            return krylov.solve(task, dynamics, goal, known)
 
     measure = goals.CostFrom(np.zeros(task.plant.f.latest.shape), floor)
     return driver.sparse_or_dense(task, sparse, lambda task: whole.solve(task, measure))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_riccati.linalg.pencil import Pencil
+from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.subspace.oscillation import Terms
 from dolfinx_riccati.support.arrays import Array
 
@@ -32,18 +32,20 @@ class Poles:
     none below an unstable one. Of those at which the resolvent is huge, only the first is kept.
     """
 
-    def __init__(self, pencil: Pencil, horizon: float, fixed: tuple[complex, ...] | None) -> None:
-        self._fixed, self._symmetric, self.horizon = fixed, pencil.symmetric, horizon
-        load = pencil.M.getSize()[0] / pencil.width
+    def __init__(
+        self, dynamics: Dynamics, horizon: float, fixed: tuple[complex, ...] | None
+    ) -> None:
+        self._fixed, self._symmetric, self.horizon = fixed, dynamics.symmetric, horizon
+        load = dynamics.size / dynamics.width
         _, spacing, self._repeats = next(row for row in _ECONOMY if load <= row[0])
         #: Whether the Ritz values are so far from the real axis that complex poles may pay.
         self.may_be_complex = False
-        if not pencil.recipes.factorise:  # a preconditioner costs little
+        if not dynamics.pencil.recipes.factorise:  # a preconditioner costs little
             spacing = min(spacing, 100.0)
         # Each pole stands in the middle of the range of rates that it serves.
         self._reach, self._slowest = 2 * math.sqrt(spacing), 1 / horizon
-        self._top = max(pencil.radius, self._slowest) or 1.0
-        self._bulk = max(pencil.bulk, self._slowest) or 1.0
+        self._top = max(dynamics.radius, self._slowest) or 1.0
+        self._bulk = max(dynamics.bulk, self._slowest) or 1.0
         self._base = self._reach * max(self._slowest, _WIDEST_GRID * self._bulk)
         span = max(self._top / self._reach / self._base, 1.0)
         self._last = round(math.log(span, spacing))

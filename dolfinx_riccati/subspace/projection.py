@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-from petsc4py import PETSc
 
 from dolfinx_riccati.dense.model import Data, Model
 from dolfinx_riccati.dense.wide import Matrix, rounded
-from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import phase
-from dolfinx_riccati.linalg.precise import precise_times, wide_inner, wide_times
+from dolfinx_riccati.linalg.precise import wide_inner
+from dolfinx_riccati.linalg.products import Products
 from dolfinx_riccati.model.cost import Cost, weight_scale
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.space import Quadratic, Rows
@@ -24,8 +23,8 @@ from dolfinx_riccati.support.arrays import Array, symmetric
 class ProjectedMatrix:
     """Vᵀ X V, brought up to date with products of X and the new columns only."""
 
-    def __init__(self, matrix: PETSc.Mat, basis: Basis) -> None:
-        self._matrix, self._basis, self._symmetric = matrix, basis, blocks.is_symmetric(matrix)
+    def __init__(self, matrix: Products, basis: Basis) -> None:
+        self._matrix, self._basis = matrix, basis
         self._value: Array = np.zeros((0, 0))
 
     def __call__(self) -> Array:
@@ -33,12 +32,12 @@ class ProjectedMatrix:
         old, k = len(self._value), self._basis.size
         new = self._basis.columns[:, old:]
         value = np.pad(self._value, (0, k - old))
-        value[:, old:] = self._basis.inner(blocks.times(self._matrix, new))
-        if self._symmetric:
+        value[:, old:] = self._basis.inner(self._matrix.times(new))
+        if self._matrix.symmetric:
             value[old:, :old] = value[:old, old:].T
             value = symmetric(value)
         else:
-            value[old:] = self._basis.inner(blocks.transpose_times(self._matrix, new)).T
+            value[old:] = self._basis.inner(self._matrix.transpose_times(new)).T
         self._value = value
         return value
 
@@ -48,14 +47,14 @@ class Projector:
 
     def __init__(self, plant: Plant, cost: Cost, basis: Basis) -> None:
         self._plant, self._cost, self._basis = plant, cost, basis
-        self._kept: dict[int, ProjectedMatrix] = {}
+        self._kept: dict[str, ProjectedMatrix] = {}
 
     @phase("Project")
     def __call__(self) -> Model:
         """Return the model on the basis as it is now. Collective."""
         plant, cost = self._plant, self._cost
         return Model(
-            A=_data(plant.A, lambda A: self._rate(self.matrix(A))),
+            A=functools.lru_cache(maxsize=1)(self.A) if plant.A.varies else self.A(0.0),
             B=_data(plant.B, lambda B: self._rate(self._inner(B))),
             f=_data(plant.f, lambda f: self._rate(self._inner(f))),
             C=_data(plant.C, lambda C: self._rows(C).T),
@@ -67,14 +66,17 @@ class Projector:
             r=_data(cost.r),
         )
 
+    def A(self, t: float) -> Matrix:
+        """Return the projection of A at the plant's time t. Collective."""
+        return self._rate(self._matrix(self._plant.dynamics(t), "A"))
+
     def _inner(self, block: Matrix) -> Matrix:
         return self._basis.inner(rounded(block))
 
-    def matrix(self, matrix: PETSc.Mat) -> Matrix:
-        """Return Vᵀ · matrix · V. Collective."""
-        if id(matrix) not in self._kept:
-            self._kept[id(matrix)] = ProjectedMatrix(matrix, self._basis)
-        return self._kept[id(matrix)]()
+    def _matrix(self, matrix: Products, name: str) -> Matrix:
+        if name not in self._kept:
+            self._kept[name] = ProjectedMatrix(matrix, self._basis)
+        return self._kept[name]()
 
     def _rate(self, load: Matrix) -> Matrix:
         """Return (Vᵀ M V)⁻¹ · load."""
@@ -86,8 +88,8 @@ class Projector:
     def _weight(self, weight: Quadratic | None, name: str) -> Matrix:
         if weight is None:
             return np.zeros((self._basis.size + 1,) * 2)
-        Q, linear = symmetric(self.matrix(weight.Q)), self._inner(weight.linear)
-        floor = -1e-9 * weight_scale(weight.Q, self._basis.M)
+        Q, linear = symmetric(self._matrix(Products(weight.Q), name)), self._inner(weight.linear)
+        floor = -1e-9 * weight_scale(weight.Q, self._plant.space.M)
         if len(Q) and scipy.linalg.eigvalsh(rounded(Q), subset_by_index=(0, 0))[0] < floor:
             raise ValueError(f"{name} must be symmetric positive semidefinite.")
         return np.block([[Q, linear], [linear.T, np.full((1, 1), weight.constant)]])
@@ -96,10 +98,9 @@ class Projector:
 class PreciseProjector(Projector):
     """Takes the products with sparse matrices afresh, and without cancellation."""
 
-    def matrix(self, matrix: PETSc.Mat) -> Array:
-        """Return Vᵀ · matrix · V. Collective."""
-        value = self._inner(precise_times(matrix, self._basis.columns))
-        return symmetric(value) if blocks.is_symmetric(matrix) else value
+    def _matrix(self, matrix: Products, name: str) -> Array:
+        value = self._inner(matrix.times(self._basis.columns, precise=True))
+        return symmetric(value) if matrix.symmetric else value
 
 
 class WideProjector(Projector):
@@ -107,15 +108,15 @@ class WideProjector(Projector):
 
     def __call__(self) -> Model:
         """Return the model on the basis as it is now. Collective."""
-        self._inverse_mass = np.linalg.solve(self.matrix(self._basis.M), np.eye(self._basis.size))
+        gram = self._matrix(self._plant.dynamics().mass, "mass")
+        self._inverse_mass = np.linalg.solve(gram, np.eye(self._basis.size))
         return super().__call__()
 
     def _inner(self, block: Matrix) -> Matrix:
         return wide_inner(self._basis.comm, self._basis.columns, block)
 
-    def matrix(self, matrix: PETSc.Mat) -> Matrix:
-        """Return Vᵀ · matrix · V. Collective."""
-        return self._inner(wide_times(matrix, self._basis.columns))
+    def _matrix(self, matrix: Products, name: str) -> Matrix:
+        return self._inner(matrix.wide_times(self._basis.columns))
 
     def _rate(self, load: Matrix) -> Matrix:
         return self._inverse_mass @ load

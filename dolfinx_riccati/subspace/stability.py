@@ -5,16 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from petsc4py import PETSc
 
 from dolfinx_riccati.dense import modes as dense_modes
 from dolfinx_riccati.dense.model import Model
-from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
-from dolfinx_riccati.linalg.parallel import largest, total
-from dolfinx_riccati.linalg.pencil import Pencil
-from dolfinx_riccati.linalg.precise import precise_times
+from dolfinx_riccati.linalg.products import Products
 from dolfinx_riccati.model.cost import weight_scale
+from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.subspace import diagnosis, growth
 from dolfinx_riccati.subspace.interface import Task
 from dolfinx_riccati.subspace.poles import Poles
@@ -43,42 +40,28 @@ class Modes(NamedTuple):
     T: Array
 
 
-def cannot_grow(pencil: Pencil, horizon: float) -> bool:
-    """Tell whether Gershgorin's discs of A + Aᵀ rule out growth over the horizon. Collective."""
-    rows = blocks.local_rows(pencil.A)
-    if not pencil.symmetric:
-        with blocks.temporary(pencil.A.transpose(PETSc.Mat())) as transpose:
-            rows = (rows + blocks.local_rows(transpose)) / 2
-    centre, width = blocks.diagonal(pencil.A)[:, 0], abs(rows).sum(axis=1)
-    edge = centre + (width - np.abs(centre)) - 16 * EPS * abs(blocks.local_rows(pencil.A)).sum(1)
-    # A consistent mass can be four times smaller than its diagonal.
-    return not largest(
-        pencil.comm, 4 * edge * horizon > _GROWTH_TIMES * pencil.root_mass[:, 0] ** 2
-    )
-
-
-def growing_modes(task: Task, pencil: Pencil) -> tuple[Array, Array]:
+def growing_modes(task: Task, dynamics: Dynamics) -> tuple[Array, Array]:
     """Return states that a basis must hold for the unstable modes, and their rates. Collective.
 
     A residual says nothing of a mode that the cost barely sees, until it has grown. For an
     infinite horizon, raises ConvergenceError if a mode that does not decay fails the Hautus test.
     """
-    plant, cost, nothing = task.plant, task.cost, (pencil.root_mass[:, :0], np.zeros(0))
-    if math.isfinite(cost.horizon) and cannot_grow(pencil, cost.horizon):
+    plant, cost, nothing = task.plant, task.cost, (dynamics.noise(0), np.zeros(0))
+    if math.isfinite(cost.horizon) and dynamics.growth_bound() * cost.horizon <= _GROWTH_TIMES:
         return nothing
-    if not len(_unstable_modes(task, pencil, 1).T):
+    if not len(_unstable_modes(task, dynamics, 1).T):
         return nothing
     # A block of this width finds every copy of an eigenvalue, or more than the inputs can hold.
-    direct = adjoint = _unstable_modes(task, pencil, plant.inputs + 1)
-    if not pencil.symmetric:
-        adjoint = _unstable_modes(task, pencil.transposed, plant.inputs + 1)
-    sight, rates = _sight(task, pencil, direct.X), np.linalg.eigvals(direct.T).real
+    direct = adjoint = _unstable_modes(task, dynamics, plant.inputs + 1)
+    if not dynamics.symmetric:
+        adjoint = _unstable_modes(task, dynamics.adjoint, plant.inputs + 1)
+    sight, rates = _sight(task, dynamics, direct.X), np.linalg.eigvals(direct.T).real
     if math.isinf(cost.horizon):
-        reach = _overlap(pencil, adjoint.X, plant.B.latest)
+        reach = _overlap(dynamics, adjoint.X, plant.B.latest)
         _refuse_hidden(_faintest(adjoint.T, reach), _faintest(direct.T, sight), _HIDDEN)
     elif np.abs(sight).max(initial=0.0) < _CANCELLED:
         return nothing
-    both = cost.whole_state and not pencil.symmetric
+    both = cost.whole_state and not dynamics.symmetric
     return np.hstack([adjoint.X.columns, *[direct.X.columns] * both]), rates
 
 
@@ -115,34 +98,34 @@ def _refuse_hidden(reach: dense_modes.Touch, sight: dense_modes.Touch, least: fl
         ) from None
 
 
-def _unstable_modes(task: Task, pencil: Pencil, width: int) -> Modes:
+def _unstable_modes(task: Task, dynamics: Dynamics, width: int) -> Modes:
     """Search by block rational Arnoldi from random vectors.
 
     For a finite horizon the search is kept short, and returns what it has by then.
     """
     horizon, limit = task.cost.horizon, task.settings.max_basis
-    margin = dense_modes.BLUR * EPS * pencil.bulk
+    margin = dense_modes.BLUR * EPS * dynamics.bulk
     slowest = -margin if math.isinf(horizon) else _GROWTH_TIMES / horizon
     # The largest eigenvalue of a symmetric A shows early, and need not be told from zero here.
-    quick = pencil.symmetric and math.isfinite(horizon)
+    quick = dynamics.symmetric and math.isfinite(horizon)
     least, drift = (_STEPS, _ROUGHLY_SETTLED) if quick else (_MIN_SEARCH, _SETTLED)
-    poles, previous = Poles(pencil, horizon, task.settings.poles), math.nan
-    with Basis(pencil.M) as basis:
-        projected = ProjectedMatrix(pencil.A, basis)
+    poles, previous = Poles(dynamics, horizon, task.settings.poles), math.nan
+    with dynamics.basis() as basis:
+        projected = ProjectedMatrix(dynamics, basis)
         # A first solve keeps the stiffest rows out of the basis.
-        noise = blocks.noise(pencil.M, width) * pencil.root_mass
-        basis.span(pencil.solve(poles()[0], noise, growth.ARNOLDI_TOLERANCE)[1].real)
+        noise = dynamics.noise(width)
+        basis.span(dynamics.solve(poles()[0], noise, growth.ARNOLDI_TOLERANCE)[1].real)
         block = basis.columns.copy()
         while basis.size <= limit or math.isfinite(horizon):
             old = basis.size
-            cycle = pencil.comm.bcast(
-                [pole for pole in poles() if abs(pole) <= pencil.bulk] or poles()
+            cycle = dynamics.comm.bcast(
+                [pole for pole in poles() if abs(pole) <= dynamics.bulk] or poles()
             )
             repeats = math.ceil(max(_STEPS, _GROWTH * old / width) / len(cycle))
-            block = growth.arnoldi(basis, pencil, block, cycle * repeats)
+            block = growth.arnoldi(basis, dynamics, block, cycle * repeats)
             A = projected()
             poles.adapt(A)
-            T, U, count = pencil.comm.bcast(_sorted_schur(A, slowest))
+            T, U, count = dynamics.comm.bcast(_sorted_schur(A, slowest))
             leading = np.diag(T)[count:].max(initial=-math.inf)
             # The slowest stable mode shows that the search has come far enough. In a flow it
             # never settles, but an unstable mode would stand out from the others long before.
@@ -156,7 +139,7 @@ def _unstable_modes(task: Task, pencil: Pencil, width: int) -> Modes:
                 or (converged and (long or (settled and old >= least)))
                 or (long and math.isfinite(horizon))
             ):
-                return _confirmed(pencil, Basis(pencil.M, basis.combine(U[:, :count])))
+                return _confirmed(dynamics, dynamics.basis(basis.combine(U[:, :count])))
             if long and (rows := diagnosis.penalty_rows(task.plant)):
                 raise ConvergenceError(
                     f"The unstable modes were not found with {basis.size} vectors. {rows} Try "
@@ -170,20 +153,14 @@ def _unstable_modes(task: Task, pencil: Pencil, width: int) -> Modes:
     )
 
 
-def _blur(pencil: Pencil, X: Array) -> float:
-    """Return how far the rounding of A can move the rates of these states. Collective."""
-    stiffness = total(pencil.comm, np.abs(blocks.diagonal(pencil.A)[:, 0]) @ X**2)
-    load = blocks.column_norms(pencil.comm, blocks.times(pencil.A, X) / pencil.root_mass)
-    return dense_modes.BLUR * EPS * float(np.max(stiffness + load, initial=0.0))
-
-
-def _confirmed(pencil: Pencil, X: Basis) -> Modes:
+def _confirmed(dynamics: Dynamics, X: Basis) -> Modes:
     """Drop the modes that seemed to last only in the rounding of stiffer ones. Collective."""
-    T = X.inner(precise_times(pencil.A, X.columns))
+    T = X.inner(dynamics.times(X.columns, precise=True))
     if not X.size:
         return Modes(X, T)
-    T, U, count = pencil.comm.bcast(_sorted_schur(T, -_blur(pencil, X.columns)))
-    return Modes(Basis(pencil.M, X.combine(U[:, :count])), T[:count, :count])
+    blur = dense_modes.BLUR * EPS * dynamics.rate_scale(X.columns)
+    T, U, count = dynamics.comm.bcast(_sorted_schur(T, -blur))
+    return Modes(dynamics.basis(X.combine(U[:, :count])), T[:count, :count])
 
 
 def _sorted_schur(A: Array, slowest: float) -> tuple[Array, Array, int]:
@@ -194,21 +171,21 @@ def _sorted_schur(A: Array, slowest: float) -> tuple[Array, Array, int]:
     return T, U, count
 
 
-def _sight(task: Task, pencil: Pencil, modes: Basis) -> Array:
+def _sight(task: Task, dynamics: Dynamics, modes: Basis) -> Array:
     """Return the values of the cost's functionals on the modes."""
     cost, C = task.cost, task.plant.C.latest.block
     weighted = C if cost.W.varies else C @ square_root(cost.W(0.0))
-    rows = [_overlap(pencil, modes, np.hstack([weighted, cost.G.block]))]
+    rows = [_overlap(dynamics, modes, np.hstack([weighted, cost.G.block]))]
     for weight in cost.state, cost.final:
-        if weight is not None and (scale := weight_scale(weight.Q, pencil.M)):
-            Q = ProjectedMatrix(weight.Q, modes)() / scale
+        if weight is not None and (scale := weight_scale(weight.Q, task.plant.space.M)):
+            Q = ProjectedMatrix(Products(weight.Q), modes)() / scale
             rows.append(square_root(Q - 100 * EPS * np.eye(len(Q))).T)
     return np.vstack(rows)
 
 
-def _overlap(pencil: Pencil, modes: Basis, functionals: Array) -> Array:
+def _overlap(dynamics: Dynamics, modes: Basis, functionals: Array) -> Array:
     """Return the values of the functionals on the modes, each functional scaled to norm one."""
-    norms = blocks.column_norms(pencil.comm, functionals / pencil.root_mass)
+    norms = dynamics.load_norms(functionals)
     return modes.inner(functionals).T / np.where(norms > 0, norms, 1.0)[:, None]
 
 

@@ -20,6 +20,11 @@ def is_arity_error(error: BaseException) -> bool:
     return traceback.extract_tb(error.__traceback__)[-1].filename.endswith("check_arities.py")
 
 
+def is_petsc_error(error: BaseException) -> bool:
+    """Tell whether PETSc or SLEPc has failed; slepc4py 3.25 wraps that in a SystemError."""
+    return any(isinstance(e, PETSc.Error) for e in (error, error.__cause__, error.__context__))
+
+
 def option_used(name: str) -> bool:
     """Tell whether PETSc has read an option of its global database."""
     if hasattr(PETSc.Options, "used"):

@@ -1,0 +1,34 @@
+"""A sparse matrix as its products with blocks of vectors."""
+
+import functools
+
+from petsc4py import PETSc
+
+from dolfinx_riccati.dense.wide import Wide
+from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg.precise import wide_times
+from dolfinx_riccati.support.arrays import Array
+
+
+class Products:
+    """Products with a square matrix X. Every method is collective."""
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        self._matrix = matrix
+
+    @functools.cached_property
+    def symmetric(self) -> bool:
+        """Whether X equals its transpose to rounding."""
+        return blocks.is_symmetric(self._matrix)
+
+    def times(self, block: Array, precise: bool = False) -> Array:
+        """Return X · block; if `precise`, without the cancellation of large entries."""
+        return self.wide_times(block).high if precise else blocks.times(self._matrix, block)
+
+    def transpose_times(self, block: Array) -> Array:
+        """Return Xᵀ · block."""
+        return blocks.transpose_times(self._matrix, block)
+
+    def wide_times(self, block: Array) -> Wide:
+        """Return X · block in extended precision."""
+        return wide_times(self._matrix, block)

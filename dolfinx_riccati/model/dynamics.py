@@ -1,0 +1,163 @@
+"""What an engine may do with a plant M x' = A x, and with its adjoint."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from petsc4py import PETSc
+
+from dolfinx_riccati.dense.wide import rounded, widened
+from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg.basis import Basis
+from dolfinx_riccati.linalg.options import SolverOptions
+from dolfinx_riccati.linalg.parallel import largest, total
+from dolfinx_riccati.linalg.pencil import Pencil
+from dolfinx_riccati.linalg.products import Products
+from dolfinx_riccati.linalg.solvers import mass_solve
+from dolfinx_riccati.support.arrays import EPS, Array, Indices
+
+# Rates this far above the median say nothing about the scale of the slow modes.
+_OUTLIER = 1e4
+# The binary exponents of floats lie within this of zero.
+_LOWEST_OCTAVE = 1100
+# A consistent mass can be this many times smaller than its diagonal.
+_MASS_SPREAD = 4.0
+# A row sum that should vanish is left with up to this many rounding errors.
+_ROW_ROUNDING = 16.0
+
+
+class Dynamics(Products):
+    """Products with A, solves with σM − A and with M, and the inner product of M.
+
+    A *state* is a block like x, and a *load* is one like M x. Every method is collective. Solvers
+    are made when they are first needed, for blocks of about `width` columns; `destroy` frees them.
+    """
+
+    def __init__(
+        self, A: PETSc.Mat, M: PETSc.Mat, options: SolverOptions | None = None, width: int = 1
+    ) -> None:
+        super().__init__(A)
+        self.comm, self.width, self.mass = blocks.communicator(M), max(width, 1), Products(M)
+        #: The dimension of the space of states.
+        self.size: int = M.getSize()[0]
+        self._M, self._options = M, options or SolverOptions()
+        self._root_mass = np.sqrt(blocks.diagonal(M))
+
+    @functools.cached_property
+    def adjoint(self) -> "Dynamics":
+        """The same for Aᵀ. It is freed with this object."""
+        if self.symmetric:
+            return self
+        return Dynamics(self._matrix.transpose(PETSc.Mat()), self._M, self._options, self.width)
+
+    @functools.cached_property
+    def pencil(self) -> Pencil:
+        """The solvers for σM − A."""
+        return Pencil(self._matrix, self._M, self._options, self.width, self.symmetric, self.radius)
+
+    def destroy(self) -> None:
+        """Free the solvers and the adjoint."""
+        if (pencil := vars(self).pop("pencil", None)) is not None:
+            pencil.destroy()
+        if (adjoint := vars(self).pop("adjoint", self)) is not self:
+            adjoint.destroy()
+            adjoint._matrix.destroy()
+
+    def solve(self, pole: complex, load: Array, tolerance: float) -> tuple[Any, Any]:
+        """Return σ and (σM − A)⁻¹ · load. σ is `pole`, unless that lies in the spectrum."""
+        return self.pencil.solve(pole, load, tolerance)
+
+    def mass_solve(self, load: Array, tolerance: float = 1e-14) -> Array:
+        """Return M⁻¹ · load."""
+        return mass_solve(self._M, load, tolerance)
+
+    def rough_state(self, load: Array) -> Array:
+        """Return a cheap approximation to M⁻¹ · load."""
+        return load / self._root_mass**2
+
+    def scaled(self, load: Array) -> Array:
+        """Return a block whose Euclidean products are close to those of M⁻¹ · load in L²."""
+        return load / self._root_mass
+
+    def load_norms(self, load: Array) -> Array:
+        """Return about the L² norm of each column of M⁻¹ · load."""
+        return blocks.column_norms(self.comm, self.scaled(load))
+
+    def state_norms(self, state: Array) -> Array:
+        """Return about the L² norm of each column."""
+        return blocks.column_norms(self.comm, state * self._root_mass)
+
+    def noise(self, columns: int) -> Array:
+        """Return seeded loads that excite every mode."""
+        return blocks.noise(self._M, columns) * self._root_mass
+
+    def basis(self, columns: Array | None = None) -> Basis:
+        """Return a basis of states, which is empty unless orthonormal columns are given."""
+        return Basis(self._M, columns)
+
+    def complete_basis(self) -> Basis:
+        """Return V = L⁻ᵀ for M = L Lᵀ, for a plant that is small enough to be dense.
+
+        The unknowns are taken from slow to fast, so no slow vector touches a stiffer unknown.
+        """
+        M = np.concatenate(self.comm.allgather(blocks.local_rows(self._M).toarray()))
+        order = np.argsort(np.concatenate(self.comm.allgather(self._rates)), kind="stable")
+        V = _orthonormal(M[np.ix_(order, order)])[np.argsort(order)]
+        return self.basis(np.asfortranarray(V[slice(*self._M.getOwnershipRange())]))
+
+    @functools.cached_property
+    def radius(self) -> float:
+        """An estimate of the largest magnitude of an eigenvalue, within a small factor."""
+        signs = np.sign(blocks.noise(self._M, 2))
+        return largest(self.comm, self.scaled(self.times(self.scaled(signs))))
+
+    @functools.cached_property
+    def bulk(self) -> float:
+        """The radius without a minority of far stiffer rows, such as penalties."""
+        counts = self.rate_octaves()[1]
+        if not counts.any():
+            return self.radius
+        median = int(np.searchsorted(np.cumsum(counts), counts.sum() / 2)) - _LOWEST_OCTAVE
+        return min(self.radius, _OUTLIER * 2.0**median)
+
+    def rate_octaves(self) -> tuple[Indices, Array]:
+        """Return the octave of each own row's rate |Aᵢᵢ|/Mᵢᵢ, and the number of rows in each.
+
+        A row without a rate is in octave 0, and is not counted.
+        """
+        rates = self._rates
+        octaves = np.where(rates > 0, np.frexp(rates)[1] + _LOWEST_OCTAVE, 0)
+        counts = np.bincount(octaves[rates > 0], minlength=2 * _LOWEST_OCTAVE)
+        return octaves, total(self.comm, counts)
+
+    def growth_bound(self) -> float:
+        """Return a rate at which no state's norm grows, from Gershgorin's discs of A + Aᵀ."""
+        rows = blocks.local_rows(self._matrix)
+        rounding = _ROW_ROUNDING * EPS * abs(rows).sum(axis=1)
+        if not self.symmetric:
+            rows = (rows + blocks.local_rows(self.adjoint._matrix)) / 2
+        centre = blocks.diagonal(self._matrix)[:, 0]
+        edge = centre + (abs(rows).sum(axis=1) - np.abs(centre)) - rounding
+        return _MASS_SPREAD * largest(self.comm, self.rough_state(np.maximum(edge, 0)[:, None]))
+
+    def rate_scale(self, states: Array) -> float:
+        """Return the size of the entries of A that the rates of some unit states rest on."""
+        diagonal = total(self.comm, np.abs(blocks.diagonal(self._matrix)[:, 0]) @ states**2)
+        return float(np.max(diagonal + self.load_norms(self.times(states)), initial=0.0))
+
+    @property
+    def _rates(self) -> Array:
+        return self.rough_state(np.abs(blocks.diagonal(self._matrix)))[:, 0]
+
+
+def _orthonormal(M: Array) -> Array:
+    """Return an upper triangular V with Vᵀ M V = I."""
+
+    def inverse_root(gram: Array) -> Array:
+        return scipy.linalg.solve_triangular(scipy.linalg.cholesky(gram), np.eye(len(gram)))
+
+    V = inverse_root(M)
+    if np.count_nonzero(M) > len(M):  # a second pass removes the condition number of M
+        V = V @ inverse_root(rounded(V.T @ (widened(M) @ V)))
+    return V
