@@ -6,6 +6,7 @@ The ranks share the cases out. A refusal's advice on rtol or max_basis is follow
 import argparse
 import collections
 import pickle
+import random
 import re
 import sys
 import time
@@ -79,7 +80,8 @@ def main():
     parser.add_argument("--cache", type=Path, help="keep the references in this folder")
     args = parser.parse_args()
     seeds = args.seeds or range(args.first, args.first + args.count)
-    results = WORLD.reduce([run(seed, args.cache) for seed in seeds[WORLD.rank :: WORLD.size]])
+    shuffled = random.Random(0).sample(seeds, len(seeds))  # the slow cases come in a pattern
+    results = WORLD.reduce([run(seed, args.cache) for seed in shuffled[WORLD.rank :: WORLD.size]])
     sys.exit(WORLD.rank == 0 and not summarise(results))
 
 

@@ -12,6 +12,8 @@ from dolfinx_riccati.support.errors import ConvergenceError
 
 # Close to Chebyshev points, but multiples of 1/64, so a doubled flow reaches them in few steps.
 _NODES = np.array([0, 1, 4, 8, 16, 24, 32, 40, 48, 56, 60, 63, 64]) / 64
+# An oscillation can hide between such regular nodes, but hardly at this point too.
+_OFF_GRID = 1 / 4 + 1 / 16 + 1 / 2048
 DEGREE = len(_NODES) - 1
 _TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, DEGREE))
 _PROBES = 2048
@@ -133,9 +135,14 @@ class OctaveTable:
 
     def _piece(self, start: float, end: float) -> Array | None:
         coefficients = _interpolate(self._function, start, end)
-        parts = np.abs(coefficients[:, :-1]), np.abs(coefficients[:, -1:])
+        check = start + (end - start) * _OFF_GRID
+        missed = np.tensordot(polynomials(check, start, end), coefficients, 1) - self._function(
+            check
+        )
+        sizes = np.abs(np.concatenate([coefficients, missed[None]]))
+        parts = sizes[:, :-1], sizes[:, -1:]
         for part, noise in zip(parts, (self._noise, 0.0), strict=True):
             size = np.max(part, axis=(0, 1), initial=0.0)
-            if np.any(part[-2:] > self._tolerance * size + noise):
+            if np.any(part[-3:] > self._tolerance * size + noise):
                 return None
         return coefficients

@@ -23,7 +23,7 @@ _OVERFLOW_TIMES = 170.0
 # An advised tolerance leaves this much room above the error that was measured.
 _ROOM = 30.0
 # A gain with such an error may be all noise, and far larger than the true one.
-_NO_DIGITS = 0.1
+_NO_DIGITS = 0.01
 
 
 class Refusal(ConvergenceError):
@@ -39,6 +39,11 @@ def inexact_gain(task: Task, error: float) -> str:
         f"Rounding leaves a relative error of {figure} in an input's gain, above rtol = "
         f"{task.settings.rtol:.1e}. P itself meets it. {penalty_rows(task.plant)}"
     ).rstrip()
+
+
+def drowned_by_penalty(task: Task, error: float) -> bool:
+    """Tell whether a gain without digits may be that of a penalty, which matters. Collective."""
+    return error >= _NO_DIGITS and bool(penalty_rows(task.plant))
 
 
 def rounding(task: Task, iterate: Iterate, error: float) -> Refusal:

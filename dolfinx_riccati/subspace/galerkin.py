@@ -22,6 +22,8 @@ from dolfinx_riccati.support.arrays import EPS, Array, symmetric
 
 # A first measurement of rounding is repeated if it comes within this fraction of rtol.
 _CLOSE_CALL = 1e-4
+# A gain is in doubt once the rounding of its terms comes to this fraction of it.
+_DROWNED = 0.01
 
 
 class Iterate(NamedTuple):
@@ -53,9 +55,11 @@ class Iterate(NamedTuple):
         return self.peaks[0, 0] * np.linalg.norm(weighted, axis=1)
 
     def cancellation(self) -> float:
-        """Return how far the smallest gain lies below its `reach`."""
-        assert self.samples is not None
-        return max(measures.ratio(self.reach(), measures.law_sizes(self.samples.laws)[0]), 1.0)
+        """Return how far the smallest gain that is not zero lies below its `reach`."""
+        if self.samples is None:
+            return math.inf
+        sizes = measures.law_sizes(self.samples.laws)[0]
+        return max(measures.ratio(self.reach() * (sizes > 0), sizes), 1.0)
 
 
 class Measure(Protocol):
@@ -135,7 +139,10 @@ class Galerkin:
         found = self._twin_distance(iterate, measure, 0)
         if _CLOSE_CALL * rtol < found.worst <= rtol / ROUNDING_MARGIN:
             found = found.join(self._twin_distance(iterate, measure, 1))
-        return Error(*(ROUNDING_MARGIN * error for error in found))
+        # Twins can agree on a gain that rounding has drowned in both.
+        drowned = (WIDE_EPS if self.wide else EPS) * iterate.cancellation()
+        floor = self.agreed(Error(0.0, drowned if drowned > _DROWNED else 0.0))
+        return Error(*(ROUNDING_MARGIN * error for error in found)).join(floor)
 
     def agreed(self, error: Error) -> Error:
         """Return the largest of an error over the ranks, with NaN as infinity. Collective."""

@@ -25,6 +25,8 @@ class Outcome:
         self._overflows += iterate.small is None
         if iterate.basis.size > settings.max_basis:
             raise diagnosis.size_limit(task, iterate, referee.best)
+        if verdict is Verdict.WARN and diagnosis.drowned_by_penalty(task, referee.error.gain):
+            verdict = Verdict.ROUNDING
         if verdict in (Verdict.ACCEPT, Verdict.WARN) and iterate.small is not None:
             return Projected(iterate.basis, iterate.small, referee.error, settings.rtol)
         if iterate.small is None and not self._galerkin.complete:

@@ -11,6 +11,8 @@ import numpy as np
 import scipy.linalg as la
 
 flint.ctx.prec = 640
+#: The plant's clock rounds a time to go below this fraction of the horizon too coarsely.
+INSTANT = 1e-4
 
 
 class Double:
@@ -179,6 +181,10 @@ class Reference:
             make = self.flow if method == "exact" else lambda h: self.splitting(method, h)
             step = make(tau)
             found[tau / 37] = make(tau / 37)(X)
+            # A terminal cost on very stiff rows gives the gain its peak in the first instants.
+            first = 0.1 / self._rate(self.zero)
+            while self.do is Arb and self._norm(X) and first < INSTANT * horizon:
+                found[first], first = make(first)(X), 10 * first
             for i in range(1, steps + 1):
                 X = found[horizon * (i / steps)] = step(X)
         do = self.do

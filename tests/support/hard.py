@@ -264,16 +264,18 @@ def trial(case, references, comm, **changes):
         except dr.ConvergenceError as error:
             return Report("refused", message=str(error))
     controller, found = solution.controller(), {}
-    for s, (X, K) in expected.items():
+    times = [s for s in expected if not 0 < s < exact.INSTANT * d.T]
+    for s in times:
+        X, K = expected[s]
         # Between grid points, the stepwise engine's controller interpolates.
         if options.get("engine") != "stepwise" or not 0 < s < d.T / options["steps"] / 2:
             K = controller.gain(d.T - s if math.isfinite(s) else 0.0)
         found[s] = X if whole_state else d.M @ solution.at(s).to_dense() @ d.M, K
-    errors = _errors(d, found, expected, list(expected))
+    errors = _errors(d, found, expected, times)
     if whole_state:
         X = expected[end][0]
         errors[0] = abs(cost - x0 @ X @ x0) / max(x0 @ X @ x0, 1e-6 * abs(x0) @ abs(X) @ abs(x0))
-    doubt = _errors(d, other[0], expected, list(expected)) if other else np.zeros(2)
+    doubt = _errors(d, other[0], expected, times) if other else np.zeros(2)
     errors, message = np.maximum(errors - 3 * doubt, 0), " ".join(str(w.message) for w in caught)
     allowed, estimates = np.full(2, rtol), np.full(2, solution.error_estimate)
     if whole_state:  # the estimate is that of the gains alone
