@@ -1,14 +1,13 @@
 """The optimal feedback law."""
 
-from typing import Any
-
 import numpy as np
 
+from dolfinx_riccati.fem.kinds import Gains, State
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import one_thread
 from dolfinx_riccati.model.cost import Cost
 from dolfinx_riccati.model.feedback import Stage
-from dolfinx_riccati.model.space import Space, State
+from dolfinx_riccati.model.space import Space
 from dolfinx_riccati.subspace.interface import Evolution
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
@@ -22,6 +21,10 @@ class Controller:
         self._law: tuple[float, Basis, Array] | None = None
         self._dual: tuple[Basis, Array] | None = None
 
+    def __repr__(self) -> str:
+        inputs, horizon = len(self._cost.R.local(0.0)), self._cost.horizon
+        return f"<Controller for {inputs} inputs over the horizon {horizon:g}>"
+
     @one_thread()
     def __call__(self, t: float, x: State) -> Array:
         """Return the control for the state x at the plant's time t, on every rank. Collective."""
@@ -31,7 +34,7 @@ class Controller:
         return -np.append(self._space.pair(self._dual[1], x, "x"), 1.0) @ law
 
     @one_thread()
-    def gain(self, t: float) -> Any:
+    def gain(self, t: float) -> Gains:
         """Return K at the plant's time t. Collective.
 
         For a system from matrices it is an (inputs, n) array on every rank. For one from forms

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from dolfinx_riccati.fem.kinds import State
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import one_thread
-from dolfinx_riccati.model.space import Space, State
+from dolfinx_riccati.model.space import Space
 from dolfinx_riccati.stepwise import lowrank
 from dolfinx_riccati.subspace.interface import Factored
 from dolfinx_riccati.support.arrays import Array, symmetric

@@ -2,12 +2,13 @@
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from dolfinx_riccati.dense.splitting import Scheme
+from dolfinx_riccati.fem import signals
+from dolfinx_riccati.fem.kinds import Bilinear, Functionals, PetscOptions, Signal
 from dolfinx_riccati.linalg.distribute import require_same
 from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.parallel import long_run, private, together
@@ -35,30 +36,39 @@ class RiccatiProblem:
         system: The plant, with its inputs u and outputs y.
         horizon: T. With `math.inf` the algebraic Riccati equation is solved.
         terminal: The rows of G: linear forms and points, or an array of shape (q, n).
-        control_weight: R, a scalar, a positive definite matrix or a function of t. Default 1.
+        control_weight: R: a scalar, a diagonal or a positive definite matrix. It may be a function
+            of t, or a UFL expression of constants and the system's `time`. Default 1.
         output_weight: W, likewise but semidefinite.
         state_weight: q, a bilinear form or a sparse matrix.
         terminal_weight: q_T, likewise.
-        reference: r, a function of t or constant values. Default 0.
+        reference: r: one value or one for each output, likewise. Default 0.
     """
 
     def __init__(
         self,
         system: System,
         horizon: float = 1.0,
-        terminal: Any = None,
-        control_weight: Any = None,
-        output_weight: Any = None,
-        state_weight: Any = None,
-        terminal_weight: Any = None,
-        reference: Any = None,
+        terminal: Functionals | None = None,
+        control_weight: Signal | None = None,
+        output_weight: Signal | None = None,
+        state_weight: Bilinear | None = None,
+        terminal_weight: Bilinear | None = None,
+        reference: Signal | None = None,
     ) -> None:
         if not isinstance(system, System):
             raise TypeError(f"system must be a System, not {type(system).__name__}.")
-        self._system, weights = system, (control_weight, output_weight)
-        self._cost = make_cost(
-            system._plant, horizon, terminal, *weights, reference, state_weight, terminal_weight
-        )
+        self._system, plant = system, system._plant
+        given = {
+            "control_weight": control_weight,
+            "output_weight": output_weight,
+            "reference": reference,
+        }
+        R, W, r = (signals.plain(value, plant.space.time, name) for name, value in given.items())
+        self._cost = make_cost(plant, horizon, terminal, R, W, r, state_weight, terminal_weight)
+
+    def __repr__(self) -> str:
+        kind = "the whole state" if self._cost.whole_state else "outputs"
+        return f"<RiccatiProblem with horizon {self.horizon:g}, weighing {kind} of {self.system}>"
 
     @property
     def system(self) -> System:
@@ -77,7 +87,7 @@ class RiccatiProblem:
         rtol: float = 1e-8,
         shift: float = 0.0,
         engine: str = "auto",
-        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options: PetscOptions | None = None,
         petsc_options_prefix: str | None = None,
         progress: Observer = None,
         *,
@@ -109,7 +119,8 @@ class RiccatiProblem:
             options = SolverOptions.checked(petsc_options, petsc_options_prefix)
             limit = checks.count(max_basis, "max_basis")
             settings = Settings(_tolerance(rtol), options, _poles(poles), limit, report)
-        for name, value in (("horizon", cost.horizon), ("steps", scheme.steps), ("rtol", rtol)):
+        shared = {"horizon": cost.horizon, "steps": scheme.steps, "rtol": settings.rtol}
+        for name, value in shared.items():
             require_same(comm, np.log([min(value, 1e300)]), name)
         with long_run(comm), report:
             task = Task.of(plant, cost, scheme, settings)
@@ -157,7 +168,7 @@ def _scheme(horizon: float, method: str, steps: int | None, shift: float) -> Sch
 
 
 def _tolerance(rtol: float) -> float:
-    if checks.positive(rtol, "rtol") >= 1:
+    if (rtol := checks.positive(rtol, "rtol")) >= 1:
         raise ValueError(f"rtol must lie between 0 and 1, not {rtol}.")
     if rtol < 1e-14:
         raise ConvergenceError(
@@ -170,6 +181,6 @@ def _tolerance(rtol: float) -> float:
 def _poles(poles: Sequence[float] | None) -> tuple[float, ...] | None:
     if poles is None:
         return None
-    if not np.size(poles):
+    if not (values := checks.array(poles, "poles").ravel()).size:
         raise ValueError("poles must hold at least one positive number.")
-    return tuple(checks.positive(pole, "A pole") for pole in np.ravel(poles))
+    return tuple(checks.positive(pole, "A pole") for pole in values)

@@ -3,14 +3,14 @@
 import contextlib
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from dolfinx_riccati.controller import Controller
+from dolfinx_riccati.fem.kinds import Law, PetscOptions, State
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.parallel import largest, long_run, phase, private, together
@@ -18,7 +18,7 @@ from dolfinx_riccati.model.cost import Cost
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.feedback import Feedback
 from dolfinx_riccati.model.plant import Plant
-from dolfinx_riccati.model.space import Quadratic, Rows, State
+from dolfinx_riccati.model.space import Quadratic, Rows
 from dolfinx_riccati.problem import RiccatiProblem
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
@@ -38,22 +38,26 @@ class Run:
     #: y and u at those times, one row for each.
     outputs: Array
     controls: Array
-    #: The cost J of the run, terminal terms included.
+    #: The cost J of the run, with the terminal terms if it reaches the horizon.
     cost: float
     #: The state at the end.
     state: State
+
+    def __repr__(self) -> str:
+        steps, end = len(self.times) - 1, self.times[-1]
+        return f"<Run of {steps} steps to t = {end:g}, with cost {self.cost:.6g}>"
 
 
 def simulate(
     problem: RiccatiProblem,
     x0: State,
-    controller: Callable[[float, State], Any] | None = None,
+    controller: Law | None = None,
     steps: int = 200,
     *,
     duration: float | None = None,
     file: str | os.PathLike[str] | None = None,
     observer: Callable[[float, State], object] | None = None,
-    petsc_options: Mapping[str, Any] | None = None,
+    petsc_options: PetscOptions | None = None,
 ) -> Run:
     """Run the plant from x0 under a feedback law, with equal implicit steps of order 2. Collective.
 
@@ -64,7 +68,8 @@ def simulate(
             The feedback is implicit, so a function is called several times for each t and must
             keep no memory. It must return the same u on every rank.
         steps: The number of time steps.
-        duration: The time to run for if the horizon is infinite.
+        duration: The time to run for. Default: the horizon, if that is finite. A run that ends
+            earlier has no terminal cost.
         file: A .pvd or .bp file to stream the states to, for ParaView.
         observer: A function (t, x) that sees the state at each time.
         petsc_options: Options for the KSP of the implicit stages.
@@ -76,7 +81,7 @@ def simulate(
     with together(comm):
         times = np.linspace(0, _duration(cost.horizon, duration), checks.count(steps, "steps") + 1)
         options = SolverOptions.checked(petsc_options, None)
-        if not all(item is None or callable(item) for item in (controller, observer)):
+        if not all(item is None or checks.is_function(item) for item in (controller, observer)):
             raise TypeError("controller and observer must be functions of (t, x), or None.")
     outputs, controls, running = [], [], 0.0
     with long_run(comm), phase("Simulate"), contextlib.ExitStack() as stack:
@@ -102,10 +107,11 @@ def simulate(
                 state = feedback.state(x)
                 with together(comm):
                     observer(t, state)
-        terminal = float(np.sum(_values(plant, cost.G, x) ** 2)) + _quadratic(plant, cost.final, x)
-        return Run(
-            times, np.array(outputs), np.array(controls), running + terminal, feedback.state(x)
-        )
+        if times[-1] == cost.horizon:
+            running += float(np.sum(_values(plant, cost.G, x) ** 2)) + _quadratic(
+                plant, cost.final, x
+            )
+        return Run(times, np.array(outputs), np.array(controls), running, feedback.state(x))
 
 
 def _duration(horizon: float, duration: float | None) -> float:
@@ -113,9 +119,11 @@ def _duration(horizon: float, duration: float | None) -> float:
         if duration is None:
             raise ValueError("An infinite horizon needs duration, the time to simulate for.")
         return checks.positive(duration, "duration")
-    if duration not in (None, horizon):
-        raise ValueError("duration is for an infinite horizon; a finite one is run to its end.")
-    return horizon
+    return (
+        horizon
+        if duration is None
+        else checks.time(checks.positive(duration, "duration"), horizon, "duration")
+    )
 
 
 class _Stepper:

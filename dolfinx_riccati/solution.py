@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from dolfinx_riccati.controller import Controller
+from dolfinx_riccati.fem.kinds import State
 from dolfinx_riccati.io import format as storage
 from dolfinx_riccati.linalg.parallel import long_run, one_thread, together
-from dolfinx_riccati.model.space import State
 from dolfinx_riccati.operator import Operator
 from dolfinx_riccati.subspace.acceptance import OPERATOR_CUTOFF
 from dolfinx_riccati.subspace.interface import Result
@@ -26,6 +26,12 @@ class Solution:
     def __init__(self, result: Result) -> None:
         self._result, self._space = result, result.task.plant.space
         self._rtol = result.task.settings.rtol
+
+    def __repr__(self) -> str:
+        scheme = self._result.task.scheme
+        method = scheme.method + f" with {scheme.steps} steps" * (scheme.method != "exact")
+        estimate = f"error estimate {self.error_estimate:.1e}"
+        return f"<Solution over the horizon {self.horizon:g}, {method}, {estimate}>"
 
     @property
     def horizon(self) -> float:
@@ -60,6 +66,11 @@ class Solution:
             self._space, self._result.evolution.at(s), max(OPERATOR_CUTOFF * self._rtol, 1e-15)
         )
 
+    @property
+    def basis_size(self) -> int:
+        """The number of basis vectors at the horizon, which sets the time and memory needed."""
+        return self._result.evolution.at(self.horizon).basis.size
+
     def cost(self, x0: State) -> float:
         """Return the least cost from the state x0 at t = 0. Collective.
 
@@ -92,8 +103,14 @@ class Solution:
         `eigenfunction_0`, …; an eigenfunction beyond the rank of P is written as zero.
         """
         with together(self._space.comm):
-            times = [checks.time(t, self.horizon, "t") for t in np.atleast_1d(times)]
-            count = checks.count(eigenfunctions, "eigenfunctions") if eigenfunctions != 0 else 0
+            times = [
+                checks.time(t, self.horizon, "t") for t in checks.array(times, "times").ravel()
+            ]
+            count = (
+                checks.count(eigenfunctions, "eigenfunctions")
+                if checks.number(eigenfunctions, "eigenfunctions")
+                else 0
+            )
         if count:
             self.at(0.0)  # a P of full rank is refused before the file is opened
         names = [f"gain_{i}" for i in range(self._result.task.plant.inputs)]
@@ -101,7 +118,7 @@ class Solution:
         controller = self.controller()
         with contextlib.closing(self._space.writer(Path(path), names)) as writer:
             for t in times:
-                fields = controller.gain(t)
+                fields = list(controller.gain(t))
                 fields += self.at(self.horizon - t).eigenfunctions()[:count] if count else []
                 values = np.zeros((len(self._space.lift), len(names)))
                 for i, field in enumerate(fields):

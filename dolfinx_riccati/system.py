@@ -1,11 +1,22 @@
 """The controlled system, from weak forms or from matrices."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from mpi4py import MPI
 
 from dolfinx_riccati.fem import assembly
+from dolfinx_riccati.fem.kinds import (
+    Columns,
+    Constant,
+    Constraints,
+    DirichletBC,
+    EntityMaps,
+    Form,
+    Functional,
+    FunctionSpace,
+    Matrix,
+    Varying,
+)
 from dolfinx_riccati.linalg.parallel import one_thread, phase
 from dolfinx_riccati.model import matrices
 from dolfinx_riccati.model.plant import Plant
@@ -20,14 +31,16 @@ class System:
     @classmethod
     def from_forms(
         cls,
-        a: Any,
-        inputs: Sequence[Any],
-        outputs: Sequence[Any] = (),
-        mass: Any = None,
-        bcs: Sequence[Any] = (),
-        constraints: Any = None,
-        time: Any = None,
-        source: Any = None,
+        a: Form,
+        inputs: Sequence[Functional],
+        outputs: Sequence[Functional] = (),
+        mass: Form | None = None,
+        bcs: Sequence[DirichletBC] = (),
+        constraints: Constraints | None = None,
+        time: Constant | None = None,
+        source: Functional | None = None,
+        *,
+        entity_maps: EntityMaps | None = None,
     ) -> "System":
         """Assemble m(x', v) + a(x, v) = Σ uᵢ bᵢ(v) + f(v), with yⱼ = cⱼ(x). Collective.
 
@@ -40,21 +53,24 @@ class System:
             constraints: From `periodic`, a `dolfinx_mpc.MultiPointConstraint`, or a list of them.
             time: The `fem.Constant` that stands for the plant's time in the forms.
             source: The linear form f.
+            entity_maps: As for `fem.form`, if the forms have terms on submeshes.
         """
         with one_thread(), phase("Assemble"):
             return cls(
-                assembly.from_forms(a, inputs, outputs, mass, bcs, constraints, time, source)
+                assembly.from_forms(
+                    a, inputs, outputs, mass, bcs, constraints, time, source, entity_maps
+                )
             )
 
     @classmethod
     def from_matrices(
         cls,
-        A: Any,
-        B: Any,
-        C: Any = None,
-        mass: Any = None,
+        A: Varying[Matrix],
+        B: Varying[Columns],
+        C: Varying[Columns] | None = None,
+        mass: Matrix | None = None,
         comm: MPI.Intracomm | None = None,
-        source: Any = None,
+        source: Varying[Columns] | None = None,
     ) -> "System":
         """Copy and distribute the matrices of M x' = A x + B u + f, y = C x. Collective.
 
@@ -72,6 +88,21 @@ class System:
         with one_thread(), phase("Assemble"):
             return cls(matrices.from_matrices(A, B, [] if C is None else C, mass, comm, source))
 
+    def __repr__(self) -> str:
+        varying = ", which varies with time" * bool(self._plant.varying())
+        sizes = f"{self.dofs} unknowns, {self.inputs} inputs and {self.outputs} outputs"
+        return f"<System with {sizes}{varying}>"
+
+    @property
+    def inputs(self) -> int:
+        """The number of inputs."""
+        return self._plant.inputs
+
+    @property
+    def outputs(self) -> int:
+        """The number of outputs."""
+        return self._plant.outputs
+
     @property
     def comm(self) -> MPI.Intracomm:
         """A communicator of the ranks that hold the system. It belongs to the library."""
@@ -83,6 +114,6 @@ class System:
         return int(self._plant.space.M.getSize()[0])
 
     @property
-    def function_space(self) -> Any:
+    def function_space(self) -> FunctionSpace | None:
         """The DOLFINx space of the states, or None for a system from matrices."""
-        return getattr(self._plant.space, "V", None)
+        return self._plant.space.function_space

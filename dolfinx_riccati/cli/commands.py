@@ -94,10 +94,7 @@ def _gain_times(problem: RiccatiProblem, args: Namespace) -> Array:
         return np.zeros(1)
     count = args.steps + 1 if args.steps and 0 < args.steps <= 1000 else 101
     count = count if args.samples is None else checks.count(args.samples, "--samples")
-    if (
-        args.output
-        and count * problem.system._plant.inputs * problem.system.dofs > _MAX_GAIN_ENTRIES
-    ):
+    if args.output and count * problem.system.inputs * problem.system.dofs > _MAX_GAIN_ENTRIES:
         raise ValueError(f"The gains at {count} times exceed 2 GB. Ask for fewer with --samples.")
     return np.linspace(0, problem.horizon, count)
 

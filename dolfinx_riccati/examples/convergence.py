@@ -35,6 +35,10 @@ class Study:
     #: For each nx, how far the three largest eigenvalues of the exact flow are from the continuum.
     eigenvalue_errors: dict[int, Array]
 
+    def __repr__(self) -> str:
+        nx, steps = max(self.errors)
+        return f"<Study of {self.method} up to nx {nx} and {steps} steps>"
+
     def orders(self) -> dict[str, dict[int, float]]:
         """Return observed orders, each under the finer of the two nx or step counts it compares.
 

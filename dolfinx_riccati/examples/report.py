@@ -9,6 +9,7 @@ import numpy as np
 
 from dolfinx_riccati.examples import figures
 from dolfinx_riccati.fem.evaluation import evaluation_rows
+from dolfinx_riccati.fem.kinds import State
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import on_root
 from dolfinx_riccati.problem import RiccatiProblem
@@ -29,7 +30,7 @@ def spectrum(solution: Solution) -> tuple[Array, list[Array]]:
 
 
 def plot_heat(
-    problem: RiccatiProblem, solution: Solution, x0: Any, path: str | os.PathLike[str]
+    problem: RiccatiProblem, solution: Solution, x0: State, path: str | os.PathLike[str]
 ) -> None:
     """Draw the gain, P, and runs from x0 with and without control. Collective.
 

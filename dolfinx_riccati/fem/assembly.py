@@ -5,13 +5,16 @@ from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_riccati.fem import constraints as constraining
-from dolfinx_riccati.fem.forms import Assembler, as_list, space_of
+from dolfinx_riccati.fem.forms import Assembler, as_list, spaces_of, split
+from dolfinx_riccati.fem.parts import Parts
+from dolfinx_riccati.fem.pressure import warn_of_pressure
 from dolfinx_riccati.fem.space import FormSpace
 from dolfinx_riccati.linalg import blocks
-from dolfinx_riccati.linalg.parallel import private, total
+from dolfinx_riccati.linalg.parallel import largest, private, total
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.terms import Term
 from dolfinx_riccati.support.arrays import Array
@@ -29,24 +32,32 @@ def from_forms(
     constraints: Any,
     time: Any,
     source: Any,
+    entity_maps: Any,
 ) -> Plant:
     """Check and assemble the forms of a plant, and eliminate its constraints. Collective."""
-    V = space_of(a, 2, "a")
-    if V.mesh.geometry.x.dtype != np.float64:
+    given = {"a": a} | ({} if mass is None else {"mass": mass})
+    for name, form in given.items():
+        split(form, 2, name)
+    spaces = spaces_of(*given.values())
+    if any(V.mesh.geometry.x.dtype != np.float64 for V in spaces):
         raise ValueError("The mesh must have coordinates in double precision.")
-    comm = private(V.mesh.comm)
-    assembler, bcs = Assembler(comm, V, time), as_list(() if bcs is None else bcs)
+    parts = Parts(private(spaces[0].mesh.comm), spaces)
+    assembler, bcs = Assembler(parts, time, entity_maps), as_list(bcs)
     if mass is None:
-        mass = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx(domain=V.mesh)
+        mass = _inner_product(spaces)
     if assembler.varies(mass):
         raise ValueError(
             "A time-dependent mass is not supported. Use a constant mass instead: divide the "
             "equation by its factor, which moves the time dependence into a and the inputs."
         )
-    if time is not None and any(getattr(bc, "g", None) is time._cpp_object for bc in bcs):
-        raise ValueError("Dirichlet values cannot depend on time. Use a Robin term with source=.")
     stiffness, metric = assembler.compile(a, 2, "a"), assembler.compile(mass, 2, "mass")
-    elimination = constraining.eliminate(comm, V, bcs, constraints)
+    elimination = constraining.eliminate(parts, bcs, as_list(constraints))
+    values = []
+    for t in 0.0, _PROBE_TIMES[0]:
+        with assembler.at(t):
+            values.append(constraining.dirichlet(parts, bcs)[1])
+    if largest(parts.comm, values[0] - values[1]):
+        raise ValueError("Dirichlet values cannot depend on time. Use a Robin term with source=.")
     space = FormSpace(assembler, assembler.matrix(metric, "mass"), elimination)
     lifted = elimination is not None and elimination.g is not None
 
@@ -55,6 +66,10 @@ def from_forms(
             matrix = assembler.matrix(stiffness, "a")
         matrix.scale(-1.0)
         return matrix
+
+    if "mass" not in given and (len(spaces) > 1 or spaces[0].ufl_element().is_mixed):
+        with blocks.temporary(full_matrix(0.0)) as matrix:
+            warn_of_pressure(parts, matrix)
 
     def dynamics(t: float) -> PETSc.Mat:
         matrix = full_matrix(t)
@@ -73,13 +88,22 @@ def from_forms(
         return space.reduce(f)
 
     B, B_varies = _loads(space, assembler, as_list(inputs), "inputs")
-    C, C_varies = _loads(space, assembler, as_list(() if outputs is None else outputs), "outputs")
+    C, C_varies = _loads(space, assembler, as_list(outputs), "outputs")
     return Plant(
         space,
         Term(dynamics, assembler.varies(a)),
         Term(lambda t: space.reduce(B(t)), B_varies),
         Term(lambda t: space.reduce_rows(C(t)), C_varies),
         Term(forcing, load_varies or (lifted and assembler.varies(a))),
+    )
+
+
+def _inner_product(spaces: list[fem.FunctionSpace]) -> ufl.Form:
+    """Return the L² inner product."""
+    numbers = range(len(spaces)) if len(spaces) > 1 else [None]
+    return sum(
+        ufl.inner(ufl.TrialFunction(V, part), ufl.TestFunction(V, part)) * ufl.dx(domain=V.mesh)
+        for V, part in zip(spaces, numbers, strict=True)
     )
 
 

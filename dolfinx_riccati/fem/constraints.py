@@ -13,6 +13,7 @@ from petsc4py import PETSc
 
 from dolfinx_riccati.fem import cells
 from dolfinx_riccati.fem.evaluation import coordinates
+from dolfinx_riccati.fem.parts import Parts
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import largest, together
 from dolfinx_riccati.model.space import Elimination
@@ -21,6 +22,9 @@ from dolfinx_riccati.support.arrays import Array, Indices
 
 # Each pass doubles the length of the chains that are resolved.
 _MAX_PASSES = 6
+# The weights of a tie add up to about 1. One below the first of these is left over from locating
+# the partner, and one within the second of 1 is the whole.
+_NO_WEIGHT, _WHOLE_WEIGHT = 1e-8, 1e-12
 
 
 @dataclass(frozen=True)
@@ -31,49 +35,36 @@ class Constraint:
     slaves: Indices
     rows: scipy.sparse.csr_array
 
-
-def belongs_to(V: fem.FunctionSpace, part: Any) -> bool:
-    """Tell whether a space is V or one of its subspaces."""
-    return bool(V._cpp_object.contains(getattr(part, "_cpp_object", part)))
+    def __repr__(self) -> str:
+        return f"<Constraint that ties {len(self.slaves)} of this rank's coefficients to others>"
 
 
-def same_numbering(V: fem.FunctionSpace, other: fem.FunctionSpace) -> bool:
-    """Tell whether two spaces number this rank's coefficients alike. Ghosts may differ."""
-    return other is V or (
-        other.mesh is V.mesh
-        and other.ufl_element() == V.ufl_element()
-        and not len(other.component())
-        and np.array_equal(other.dofmap.list, V.dofmap.list)
-    )
-
-
-def eliminate(
-    comm: MPI.Intracomm, V: fem.FunctionSpace, bcs: Sequence[Any], constraints: Any
-) -> Elimination | None:
+def eliminate(parts: Parts, bcs: Sequence[Any], constraints: Sequence[Any]) -> Elimination | None:
     """Solve the constraints for the coefficients that they tie or fix, if any. Collective."""
-    given = constraints if isinstance(constraints, list | tuple) else [constraints]
+    comm, (fixed, g) = parts.comm, dirichlet(parts, bcs)
     with together(comm):
-        checked = [_checked(V, item) for item in given if item is not None]
-        fixed, g = _dirichlet(V, bcs)
+        checked = [_checked(parts, item) for item in constraints if item is not None]
     if not checked and not bcs:
         return None
-    layout = blocks.offsets(comm, len(fixed))
-    start, shape = layout[comm.rank], (len(fixed), layout[-1])
+    start, shape = parts.layout[comm.rank], (parts.owned, parts.layout[-1])
     tied, relations = _merge(checked, shape, start)
     own = np.flatnonzero(~tied | fixed)
     identity = scipy.sparse.csr_array((np.ones(len(own)), (own, own + start)), shape=shape)
     rows = identity + blocks.scale_rows(relations, 1.0 * ~fixed)
     free = np.flatnonzero(~fixed & ~tied)
-    with blocks.temporary(_resolve(comm, V, rows, tied & ~fixed)) as T:
+    with blocks.temporary(_resolve(parts, rows, tied & ~fixed)) as T:
         K, lift = _columns(comm, T, free), blocks.times(T, g[:, None])
     # A Dirichlet condition overrides a tie, which then holds only if the partner is fixed too.
     with blocks.temporary(blocks.sparse(comm, relations)) as ties:
-        state = blocks.times(K, np.random.default_rng(0).uniform(1, 2, (K.getLocalSize()[1], 1)))
-        loose = np.abs(blocks.times(ties, state))[:, 0] > 1e-8
-    _refuse(
-        comm, V, loose & fixed, "A Dirichlet condition fixes the node at {} but not its partner."
-    )
+        free_state = blocks.times(K, _generic(K.getLocalSize()[1], comm))
+        loose = np.abs(blocks.times(ties, free_state))[:, 0] > _NO_WEIGHT
+    _refuse(parts, loose & fixed, "A Dirichlet condition fixes the node at {} but not its partner.")
     return Elimination(K, free, lift if largest(comm, lift) else None)
+
+
+def _generic(count: int, comm: MPI.Intracomm) -> Array:
+    """Return a column of seeded numbers near 1, in which the weights of a tie do not cancel."""
+    return np.random.default_rng(comm.rank).uniform(1, 2, (count, 1))
 
 
 def _columns(comm: MPI.Intracomm, T: PETSc.Mat, rows: Indices) -> PETSc.Mat:
@@ -87,7 +78,8 @@ def _columns(comm: MPI.Intracomm, T: PETSc.Mat, rows: Indices) -> PETSc.Mat:
         return blocks.detached(T.matMult(selection))
 
 
-def _checked(V: fem.FunctionSpace, item: Any) -> Constraint:
+def _checked(parts: Parts, item: Any) -> Constraint:
+    """Return a constraint in the joint numbering of the parts."""
     if not isinstance(item, Constraint):
         if not all(hasattr(type(item), name) for name in ("slaves", "masters", "coefficients")):
             raise TypeError(
@@ -95,9 +87,11 @@ def _checked(V: fem.FunctionSpace, item: Any) -> Constraint:
                 f"not {type(item).__name__}."
             )
         item = _from_mpc(item)
-    if not (belongs_to(V, item.V) or same_numbering(V, item.V)):
+    if (part := parts.holding(item.V)) is None:
         raise ValueError("A constraint is on a different function space than the form a.")
-    return item
+    return Constraint(
+        item.V, item.slaves + parts.slices[part].start, parts.columns(part, item.rows)
+    )
 
 
 def _from_mpc(mpc: Any) -> Constraint:
@@ -111,18 +105,24 @@ def _from_mpc(mpc: Any) -> Constraint:
     return Constraint(V, slaves, scipy.sparse.csr_array((*entries, starts), shape=shape)[slaves])
 
 
-def _dirichlet(V: fem.FunctionSpace, bcs: Sequence[Any]) -> tuple[Any, Array]:
-    """Return which owned coefficients are fixed, and their values."""
-    fixed, values = np.zeros(cells.owned_dofs(V), dtype=bool), fem.Function(V).x.array
-    for i, bc in enumerate(bcs):
-        if not isinstance(bc, fem.DirichletBC):
-            raise TypeError(f"bcs[{i}] must come from fem.dirichletbc, not be {type(bc).__name__}.")
-        if not belongs_to(V, bc.function_space):
-            raise ValueError(f"bcs[{i}] is on a different function space than the form a.")
-        dofs, owned = bc.dof_indices()
-        fixed[dofs[:owned]] = True
-        bc.set(values)
-    return fixed, checks.array(values[: len(fixed)].copy(), "A Dirichlet value")
+def dirichlet(parts: Parts, bcs: Sequence[Any], name: str = "bcs") -> tuple[Any, Array]:
+    """Return which own coefficients are fixed, and their values. Collective."""
+    fixed, values = np.zeros(parts.owned, dtype=bool), np.zeros(parts.owned)
+    local = [fem.Function(V).x.array for V in parts.spaces] if bcs else []
+    with together(parts.comm):
+        for i, bc in enumerate(bcs):
+            if not isinstance(bc, fem.DirichletBC):
+                raise TypeError(
+                    f"{name}[{i}] must come from fem.dirichletbc, not be {type(bc).__name__}."
+                )
+            if (part := parts.holding(bc.function_space)) is None:
+                raise ValueError(f"{name}[{i}] is on a different function space than the form a.")
+            # The count of owned dofs that comes with these holds only if they were sorted.
+            dofs, own = bc.dof_indices()[0], parts.slices[part]
+            dofs = dofs[dofs < own.stop - own.start]
+            bc.set(local[part])
+            fixed[own][dofs], values[own][dofs] = True, local[part][dofs]
+        return fixed, checks.array(values, "A Dirichlet value")
 
 
 def _merge(
@@ -134,7 +134,7 @@ def _merge(
         rows = constraint.rows.tocoo()
         slave = constraint.slaves[rows.row]
         # A node that a map leaves in place, as on an axis of rotation, is not constrained.
-        itself = slave[(rows.col == slave + start) & (np.abs(rows.data - 1) < 1e-12)]
+        itself = slave[(rows.col == slave + start) & (np.abs(rows.data - 1) < _WHOLE_WEIGHT)]
         new = np.zeros_like(tied)
         new[constraint.slaves] = True
         new[itself] = False
@@ -146,23 +146,24 @@ def _merge(
     return tied, relations
 
 
-def _resolve(comm: MPI.Intracomm, V: fem.FunctionSpace, rows: Any, tied: Any) -> PETSc.Mat:
+def _resolve(parts: Parts, rows: Any, tied: Any) -> PETSc.Mat:
     """Substitute x = T x into itself until no tied coefficient depends on another."""
-    T = blocks.sparse(comm, rows)
-    marks = tied[:, None] * np.random.default_rng(comm.rank).uniform(1, 2, (len(tied), 1))
+    comm = parts.comm
+    T, marks = blocks.sparse(comm, rows), tied[:, None] * _generic(len(tied), comm)
     for _ in range(_MAX_PASSES):
         chained = blocks.times(T, marks)[:, 0] != 0
         if not largest(comm, chained):
             break
         with blocks.temporary(T):
             T = blocks.detached(T.matMult(T))
-    _refuse(comm, V, chained, "The constraints on the node at {} depend on each other in a circle.")
+    _refuse(parts, chained, "The constraints on the node at {} depend on each other in a circle.")
     return T
 
 
-def _refuse(comm: MPI.Intracomm, V: fem.FunctionSpace, offending: Any, message: str) -> None:
-    with together(comm):
-        for field in cells.fields(V) if offending.any() else ():
-            dofs, x = cells.nodes(field, "A constraint")
-            if offending[dofs].any():
-                raise ValueError(message.format(coordinates(V.mesh, x[offending[dofs]][0])))
+def _refuse(parts: Parts, offending: Any, message: str) -> None:
+    with together(parts.comm):
+        for V, own in zip(parts.spaces, parts.slices, strict=True):
+            for field in cells.fields(V) if offending[own].any() else ():
+                dofs, x = cells.nodes(field, "A constraint")
+                if (marked := offending[own][dofs]).any():
+                    raise ValueError(message.format(coordinates(V.mesh, x[marked][0])))

@@ -13,11 +13,11 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_riccati.fem import cells
-from dolfinx_riccati.fem.constraints import same_numbering
 from dolfinx_riccati.fem.evaluation import evaluation_rows
 from dolfinx_riccati.fem.forms import Assembler, as_list
 from dolfinx_riccati.fem.labels import labels
 from dolfinx_riccati.fem.output import FieldWriter
+from dolfinx_riccati.fem.parts import Parts, same_numbering
 from dolfinx_riccati.fem.points import Point
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import total
@@ -31,37 +31,53 @@ class FormSpace(Space):
 
     def __init__(self, assembler: Assembler, mass: PETSc.Mat, elimination: Elimination | None):
         super().__init__(mass, elimination)
-        self.V, self._assembler = assembler.V, assembler
+        self._assembler, self._parts, self.time = assembler, assembler.parts, assembler.time
+        spaces = self._parts.spaces
+        self.function_space = spaces[0] if len(spaces) == 1 else ufl.MixedFunctionSpace(*spaces)
         self._injections: weakref.WeakKeyDictionary[Space, PETSc.Mat] = weakref.WeakKeyDictionary()
-        self._accepted = self.V
+        self._accepted = list(spaces)
 
     def values(self, x: State, name: str) -> Array:
-        """Return this rank's coefficients of a function. Does not communicate."""
-        if not isinstance(x, fem.Function):
-            raise TypeError(f"{name} must be a fem.Function, not {type(x).__name__}.")
-        if x.function_space is not self._accepted and not same_numbering(self.V, x.function_space):
-            raise ValueError(f"{name} is on a different function space than the system.")
-        self._accepted = x.function_space
-        return checks.array(x.x.array[: len(self.lift)], name)
+        """Return this rank's coefficients of a function, or of one for each part."""
+        functions, spaces = x if isinstance(x, list | tuple) else [x], self._parts.spaces
+        if len(functions) != len(spaces) or not all(isinstance(f, fem.Function) for f in functions):
+            wanted = "a fem.Function" if len(spaces) == 1 else f"{len(spaces)} fem.Functions"
+            raise TypeError(f"{name} must be {wanted}, not {type(x).__name__}.")
+        values = np.empty(self._parts.owned)
+        for i, (function, own) in enumerate(zip(functions, self._parts.slices, strict=True)):
+            V = function.function_space
+            if V is not self._accepted[i] and not same_numbering(spaces[i], V):
+                raise ValueError(f"{name} is on a different function space than the system.")
+            self._accepted[i] = V
+            values[own] = checks.array(function.x.array[: own.stop - own.start], name)
+        return values
 
-    def state(self, values: Array, like: State = None) -> fem.Function:
-        """Return a new function with these owned coefficients."""
-        function = fem.Function(self.V)
-        function.x.array[: len(values)] = values
-        function.x.scatter_forward()
-        return function
+    def state(self, values: Array, like: State = None) -> State:
+        """Return a new function with these own coefficients, or one for each part."""
+        functions = tuple(fem.Function(V) for V in self._parts.spaces)
+        for function, own in zip(functions, self._parts.slices, strict=True):
+            function.x.array[: own.stop - own.start] = values[own]
+            function.x.scatter_forward()
+        return functions if len(functions) > 1 else functions[0]
 
-    def gains(self, block: Array) -> list[fem.Function]:
+    def gains(self, block: Array) -> list[State]:
         """Return the functions that represent the gains in the inner product of the mass."""
         return [self.state(column) for column in self.expand(block).T]
 
     def labels(self) -> Array:
         """Label each coefficient with its point and the number of its scalar field."""
-        return labels(self.V)
+        tables, fields = [], 0
+        for V in self._parts.spaces:
+            tables.append(labels(V))
+            tables[-1][:, 3] += fields
+            fields += len(list(cells.fields(V)))
+        return np.vstack(tables)
 
     def writer(self, path: Path, names: list[str]) -> Writer:
-        """Open a ParaView file for fields with these names."""
-        return FieldWriter(self.comm, self.V, path, names)
+        """Open a ParaView file for fields with these names, or a numbered one for each part."""
+        if len(self._parts.spaces) == 1:
+            return FieldWriter(self.comm, self.function_space, path, names)
+        return _PartWriters(self._parts, path, names)
 
     def at_time(self, t: float) -> AbstractContextManager[None]:
         """Return a context in which forms are assembled at the plant's time t."""
@@ -102,24 +118,46 @@ class FormSpace(Space):
         """Interpolate functions of a space that is nested in this one."""
         if not isinstance(other, FormSpace):
             raise ValueError("One operator comes from forms and the other from matrices.")
-        if other.V is self.V:
+        if list(map(id, other._parts.spaces)) == list(map(id, self._parts.spaces)):
             return block
         if other not in self._injections:
             self._injections[other] = self._injection(other)
         return blocks.times(self._injections[other], block)
 
     def _injection(self, other: "FormSpace") -> PETSc.Mat:
-        mine, theirs = list(cells.fields(self.V)), list(cells.fields(other.V))
+        mine, theirs = (
+            [(i, field) for i, V in enumerate(space._parts.spaces) for field in cells.fields(V)]
+            for space in (self, other)
+        )
         if len(mine) != len(theirs):
             raise ValueError("The operators' spaces have different numbers of fields.")
         dofs, rows = [], []
-        for field, source in zip(mine, theirs, strict=True):
+        for (i, field), (j, source) in zip(mine, theirs, strict=True):
             own, x = cells.nodes(field, "A distance across meshes")
-            dofs.append(own)
+            dofs.append(own + self._parts.slices[i].start)
             complaint = "The operators' meshes are not nested: only one holds the point {}."
-            rows.append(evaluation_rows(self.comm, source, x, complaint))
+            rows.append(other._parts.columns(j, evaluation_rows(self.comm, source, x, complaint)))
         ordered = scipy.sparse.vstack(rows, "csr")[np.argsort(np.concatenate(dofs))]
         return blocks.sparse(self.comm, ordered, len(other.lift))
+
+
+class _PartWriters:
+    """One ParaView file for each part, as the parts may lie on different meshes."""
+
+    def __init__(self, parts: Parts, path: Path, names: list[str]) -> None:
+        self._slices = parts.slices
+        self._writers = [
+            FieldWriter(parts.comm, V, path.with_stem(f"{path.stem}_{i}"), names)
+            for i, V in enumerate(parts.spaces)
+        ]
+
+    def write(self, t: float, values: Array) -> None:
+        for writer, own in zip(self._writers, self._slices, strict=True):
+            writer.write(t, values[own])
+
+    def close(self) -> None:
+        for writer in self._writers:
+            writer.close()
 
 
 def warn_of_zero(name: str) -> None:

@@ -25,7 +25,9 @@ class SolverOptions:
         given = {} if given is None else given
         if not (isinstance(given, Mapping) and all(isinstance(name, str) for name in given)):
             raise TypeError("petsc_options must be a dictionary from option names to values.")
-        if prefix is not None and not (isinstance(prefix, str) and prefix[:1].isalpha()):
+        if not isinstance(prefix, str | None):
+            raise TypeError(f"petsc_options_prefix must be a string, not {type(prefix).__name__}.")
+        if prefix is not None and not prefix[:1].isalpha():
             raise ValueError(f"petsc_options_prefix must start with a letter, not be {prefix!r}.")
         return cls({name.lstrip("-"): value for name, value in given.items()}, prefix or cls.prefix)
 

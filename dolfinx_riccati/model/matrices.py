@@ -13,9 +13,10 @@ from dolfinx_riccati.linalg import blocks, distribute
 from dolfinx_riccati.linalg.parallel import private, together
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.space import Rows, Space, State
-from dolfinx_riccati.model.terms import Term, constant, is_function
+from dolfinx_riccati.model.terms import Term, constant
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
+from dolfinx_riccati.support.checks import is_function
 
 T = TypeVar("T")
 

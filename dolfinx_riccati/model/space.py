@@ -71,6 +71,10 @@ class Space(abc.ABC):
     constraints K is None. All methods but `values` are collective.
     """
 
+    #: What only a space from forms has: the user's function space, and the time's constant.
+    function_space: Any = None
+    time: Any = None
+
     def __init__(self, mass: PETSc.Mat, elimination: Elimination | None = None) -> None:
         self.comm, self.full_mass = blocks.communicator(mass), mass
         self.K = None if elimination is None else elimination.K

@@ -13,13 +13,9 @@ from dolfinx_riccati.dense import piecewise
 from dolfinx_riccati.linalg.distribute import require_same
 from dolfinx_riccati.linalg.parallel import on_root, together
 from dolfinx_riccati.support.arrays import Array
+from dolfinx_riccati.support.checks import is_function
 
 T = TypeVar("T")
-
-
-def is_function(value: Any) -> bool:
-    """Tell a function of time from data; PETSc matrices are callable too."""
-    return callable(value) and not isinstance(value, PETSc.Object)
 
 
 class Term(Generic[T]):

@@ -9,9 +9,34 @@ import scipy.sparse
 
 from dolfinx_riccati.support.arrays import Array, symmetric
 
+# Objects of these packages can be called or indexed without being functions of time or arrays.
+_FEM_PACKAGES = {"ufl", "dolfinx", "basix", "petsc4py", "slepc4py"}
+
+
+def _is_fem_object(value: Any) -> bool:
+    return any(kind.__module__.partition(".")[0] in _FEM_PACKAGES for kind in type(value).__mro__)
+
+
+def is_function(value: Any) -> bool:
+    """Tell a Python function from data; forms, expressions and PETSc objects are callable too."""
+    return callable(value) and not _is_fem_object(value)
+
+
+def _numeric(value: Any, name: str) -> Any:
+    """Replace each fem.Constant by its value, and refuse what NumPy would index for ever."""
+    if isinstance(value, list | tuple):
+        return [item if isinstance(item, float | int) else _numeric(item, name) for item in value]
+    if type(value).__name__ == "Constant" and isinstance(getattr(value, "value", 0), np.ndarray):
+        return value.value.copy()
+    if _is_fem_object(value):
+        raise TypeError(f"{name} must be made of real numbers, not be a {type(value).__name__}.")
+    return value
+
 
 def number(value: Any, name: str) -> float:
     """Return a real number that is not NaN."""
+    if isinstance(value := _numeric(value, name), np.ndarray) and not value.ndim:
+        value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, not {type(value).__name__}.")
     if math.isnan(value):
@@ -48,14 +73,21 @@ def time(value: Any, horizon: float, name: str) -> float:
 
 def choice(value: Any, name: str, allowed: tuple[str, ...]) -> str:
     """Return one of the allowed words."""
-    if not isinstance(value, str) or value not in allowed:
+    if not isinstance(value, str | None):
+        raise TypeError(f"{name} must be a string, not {type(value).__name__}.")
+    if value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
     return value
 
 
 def array(value: Any, name: str) -> Array:
     """Return a dense array of finite real numbers, in double precision."""
-    result = np.asarray(value.toarray() if scipy.sparse.issparse(value) else value)
+    try:
+        result = (
+            value.toarray() if scipy.sparse.issparse(value) else np.asarray(_numeric(value, name))
+        )
+    except ValueError:
+        raise ValueError(f"{name} has rows of different lengths.") from None
     if result.dtype.kind == "c":
         raise ValueError(f"{name} is complex; only real data are supported.")
     if result.dtype.kind not in "biuf":
@@ -74,11 +106,14 @@ def vector(value: Any, size: int, name: str) -> Array:
 
 
 def weight(value: Any, size: int, name: str, *, definite: bool) -> Array:
-    """Return a symmetric positive (semi)definite matrix from a matrix, a scalar or None."""
+    """Return a symmetric (semi)definite matrix from one, its diagonal, a scalar or None."""
     given = array(1.0 if value is None else value, name)
+    if given.shape == (size,):
+        given = np.diag(given)
     if given.ndim and given.shape != (size, size) and not given.size == size == 1:
         raise ValueError(
-            f"{name} has shape {given.shape}; it must be a scalar or have shape ({size}, {size})."
+            f"{name} has shape {given.shape}; it must be a scalar, or have shape ({size},) or "
+            f"({size}, {size})."
         )
     matrix = given.reshape(size, size) if given.ndim else given * np.eye(size)
     # Inputs and outputs may have very different units, so judge the matrix with a unit diagonal.

@@ -6,6 +6,8 @@ from contextlib import AbstractContextManager
 
 from mpi4py import MPI
 
+from dolfinx_riccati.support.checks import is_function
+
 Observer = bool | Callable[[float], object] | None
 Guard = Callable[[MPI.Intracomm], AbstractContextManager[None]]
 
@@ -17,7 +19,7 @@ class Progress:
         self, comm: MPI.Intracomm, observer: Observer, title: str, together: Guard
     ) -> None:
         """Call a user's function inside `together`, which raises its errors on every rank."""
-        if not (observer is None or isinstance(observer, bool) or callable(observer)):
+        if not (observer is None or isinstance(observer, bool) or is_function(observer)):
             raise TypeError("progress must be True, False, None or a function of one number.")
         self._comm, self._done, self._bar = comm, 0.0, None
         self._together = together

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from petsc4py import PETSc
 
 from dolfinx_riccati.linalg.basis import Basis
-from support.common import assert_close
+from support.common import COMM, assert_close
 from support.dense import rod
 
 D = rod(60)
@@ -30,3 +31,11 @@ def test_span_is_orthonormal_and_complete_whatever_the_scales(seed, rank, decade
     norms = np.abs(block).max(axis=0)
     assert_close(V @ V.T @ D.M @ block / norms, block / norms, 1e-12)
     assert basis.size <= rank + 3
+
+
+@pytest.mark.slow
+def test_a_basis_has_room_for_more_entries_than_32_bits_can_count():
+    M = PETSc.Mat().createPython((2**24, 2**24), None, comm=COMM)
+    basis = Basis(M)
+    basis._reserve(129)  # the pages are never touched
+    assert COMM.allreduce(basis._storage.size) > 2**31
