@@ -19,11 +19,11 @@ _MIRROR = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 
 
 def read(file: IO[bytes]) -> Any:
-    """Read a real or integer matrix in coordinate or array form."""
+    """Read a real or integer matrix in coordinate or array form, or a pattern of ones."""
     wide = file.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
     file.seek(0)
     with io.TextIOWrapper(file, "utf-16" if wide else "utf-8-sig", errors="replace") as text:
-        layout, mirror = _banner(text)
+        layout, mirror, pattern = _banner(text)
         lines = (line for line in text if line.strip() and not line.lstrip().startswith("%"))
         sizes = next(lines, "").partition("%")[0].split()
         if len(sizes) != (3 if layout == "coordinate" else 2) or not "".join(sizes).isdecimal():
@@ -42,12 +42,14 @@ def read(file: IO[bytes]) -> Any:
                 raise ValueError(
                     f"it is truncated or malformed: {str(error).split(';')[0]}"
                 ) from None
+    if pattern:
+        return _pattern(table, (rows, columns), stored[0], mirror)
     if stored:
         return _coordinate(table, (rows, columns), stored[0], mirror)
     return _array(table.ravel(), (rows, columns), mirror)
 
 
-def _banner(text: IO[str]) -> tuple[str, int]:
+def _banner(text: IO[str]) -> tuple[str, int, bool]:
     line = text.readline(1024)
     while line.isspace():
         line = text.readline(1024)
@@ -58,17 +60,19 @@ def _banner(text: IO[str]) -> tuple[str, int]:
     layout, field, symmetry = words[2:5]
     if field == "complex":
         raise ValueError("it is complex; only real data are supported")
-    if field == "pattern":
-        raise ValueError("it holds only a pattern, without values")
+    pattern = field == "pattern"
+    if pattern and (layout == "array" or symmetry == "skew-symmetric"):
+        raise ValueError("a pattern must be in coordinate form, and cannot be skew-symmetric")
     known = layout in ("coordinate", "array") and field in (
         "real",
         "double",
         "integer",
         "unsigned-integer",
+        "pattern",
     )
     if not known or symmetry not in _MIRROR:
         raise ValueError(f"its banner names the unknown kind '{' '.join(words[1:])}'")
-    return layout, _MIRROR[symmetry]
+    return layout, _MIRROR[symmetry], pattern
 
 
 def _require_count(found: int, expected: int) -> None:
@@ -90,6 +94,15 @@ def _coordinate(table: Any, shape: tuple[int, int], count: int, mirror: int) -> 
         off = i != j
         i, j, values = np.r_[i, j[off]], np.r_[j, i[off]], np.r_[values, mirror * values[off]]
     return scipy.sparse.coo_array((values, (i.astype(int) - 1, j.astype(int) - 1)), shape)
+
+
+def _pattern(table: Any, shape: tuple[int, int], count: int, mirror: int) -> Any:
+    """Put a 1 at each position that is listed, however often."""
+    _require_count(len(table), count)
+    if count and table.shape[1] != 2:
+        raise ValueError("it claims to be a pattern, but its entries are not 'row column'")
+    positions = np.unique(table.reshape(count, 2), axis=0)
+    return _coordinate(np.c_[positions, np.ones(len(positions))], shape, len(positions), mirror)
 
 
 def _array(values: Any, shape: tuple[int, int], mirror: int) -> Any:

@@ -159,6 +159,7 @@ class Bomb:
 
 
 HEADER = b"%%MatrixMarket matrix coordinate real general\n"
+PATTERN = HEADER.replace(b"real", b"pattern")
 FAULTS = {
     "which of E and M is the mass": partial(write_mat, M=E),
     "which of A and a is A": partial(write_mat, a=A),
@@ -189,7 +190,11 @@ FAULTS = {
     "malformed.*1,5": partial(write_folder, A=HEADER + b"6 6 1\n1 1 1,5\n"),
     "indices start at 1": partial(write_folder, A=HEADER + b"6 6 1\n0 0 1\n"),
     "both triangles": partial(write_folder, E=market(CLEAN["E"]).replace(b"general", b"symmetric")),
-    "only a pattern": partial(write_folder, A=market(CSR, field="pattern")),
+    "claims to be a pattern": partial(write_folder, A=PATTERN + b"6 6 1\n1 1 2.5\n"),
+    "C.mtx: it is truncated": partial(write_folder, C=PATTERN + b"2 6 2\n1 1\n"),
+    "cannot be skew": partial(
+        write_folder, A=PATTERN.replace(b"general", b"skew-symmetric") + b"6 6 1\n2 1\n"
+    ),
     "(?#mtx)above the limit": partial(write_folder, A=HEADER + b"6 6 90000000000\n"),
     "(?#petsc)above the limit": partial(
         write_folder, A=np.array([1211216, 2e9, 2e9, 5], ">i4").tobytes()
@@ -205,3 +210,23 @@ def test_faults_get_one_line_with_the_file_and_the_cause(folder, cause):
     once(lambda: FAULTS[cause](folder / "model"))
     one_line = rf"\A{folder}/model.*{cause}.*(\nRaised on rank 0\.)?\Z"  # pytest appends notes
     assert_raises_everywhere(ValueError, one_line, lambda: dr.read_problem(folder / "model", 1.0))
+
+
+def assert_reads_as(path, dense=DENSE, **options):
+    """Compare P and the gain, which sees the sign of B, with those of the dense solver."""
+    solution = dr.read_problem(path, 1.0, **options).solve()
+    P = dense.integrate()(1.0)[0]
+    assert_close(solution.at(1.0).to_dense(), P, 1e-7)
+    assert_close(solution.controller().gain(0.0), dense.gain(0.0, P), 1e-6)
+
+
+def test_a_pattern_has_entries_of_one(folder):
+    files = {
+        "A": PATTERN.replace(b"general", b"symmetric") + b"6 6 3\n1 1\n3 2\n6 1\n",
+        "C": PATTERN + b"2 6 4\n1 2\n2 5\n2 1\n2 5\n",  # one position twice
+        "D": PATTERN + b"2 1 0\n",
+    }
+    once(lambda: write_folder(folder / "model", **files))
+    dynamics, outputs = np.zeros((6, 6)), np.zeros((2, 6))
+    dynamics[[0, 2, 1, 5, 0], [0, 1, 2, 0, 5]] = outputs[[0, 1, 1], [1, 4, 0]] = 1
+    assert_reads_as(folder / "model", DENSE.but(A=dynamics, C=outputs))
