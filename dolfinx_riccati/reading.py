@@ -26,12 +26,15 @@ def read_problem(
 ) -> RiccatiProblem:
     """Read M x' = A x + B u, y = C x, and an optional terminal factor G. Collective.
 
+    If M is negative definite, M, A and B are negated, which is the same system.
+
     Args:
         path: A .mat or .npz file, or a folder of Matrix Market or PETSc binary files.
         horizon: T, or `math.inf`.
         control_weight: R as for `RiccatiProblem`, or the name of a matrix in the file.
         output_weight: W, likewise.
         names: Other names for "A", "B", "C", "mass", "G" or "D"; None leaves a matrix out.
+            {"C": "B"} means C = Bᵀ.
         comm: The ranks to use. Each of them reads the file.
 
     Raises:

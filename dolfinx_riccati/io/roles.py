@@ -28,7 +28,8 @@ def read_matrices(
             found = sources.variables(path, stack)
             chosen = {role: _choose(found, role, names) for role in ROLES}
             chosen |= {role: _choose(found, role, weights) for role in weights}
-        return _read(path, {role: item for role, item in chosen.items() if item is not None})
+        present = {role: item for role, item in chosen.items() if item is not None}
+        return _with_positive_mass(_read(path, present))
 
 
 @contextlib.contextmanager
@@ -68,6 +69,10 @@ def _choose(found: list[Variable], role: str, names: Mapping[str, str | None]) -
 def _read(path: Path, chosen: dict[str, Variable]) -> dict[str, Any]:
     data: dict[str, Any] = {}
     for role, variable in chosen.items():
+        # One matrix in both parts is B, unless the file itself calls it C.
+        if role == "C" and variable is chosen["B"] and variable.names[0].upper() != "C":
+            data["C"] = data["B"].T
+            continue
         with blamed(str(path / variable.origin) if path.is_dir() else f"{path}: {variable.origin}"):
             value = _matrix(variable.read())
             if role == "D":
@@ -75,6 +80,16 @@ def _read(path: Path, chosen: dict[str, Variable]) -> dict[str, Any]:
                     raise ValueError("a non-zero feedthrough D is not supported")
             elif 0 not in value.shape or role in ("A", "B", "C"):  # MATLAB writes [] for "none"
                 data[role] = _oriented(value, role, data.get("A", value).shape[0])
+    return data
+
+
+def _with_positive_mass(data: dict[str, Any]) -> dict[str, Any]:
+    """Write M x' = A x + B u as -M x' = -A x - B u if M can only be negative definite.
+
+    The diagonal of a definite matrix has its sign. The system checks that it is definite.
+    """
+    if "mass" in data and np.all(data["mass"].diagonal() < 0):
+        return data | {role: -data[role] for role in ("mass", "A", "B")}
     return data
 
 

@@ -175,6 +175,8 @@ FAULTS = {
     "A.mtx: it contains NaN or Inf": partial(write_folder, A=HEADER + b"6 6 1\n1 1 inf\n"),
     "C must have 6 columns": partial(write_mat, C=C.T),
     "mass is singular": partial(write_mat, E=0 * E),
+    "(?#mixed signs)indefinite": partial(write_mat, E=np.diag([-1.0, -1, -1, -1, -1, 1])),
+    "(?#negative diagonal)indefinite": partial(write_mat, E=np.eye(6) - 2),
     "not a numeric matrix": partial(write_mat, A="text"),
     "pickled": partial(write_npz, A=np.array([Bomb()], dtype=object)),
     "empty": cut(write_mat, 0),
@@ -230,3 +232,31 @@ def test_a_pattern_has_entries_of_one(folder):
     dynamics, outputs = np.zeros((6, 6)), np.zeros((2, 6))
     dynamics[[0, 2, 1, 5, 0], [0, 1, 2, 0, 5]] = outputs[[0, 1, 1], [1, 4, 0]] = 1
     assert_reads_as(folder / "model", DENSE.but(A=dynamics, C=outputs))
+
+
+@pytest.mark.parametrize("storage", [np.asarray, sp.csc_matrix])
+def test_a_negative_definite_mass_gives_the_same_system(folder, storage):
+    once(lambda: write_mat(folder / "model", E=storage(-E), A=storage(-A), B=storage(-B)))
+    assert_reads_as(folder / "model")
+
+
+SQUARE = np.triu(np.arange(36.0).reshape(6, 6)) / 20
+
+
+@pytest.mark.parametrize("storage", [np.asarray, sp.csc_matrix])
+@pytest.mark.parametrize(
+    ("stored", "inputs"),
+    [(B, B), (B.T, B), (SQUARE[:, 3:], SQUARE[:, 3:]), (SQUARE, SQUARE)],
+    ids=["column", "row", "tall", "square"],
+)
+def test_naming_b_for_c_gives_its_transpose(folder, storage, stored, inputs):
+    once(lambda: write_mat(folder / "model", B=storage(stored)))
+    identity = np.eye(inputs.shape[1])
+    dense = DENSE.but(B=inputs, C=inputs.T, R=identity, W=identity)
+    assert_reads_as(folder / "model", dense, names={"C": "B"})
+
+
+def test_naming_c_for_b_leaves_c_as_it_is(folder):
+    once(lambda: write_mat(folder / "model", C=SQUARE))
+    dense = DENSE.but(B=SQUARE, C=SQUARE, R=np.eye(6), W=np.eye(6))
+    assert_reads_as(folder / "model", dense, names={"B": "C"})
