@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -39,14 +40,33 @@ def read_problem(
 
     Raises:
         ValueError: The file is ambiguous, damaged or unsuitable. The message names it.
+
+    Warns:
+        UserWarning: A or the mass looks like the one triangle in a PETSc SBAIJ file.
     """
     checks.positive(horizon, "horizon", infinite=True)
     weights = {"R": control_weight, "W": output_weight}
     named = {role: weight for role, weight in weights.items() if isinstance(weight, str)}
     with together(private(comm)):
-        data = weights | read_matrices(path := Path(path), names or {}, named)
+        matrices, triangles = read_matrices(path := Path(path), names or {}, named)
+    data = weights | matrices
+    if triangles:
+        warnings.warn(f"{path}: {_one_triangle(triangles)}.", stacklevel=2)
     with blamed(str(path), ValueError):
         if "G" in data and math.isinf(horizon):
             raise ValueError("an infinite horizon has no terminal cost; leave G out (--G none)")
-        system = System.from_matrices(data["A"], data["B"], data["C"], data.get("mass"), comm)
+        try:
+            system = System.from_matrices(data["A"], data["B"], data["C"], data.get("mass"), comm)
+        except ValueError as error:
+            if "mass" in triangles:  # the warning may be hidden, or shown only once
+                raise ValueError(f"{error} Note that {_one_triangle(triangles)}") from None
+            raise
     return RiccatiProblem(system, horizon, data.get("G"), data["R"], data["W"])
+
+
+def _one_triangle(files: Mapping[str, str]) -> str:
+    return (
+        f"only an upper triangle is stored in {' and '.join(files.values())}, and it is read as "
+        "the whole matrix. PETSc writes a symmetric SBAIJ matrix like that; if it was one, "
+        "convert it with mat.convert('aij') and write it again"
+    )

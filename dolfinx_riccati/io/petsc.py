@@ -7,6 +7,7 @@ one, so the few fields are read here.
 from typing import IO, Any
 
 import numpy as np
+import scipy.sparse
 
 from dolfinx_riccati.io.variables import compressed, require_within_limits
 
@@ -50,3 +51,19 @@ def _scalars(data: bytes, count: int) -> Any:
     if len(data) < 8 * count:  # half of a file in double precision would pass for single
         raise ValueError("it is truncated, or was written by a PETSc in single precision")
     raise ValueError("it is ambiguous: more data follow its first matrix")
+
+
+def looks_like_sbaij(matrix: Any) -> bool:
+    """Tell whether a matrix from `read` may be the upper triangle of a symmetric one.
+
+    SBAIJ stores the blocks on and above the diagonal, with their zeros, under the header of any
+    other matrix. So the entry farthest below the diagonal gives the size of the blocks.
+    """
+    if not scipy.sparse.issparse(matrix):
+        return False
+    entries = matrix.tocoo()
+    size = 1 + int(np.max(entries.row - entries.col, initial=0))
+    above = entries.col // size - entries.row // size
+    return bool(
+        matrix.shape[0] % size == 0 and np.all(above >= 0) and entries.data[above > 0].any()
+    )

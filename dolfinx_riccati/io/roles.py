@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from dolfinx_riccati.io import sources
+from dolfinx_riccati.io import petsc, sources
 from dolfinx_riccati.io.variables import Variable, require_within_limits
 from dolfinx_riccati.support import checks
 
@@ -18,8 +18,11 @@ ROLES = {"A": "A", "B": "B", "C": "C", "mass": "EM", "G": "G", "D": "D"}
 
 def read_matrices(
     path: Path, names: Mapping[str, str | None], weights: Mapping[str, str]
-) -> dict[str, Any]:
-    """Return the matrices of a file by their roles, with the weights that are named."""
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """Return the matrices of a file by their roles, with the weights that are named.
+
+    The second result has, by role, the names of the files that may hold just one triangle.
+    """
     if unknown := set(names) - set(ROLES):
         raise ValueError(f"names has the key {unknown.pop()!r}; the keys are {', '.join(ROLES)}.")
     path.stat()
@@ -29,7 +32,16 @@ def read_matrices(
             chosen = {role: _choose(found, role, names) for role in ROLES}
             chosen |= {role: _choose(found, role, weights) for role in weights}
         present = {role: item for role, item in chosen.items() if item is not None}
-        return _with_positive_mass(_read(path, present))
+        data = _read(path, present)
+    triangles = {
+        role: present[role].origin
+        for role in ("A", "mass")
+        if role in data
+        and path.is_dir()
+        and sources.is_petsc(path / present[role].origin)
+        and petsc.looks_like_sbaij(data[role])
+    }
+    return _with_positive_mass(data), triangles
 
 
 @contextlib.contextmanager

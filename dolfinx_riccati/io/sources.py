@@ -57,10 +57,20 @@ def _in_folder(path: Path) -> Variable:
     return Variable((short, stem, path.name), path.name, functools.partial(_read_file, path))
 
 
-def _read_file(path: Path) -> Any:
+def is_petsc(path: Path) -> bool:
+    """Tell whether a file in a folder is in PETSc's binary format."""
+    with _opened(path) as file:
+        return petsc.integer_type(file.read(8)) is not None
+
+
+def _opened(path: Path) -> IO[bytes]:
     with path.open("rb") as raw:
         packed = raw.read(2) == _GZIP
-    with cast(IO[bytes], gzip.open(path) if packed else path.open("rb")) as file:
+    return cast(IO[bytes], gzip.open(path) if packed else path.open("rb"))
+
+
+def _read_file(path: Path) -> Any:
+    with _opened(path) as file:
         start = file.read(8)
         file.seek(0)
         if integer := petsc.integer_type(start):
