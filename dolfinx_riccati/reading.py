@@ -30,7 +30,7 @@ def read_problem(
     If M is negative definite, M, A and B are negated, which is the same system.
 
     Args:
-        path: A .mat or .npz file, or a folder of Matrix Market or PETSc binary files.
+        path: A .mat, .npz or HDF5 file, or a folder of Matrix Market or PETSc binary files.
         horizon: T, or `math.inf`.
         control_weight: R as for `RiccatiProblem`, or the name of a matrix in the file.
         output_weight: W, likewise.

@@ -1,53 +1,112 @@
-"""MATLAB files: versions up to 7 through SciPy, and 7.3 through HDF5."""
+"""MATLAB files of versions up to 7.
 
-import contextlib
+SciPy cannot list a file that holds an object, so the names are read here, and SciPy is given one
+variable at a time.
+"""
+
 import functools
+import io
+import struct
 import warnings
-from collections.abc import Iterator
+import zlib
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import scipy.io
 import scipy.sparse
+from scipy.io.matlab import MatlabFunction, MatlabObject, MatlabOpaque
 
-from dolfinx_riccati.io.variables import Variable, compressed, require_within_limits
+from dolfinx_riccati.io.variables import Variable, compressed, require_within_limits, unreadable
 
-_NOT_NUMBERS = "it is not a numeric matrix"
+_FILE_HEADER, _TAG = 128, 8  # in bytes
+_BYTE_ORDERS = {b"IM": "<", b"MI": ">"}
+_MATRIX, _COMPRESSED = 14, 15  # the types of element that hold a variable
+_STRUCT, _SPARSE, _OPAQUE = 2, 5, 17  # classes of array
+_DENSE = range(6, 16)  # the classes from double to uint64
+_OTHER_CLASSES = {1: "cell array", _STRUCT: "struct array", 4: "char array", 16: "function handle"}
+#: Bytes that hold a variable's flags, sizes and name with room to spare, compressed or not.
+_HEAD = 2**16
 
 
 def classic(path: Path) -> Iterator[Variable]:
     """List the variables of a file of version 7 or older, and the fields of its structs."""
     with path.open("rb") as file:
-        listed = scipy.io.whosmat(file)
-    _require_complete(path)
-    for name, shape, kind in listed:
-        read = functools.partial(_classic_value, path, name, shape, kind)
-        if kind == "struct" and shape == (1, 1):
-            yield from _fields(name, read())
-        else:
-            yield Variable((name,), name, read)
+        order = _BYTE_ORDERS.get(file.read(_FILE_HEADER)[_FILE_HEADER - 2 :])
+        if order is None:
+            file.seek(0)
+            for name, shape, kind in scipy.io.whosmat(file):  # version 4 has only matrices
+                read = functools.partial(_load, path.read_bytes, name, shape, kind == "sparse")
+                yield Variable((name,), name, read)
+            return
+        for start, length in _elements(file, order):
+            file.seek(start)
+            name, shape, array_class = _describe(file.read(min(length, _HEAD)), order)
+            if not name:  # the subsystem, where objects keep their contents
+                continue
+            alone = functools.partial(_single_variable, path, start, length)
+            read = functools.partial(_load, alone, name, shape, array_class == _SPARSE)
+            if array_class == _STRUCT and shape == (1, 1):
+                yield from _fields(name, read())
+            elif array_class == _SPARSE or array_class in _DENSE:
+                yield Variable((name,), name, read)
+            else:
+                yield unreadable(
+                    name, name, f"a MATLAB {_OTHER_CLASSES.get(array_class, 'object')}"
+                )
 
 
-def _require_complete(path: Path) -> None:
-    """A file cut short inside an optional variable would otherwise just lack that variable."""
+def _elements(file: IO[bytes], order: str) -> Iterator[tuple[int, int]]:
+    """Yield the start and the length of each variable.
+
+    A file cut short inside an optional variable must not just lack that variable.
+    """
+    start, size = _FILE_HEADER, file.seek(0, io.SEEK_END)
+    while start < size:
+        file.seek(start)
+        length = _TAG + struct.unpack(f"{order}II", file.read(_TAG).ljust(_TAG))[1]
+        if start + length > size:
+            raise ValueError("it is truncated")
+        yield start, length
+        start += length
+
+
+def _describe(head: bytes, order: str) -> tuple[str, tuple[int, ...], int]:
+    """Return the name, shape and class of the variable that starts with these bytes."""
+    if struct.unpack_from(f"{order}I", head)[0] == _COMPRESSED:
+        head = zlib.decompressobj().decompress(head[_TAG:], _HEAD)
+    if struct.unpack_from(f"{order}I", head)[0] != _MATRIX:
+        raise ValueError("it is damaged: one of its elements is not a variable")
+    stream = io.BytesIO(head[_TAG:])
+    array_class = struct.unpack_from(f"{order}I", _part(stream, order))[0] & 0xFF
+    sizes = b"" if array_class == _OPAQUE else _part(stream, order)  # an object states none
+    shape = tuple(np.frombuffer(sizes, f"{order}i4").tolist())
+    return _part(stream, order).decode("latin1"), shape, array_class
+
+
+def _part(stream: IO[bytes], order: str) -> bytes:
+    """Read the data of the next part of a variable. Up to four bytes may stand in the tag."""
+    tag = stream.read(_TAG)
+    first, length = struct.unpack(f"{order}II", tag)
+    if short := first >> 16:
+        return tag[4 : 4 + short]
+    return stream.read(length + -length % _TAG)[:length]
+
+
+def _single_variable(path: Path, start: int, length: int) -> bytes:
+    """Return the bytes of a file that holds just one of the variables."""
     with path.open("rb") as file:
-        order = {b"IM": "little", b"MI": "big"}.get(file.read(128)[126:])
-        position, size = 128, path.stat().st_size
-        while order and position < size:
-            file.seek(position + 4)
-            position += 8 + int.from_bytes(file.read(4), "little" if order == "little" else "big")
-    if order and position != size:
-        raise ValueError("it is truncated")
+        header = file.read(_FILE_HEADER)
+        file.seek(start)
+        return header + file.read(length)
 
 
-def _classic_value(path: Path, name: str, shape: tuple[int, ...], kind: str) -> Any:
-    require_within_limits(shape, 0 if kind in ("sparse", "logical") else None)
-    if kind in ("cell", "char", "object", "function", "opaque"):
-        raise ValueError(_NOT_NUMBERS)
-    with path.open("rb") as file, warnings.catch_warnings():
+def _load(contents: Callable[[], bytes], name: str, shape: tuple[int, ...], sparse: bool) -> Any:
+    require_within_limits(shape, 0 if sparse else None)
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # of the kind of sparse matrix
-        return _sound(scipy.io.loadmat(file, variable_names=[name])[name])
+        return _sound(scipy.io.loadmat(io.BytesIO(contents()), variable_names=[name])[name])
 
 
 def _sound(value: Any) -> Any:
@@ -56,54 +115,16 @@ def _sound(value: Any) -> Any:
     return value
 
 
-def _fields(prefix: str, struct: Any) -> Iterator[Variable]:
-    for field in struct.dtype.names or ():
-        value, origin = struct[field].item(), f"{prefix}.{field}"
-        if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
+def _fields(prefix: str, record: Any) -> Iterator[Variable]:
+    for field in record.dtype.names or ():
+        value, origin = record[field].item(), f"{prefix}.{field}"
+        if isinstance(value, MatlabFunction):
+            yield unreadable(field, origin, "a MATLAB function handle")
+        elif isinstance(value, MatlabObject | MatlabOpaque):
+            yield unreadable(field, origin, "a MATLAB object")
+        elif isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
             yield from _fields(origin, value)
+        elif isinstance(value, np.ndarray) and value.dtype.kind not in "biufc":
+            yield unreadable(field, origin, "MATLAB text, a cell array or a struct array")
         else:
             yield Variable((field, origin), origin, functools.partial(_sound, value))
-
-
-def hdf5(path: Path, stack: contextlib.ExitStack) -> Iterator[Variable]:
-    """List the variables of a file of version 7.3, which stays open as long as `stack`."""
-    import h5py
-
-    def walk(group: Any, prefix: str) -> Iterator[Variable]:
-        for name in group:
-            if name.startswith("#") or not isinstance(group.get(name, getlink=True), h5py.HardLink):
-                continue
-            item = group[name]
-            if isinstance(item, h5py.Group) and "jc" not in item and prefix.count(".") < 8:
-                yield from walk(item, f"{prefix}{name}.")
-            else:
-                yield Variable(
-                    (name, prefix + name), prefix + name, functools.partial(_hdf5_value, item)
-                )
-
-    yield from walk(stack.enter_context(h5py.File(path, "r")), "")
-
-
-def _hdf5_value(item: Any) -> Any:
-    if "MATLAB_sparse" in item.attrs:
-        shape = int(np.ravel(item.attrs["MATLAB_sparse"])[0]), item["jc"].size - 1
-        require_within_limits(shape, item["ir"].size if "ir" in item else 0)
-        data, rows = (
-            _numbers(item[key]).ravel() if key in item else np.zeros(0) for key in ("data", "ir")
-        )
-        return compressed("csc", data, rows, _numbers(item["jc"]).ravel(), shape)
-    if not hasattr(item, "dtype") or item.attrs.get("MATLAB_class") in (b"char", b"cell"):
-        raise ValueError(_NOT_NUMBERS)
-    if item.attrs.get("MATLAB_empty"):
-        return np.zeros((0, 0))
-    require_within_limits(item.shape)
-    return _numbers(item).T  # MATLAB stores by columns
-
-
-def _numbers(dataset: Any) -> Any:
-    require_within_limits((), dataset.size)
-    if dataset.dtype.names == ("real", "imag"):
-        raise ValueError("it is complex; only real data are supported")
-    if dataset.dtype.kind not in "biufc" or dataset.external or dataset.is_virtual:
-        raise ValueError(_NOT_NUMBERS)
-    return np.asarray(dataset[()])

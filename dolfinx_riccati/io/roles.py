@@ -66,6 +66,8 @@ def _choose(found: list[Variable], role: str, names: Mapping[str, str | None]) -
     else:
         letters = () if role in names else tuple(ROLES[role])
         matches = [item for item in found if item.names[0].upper() in letters]
+    # What is no matrix gives way to one. Alone it is an error, lest a mass be dropped silently.
+    matches = [item for item in matches if item.numeric] or matches
     if len(matches) > 1:
         candidates = " and ".join(item.origin for item in matches)
         what = "the mass" if role == "mass" else role
@@ -86,7 +88,7 @@ def _read(path: Path, chosen: dict[str, Variable]) -> dict[str, Any]:
             data["C"] = data["B"].T
             continue
         with blamed(str(path / variable.origin) if path.is_dir() else f"{path}: {variable.origin}"):
-            value = _matrix(variable.read())
+            value = _matrix(_value(variable, role))
             if role == "D":
                 if abs(value).sum():
                     raise ValueError("a non-zero feedthrough D is not supported")
@@ -103,6 +105,15 @@ def _with_positive_mass(data: dict[str, Any]) -> dict[str, Any]:
     if "mass" in data and np.all(data["mass"].diagonal() < 0):
         return data | {role: -data[role] for role in ("mass", "A", "B")}
     return data
+
+
+def _value(variable: Variable, role: str) -> Any:
+    try:
+        return variable.read()
+    except ValueError as error:
+        if not variable.numeric and role in ("mass", "G", "D"):
+            raise ValueError(f"{error}; leave it out with --{role} none") from None
+        raise
 
 
 def _matrix(value: Any) -> Any:

@@ -9,10 +9,11 @@ import tempfile
 from pathlib import Path
 from typing import IO, Any, cast
 
-from dolfinx_riccati.io import market, matlab, npz, petsc
+from dolfinx_riccati.io import hdf5, market, matlab, npz, petsc
 from dolfinx_riccati.io.variables import MAX_ENTRIES, Variable
 
-_GZIP, _ZIP, _HDF5, _NPY = b"\x1f\x8b", b"PK", b"\x89HDF", b"\x93NUMPY"
+_GZIP, _ZIP, _NPY = b"\x1f\x8b", b"PK", b"\x93NUMPY"
+_MATLAB_73 = b"\x00\x02IM"  # the version and the byte order in its header
 _SUFFIXES = re.compile(r"(\.(mtx|mm|petsc|bin|dat|txt|npy|npz))?(\.gz)?$", re.IGNORECASE)
 
 
@@ -27,15 +28,17 @@ def variables(path: Path, stack: contextlib.ExitStack) -> list[Variable]:
         return variables(_unpacked(path, stack), stack)
     if start.startswith(_ZIP):
         return list(npz.variables(path, stack))
-    if _HDF5 in (start[:4], start[512:516]):
-        return list(matlab.hdf5(path, stack))
+    if hdf5.recognises(path):
+        return list(hdf5.variables(path, stack))
+    if start[124:128] == _MATLAB_73:
+        raise ValueError("it is truncated or damaged")
     if start[126:128] in (b"IM", b"MI") or (0 in start[:4] and not petsc.integer_type(start)):
         return list(matlab.classic(path))
     if start.startswith(b"# Created by Octave"):
         raise ValueError("it is in Octave's text format; save it with save('-v7', ...)")
     if petsc.integer_type(start) or b"matrixmarket" in start.lower():
         raise ValueError("it holds a single matrix; pass the folder that holds A, B and C")
-    raise ValueError("it is empty, truncated, or not a MATLAB .mat or NumPy .npz file")
+    raise ValueError("it is empty, truncated, or not a MATLAB .mat, NumPy .npz or HDF5 file")
 
 
 def _unpacked(path: Path, stack: contextlib.ExitStack) -> Path:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import scipy.sparse
@@ -12,11 +12,24 @@ MAX_ENTRIES = 1_000_000_000
 
 
 class Variable(NamedTuple):
-    """A matrix that answers to any of its `names`. `origin` tells the user where it stands."""
+    """A matrix that answers to any of its `names`. `origin` tells the user where it stands.
+
+    What is known not to be `numeric` is listed too, so that choosing it gives an error.
+    """
 
     names: tuple[str, ...]
     origin: str
     read: Callable[[], Any]
+    numeric: bool = True
+
+
+def unreadable(name: str, origin: str, what: str) -> Variable:
+    """List something that is no matrix; `what` says what it is, like "a link"."""
+
+    def refuse() -> NoReturn:
+        raise ValueError(f"it is {what}, not a numeric matrix")
+
+    return Variable((name, origin), origin, refuse, numeric=False)
 
 
 def require_within_limits(shape: Sequence[int], entries: int | None = None) -> None:

@@ -10,6 +10,7 @@ from mpi4py import MPI
 import h5py
 import numpy as np
 import pytest
+import scipy.io
 import scipy.sparse as sp
 from petsc4py import PETSc
 
@@ -25,10 +26,14 @@ from support.files import (
     G,
     market,
     petsc,
+    sparse_parts,
     write_folder,
+    write_hdf5,
     write_mat,
+    write_mat_objects,
     write_npz,
     write_v73,
+    write_v73_objects,
 )
 
 DENSE = Dense(A, B, C, E, G, np.eye(1), np.eye(2))
@@ -60,12 +65,40 @@ def edited(edit):
     return partial(write_folder, encode=lambda matrix: edit(market(matrix, precision=17)))
 
 
-def packed(path):
-    write_mat(path)
+def packed(path, write=write_mat):
+    write(path)
     path.write_bytes(gzip.compress(path.read_bytes()))
 
 
+def marked(path, **attributes):
+    """A file without a user block, in which only A has attributes and is stored by columns."""
+    write_hdf5(path, A=A.T)
+    with h5py.File(path, "r+") as file:
+        file["A"].attrs.update(attributes)
+
+
+def v73_without_attributes(path):
+    write_v73(path, A=A)
+    with h5py.File(path, "r+") as file:
+        file["A"].attrs.clear()
+
+
 VARIATIONS = {
+    "hdf5": write_hdf5,
+    "hdf5 group": partial(write_hdf5, group="models/rail", B=B.ravel(), note="steel"),
+    "hdf5 user block": partial(write_hdf5, user_block=512),
+    "hdf5 long user block": partial(write_hdf5, user_block=2048),
+    "hdf5 gzipped": partial(packed, write=write_hdf5),
+    "hdf5 csr": partial(write_hdf5, sparse=sparse_parts("csr")),
+    "hdf5 csc": partial(write_hdf5, sparse=sparse_parts("csc", "dataset")),
+    "hdf5 anndata": partial(write_hdf5, sparse=sparse_parts("csc", "encoding-type", "/", "shape")),
+    "hdf5 coo": partial(write_hdf5, sparse=sparse_parts("coo")),
+    "hdf5 flat csr": partial(write_hdf5, sparse=sparse_parts("csr", separator="_")),
+    "hdf5 MATLAB_class": partial(marked, MATLAB_class="double"),
+    "hdf5 octave": partial(marked, OCTAVE_NEW_FORMAT=1),
+    "v7.3 gzipped": partial(packed, write=partial(write_v73, A=A)),
+    "v7.3 bare": v73_without_attributes,
+    "v4": lambda path: scipy.io.savemat(path, CLEAN, appendmat=False, format="4"),
     "v5": write_mat,
     "v7": partial(write_mat, compress=True),
     "v7.3": write_v73,
@@ -177,6 +210,12 @@ FAULTS = {
     "mass is singular": partial(write_mat, E=0 * E),
     "(?#mixed signs)indefinite": partial(write_mat, E=np.diag([-1.0, -1, -1, -1, -1, 1])),
     "(?#negative diagonal)indefinite": partial(write_mat, E=np.eye(6) - 2),
+    "A: it is a sparse matrix without its shape": partial(
+        write_hdf5, sparse=sparse_parts("csr", without="shape")
+    ),
+    "E: it is a link": partial(write_hdf5, E=h5py.SoftLink("/stored"), stored=E),
+    "(?#hdf5)truncated": cut(write_hdf5, -100),
+    "(?#subsystem)truncated": cut(write_mat_objects, -4),
     "not a numeric matrix": partial(write_mat, A="text"),
     "pickled": partial(write_npz, A=np.array([Bomb()], dtype=object)),
     "empty": cut(write_mat, 0),
@@ -312,3 +351,33 @@ def test_sbaij_converted_as_the_warning_says_is_read_whole(folder, block):
 def test_a_triangle_that_cannot_be_sbaij_gets_no_warning(folder, encode, triangle):
     once(lambda: write_folder(folder / "model", encode, "{}.dat", A=sp.csr_matrix(triangle)))
     assert_reads_as(folder / "model", DENSE.but(A=triangle))
+
+
+WITH_OBJECTS = {
+    "v5": write_mat_objects,
+    "v5 big-endian": partial(write_mat_objects, order=">"),
+    "v7": partial(write_mat_objects, compress=True),
+    "v7.3": write_v73_objects,
+}
+
+
+@pytest.mark.parametrize("struct", [False, True])
+@pytest.mark.parametrize("version", WITH_OBJECTS)
+def test_matlab_objects_are_ignored_unless_chosen(folder, version, struct):
+    path = folder / "model"
+    once(lambda: WITH_OBJECTS[version](path, struct, M="table", b="function_handle"))
+    assert_reads_as(path)
+    for name in "title", "log", "f", "old":
+        assert_raises_everywhere(
+            ValueError,
+            rf"\A{path}: (sys\.)?{name}: it is a MATLAB .*, not a numeric matrix\.(\nRaised.*)?\Z",
+            partial(dr.read_problem, path, 1.0, names={"B": name}),
+        )
+
+
+@pytest.mark.parametrize("version", WITH_OBJECTS)
+def test_an_object_in_place_of_the_mass_is_not_dropped_silently(folder, version):
+    path = folder / "model"
+    once(lambda: WITH_OBJECTS[version](path, E="gpuArray"))
+    assert_raises_everywhere(ValueError, "E: .*--mass none", lambda: dr.read_problem(path, 1.0))
+    assert_reads_as(path, DENSE.but(M=np.eye(6)), names={"mass": None})

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import zlib
 
 import h5py
 import numpy as np
@@ -68,3 +69,116 @@ def write_npz(path, drop="", **changes):
     with path.open("wb") as file:
         data = {"A": A, "E": E, "B": B, "C": C, "G": G}
         np.savez(file, **{key: value for key, value in data.items() if key not in drop} | changes)
+
+
+def write_hdf5(path, group="/", user_block=0, sparse=None, **changes):
+    """A file as h5py users write it. `sparse(parent, name, matrix)` stores each matrix instead."""
+    with h5py.File(path, "w", userblock_size=user_block) as file:
+        parent = file.require_group(group)
+        for key, value in ({"A": A, "E": E, "B": B, "C": C, "G": G} | changes).items():
+            if sparse:
+                sparse(parent, key, value)
+            else:
+                parent[key] = value
+
+
+def sparse_parts(kind, label=None, separator="/", without=""):
+    """Store SciPy's arrays. `label` is the attribute, or "dataset", that gives the format."""
+
+    def store(parent, name, value):
+        matrix = sp.coo_matrix(value).asformat(kind)
+        indices = {"row", "col"} if kind == "coo" else {"indices", "indptr"}
+        for part in {"data", "shape", *indices} - {without}:
+            parent[name + separator + part] = getattr(matrix, part)
+        if label == "dataset":
+            parent[f"{name}{separator}format"] = kind
+        elif label:
+            parent[name].attrs.update({label: f"{kind}_matrix", "shape": matrix.shape})
+
+    return store
+
+
+class Mat5:
+    """The elements of a MAT-file of version 5, in one byte order."""
+
+    def __init__(self, order="<"):
+        self.order = order
+
+    def words(self, *values):
+        return np.array(values, f"{self.order}u4").tobytes()
+
+    def element(self, kind, data):
+        if 0 < len(data) <= 4:
+            return self.words(len(data) << 16 | kind) + data.ljust(4, b"\0")
+        return self.words(kind, len(data)) + data + bytes(-len(data) % 8)
+
+    def array(self, name, kind, shape, body):
+        sizes = self.element(5, self.words(*shape)) if shape else b""
+        flags = self.element(6, self.words(kind, 0))
+        return self.element(14, flags + sizes + self.element(1, name.encode()) + body)
+
+    def fields(self, values):
+        names = b"".join(key.encode().ljust(32, b"\0") for key in values)
+        body = b"".join(self.variable("", value) for value in values.values())
+        return self.element(5, self.words(32)) + self.element(1, names) + body
+
+    def variable(self, name, value):
+        """A dict is a struct, and a str stands for an object of that class."""
+        if isinstance(value, dict):
+            return self.array(name, 2, (1, 1), self.fields(value))
+        if not isinstance(value, str):
+            numbers = value.astype(f"{self.order}f8").tobytes("F")
+            return self.array(name, 6, value.shape, self.element(9, numbers))
+        if value == "function_handle":
+            return self.array(name, 16, (1, 1), self.variable("", {"c": B, "workspace": "Map"}))
+        class_name = self.element(1, value.encode())
+        if value == "old_class":
+            return self.array(name, 3, (1, 1), class_name + self.fields({"A": A.T}))
+        reference = self.array("", 13, (6, 1), self.element(6, self.words(*OBJECT_REFERENCE)))
+        return self.array(name, 17, (), self.element(1, b"MCOS") + class_name + reference)
+
+
+#: What stands for an object in a file. It has N numbers, so it could pass for B or C.
+OBJECT_REFERENCE = (0xDD000000, 2, 1, 1, 1, 1)
+OBJECTS = {"title": "string", "log": "table", "f": "function_handle", "old": "old_class"}
+
+
+def with_objects(struct, changes):
+    data = OBJECTS | {"A": A, "E": E, "B": B, "C": C, "G": G} | changes
+    return {"note": "string", "sys": data} if struct else data
+
+
+def write_mat_objects(path, struct=False, compress=False, order="<", **changes):
+    mat = Mat5(order)
+    parts = [mat.variable(*item) for item in with_objects(struct, changes).items()]
+    parts.append(mat.array("", 9, (1, 16), mat.element(2, bytes(16))))  # the subsystem
+    if compress:
+        parts = [mat.words(15, len(data)) + data for data in map(zlib.compress, parts)]
+    subsystem = np.array(128 + sum(map(len, parts[:-1])), f"{order}u8").tobytes()
+    version = np.array([0x0100, 0x4D49], f"{order}u2").tobytes()
+    path.write_bytes(b"MATLAB 5.0 MAT-file".ljust(116) + subsystem + version + b"".join(parts))
+
+
+def write_v73_objects(path, struct=False, **changes):
+    def store(parent, name, value):
+        if isinstance(value, dict):
+            item, kind = parent.create_group(name), "struct"
+            for field in value.items():
+                store(item, *field)
+        elif not isinstance(value, str):
+            item, kind = parent.create_dataset(name, data=value.T), "double"
+        elif value in ("function_handle", "old_class"):
+            item, kind = parent.create_group(name), value
+            store(item, "A", A.T)
+            item.attrs["MATLAB_object_decode"] = 1 if value == "function_handle" else 2
+        else:
+            item, kind = parent.create_dataset(name, data=np.uint32([OBJECT_REFERENCE])), value
+            item.attrs["MATLAB_object_decode"] = 3
+        item.attrs["MATLAB_class"] = np.bytes_(kind)
+
+    write_v73(path)
+    with h5py.File(path, "r+") as file:
+        file.clear()
+        for item in (with_objects(struct, changes) | {"#refs#": {"a": B}}).items():
+            store(file, *item)
+        file["#subsystem#/MCOS"] = [file["#refs#/a"].ref]
