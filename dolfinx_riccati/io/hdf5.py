@@ -69,11 +69,14 @@ def variables(path: Path, stack: contextlib.ExitStack) -> Iterator[Variable]:
                 ):
                     read = functools.partial(_sparse, group, start)
                     yield Variable((start[:-1], prefix + start[:-1]), prefix + start[:-1], read)
-            elif not turned and _has_sparse(item, ""):
+            elif kind != "struct" and _has_sparse(item, ""):
                 yield Variable((name, origin), origin, functools.partial(_sparse, item, ""))
             elif "jc" in item or prefix.count(".") >= _MAX_DEPTH:
                 yield unreadable(name, origin, "a group")
             else:
+                if not (kind or from_matlab or "A" in item or "a" in item):
+                    # Neither a struct nor a system, so it may be a matrix in an unknown layout.
+                    yield unreadable(name, origin, "a group")
                 yield from walk(item, f"{origin}.", turned)
 
     with path.open("rb") as file:

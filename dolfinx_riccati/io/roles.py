@@ -33,7 +33,7 @@ def read_matrices(
             chosen |= {role: _choose(found, role, weights) for role in weights}
         present = {role: item for role, item in chosen.items() if item is not None}
         data = _read(path, present)
-    triangles = {
+    triangles: dict[str, str] = {
         role: present[role].origin
         for role in ("A", "mass")
         if role in data

@@ -86,6 +86,7 @@ def v73_without_attributes(path):
 VARIATIONS = {
     "hdf5": write_hdf5,
     "hdf5 group": partial(write_hdf5, group="models/rail", B=B.ravel(), note="steel"),
+    "hdf5 group named M": partial(write_hdf5, group="M"),
     "hdf5 user block": partial(write_hdf5, user_block=512),
     "hdf5 long user block": partial(write_hdf5, user_block=2048),
     "hdf5 gzipped": partial(packed, write=write_hdf5),
@@ -186,6 +187,12 @@ def huge_v5(path):
     )
 
 
+def mass_in_unknown_layout(path):
+    write_hdf5(path)
+    with h5py.File(path, "r+") as file:
+        file.move("E", "M/values")
+
+
 class Bomb:
     def __reduce__(self):
         return pytest.fail, ("unpickled",)
@@ -213,6 +220,7 @@ FAULTS = {
     "A: it is a sparse matrix without its shape": partial(
         write_hdf5, sparse=sparse_parts("csr", without="shape")
     ),
+    "M: it is a group": mass_in_unknown_layout,
     "E: it is a link": partial(write_hdf5, E=h5py.SoftLink("/stored"), stored=E),
     "(?#hdf5)truncated": cut(write_hdf5, -100),
     "(?#subsystem)truncated": cut(write_mat_objects, -4),
