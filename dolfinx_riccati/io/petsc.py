@@ -62,6 +62,9 @@ def looks_like_sbaij(matrix: Any) -> bool:
     if not scipy.sparse.issparse(matrix):
         return False
     entries = matrix.tocoo()
+    offsets = (entries.col - entries.row)[entries.data != 0]
+    if offsets.any() and offsets.min() >= 0:  # the blocks on the diagonal may be half filled too
+        return True
     size = 1 + int(np.max(entries.row - entries.col, initial=0))
     above = entries.col // size - entries.row // size
     return bool(

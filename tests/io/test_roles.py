@@ -389,3 +389,11 @@ def test_an_object_in_place_of_the_mass_is_not_dropped_silently(folder, version)
     once(lambda: WITH_OBJECTS[version](path, E="gpuArray"))
     assert_raises_everywhere(ValueError, "E: .*--mass none", lambda: dr.read_problem(path, 1.0))
     assert_reads_as(path, DENSE.but(M=np.eye(6)), names={"mass": None})
+
+
+def test_half_filled_diagonal_blocks_get_a_warning(folder):
+    """A parallel SBAIJ matrix that was given only its upper entries stores zeros below them."""
+    blocks = sp.bsr_matrix(np.kron(np.eye(3), [[-2.0, 1.0], [0.0, -2.0]]), blocksize=(2, 2))
+    once(lambda: write_folder(folder / "model", petsc, "{}.dat", A=blocks))
+    with pytest.warns(UserWarning, match=r"A\.dat.*SBAIJ"):
+        dr.read_problem(folder / "model", 1.0)
