@@ -8,7 +8,23 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_riccati.support import compat
-from dolfinx_riccati.support.arrays import Array, Indices
+from dolfinx_riccati.support.arrays import EPS, Array, Indices
+
+#: The relative error of a coordinate that a few operations have produced.
+ROUNDING = 16 * EPS
+# Newton's method needs a handful of steps for a point in or near a valid cell.
+_MAX_STEPS, _CONVERGED = 20, 1e-13
+# Far from the reference cell the geometry's map means nothing, so iterates stay in this range.
+_LOWEST, _HIGHEST = -1.0, 2.0
+# Besides 0 ≤ X ≤ 1, each of these groups of reference coordinates sums to at most 1.
+_SLANTED_SIDES = {
+    basix.CellType.triangle: [[0, 1]],
+    basix.CellType.tetrahedron: [[0, 1, 2]],
+    basix.CellType.prism: [[0, 1]],
+    basix.CellType.pyramid: [[0, 2], [1, 2]],
+}
+# No edge of a mesh that anyone makes is normal to this direction.
+_UPWARDS = np.array([1.0, np.pi / 7, np.e / 11])
 
 
 def fields(V: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
@@ -62,6 +78,21 @@ def corners(mesh: Any, cells: Any) -> Array:
     return mesh.geometry.x[compat.cell_nodes(mesh)[cells]]
 
 
+def cell_type(mesh: Any) -> basix.CellType:
+    """Return the type of the reference cell."""
+    return mesh.ufl_domain().ufl_coordinate_element().basix_element.cell_type
+
+
+def vertex_nodes(mesh: Any) -> Any:
+    """Return the rows of `mesh.geometry.x` that are the vertices of each local cell."""
+    return compat.cell_nodes(mesh)[:, : len(basix.geometry(cell_type(mesh)))]
+
+
+def height(x: Array) -> Array:
+    """Return a number for each point that puts points in order, whatever the partition."""
+    return (x * _UPWARDS).sum(axis=-1)
+
+
 def shape_functions(mesh: Any, X: Array, derivatives: int = 0) -> Array:
     """Tabulate the geometry's basis at reference points, as (derivative, point, node)."""
     element = mesh.ufl_domain().ufl_coordinate_element().basix_element
@@ -94,24 +125,56 @@ def pull_back(mesh: Any, cells: Indices, x: Array) -> tuple[Array, Array]:
     The distance is in units of the cell, and forgives the rounding of the coordinates, so it
     means the same for a tiny mesh and for one far from the origin.
     """
-    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
-    local = corners(mesh, cells)
-    rounding = 16 * np.finfo(float).eps * np.abs(x).max(axis=1)
-    x, local = x - local[:, 0], local - local[:, :1]
-    X = np.tile(basix.geometry(element.cell_type).mean(axis=0), (len(cells), 1))
-    for _ in range(20):
-        table = shape_functions(mesh, X, 1)
-        inverse = np.linalg.pinv(np.einsum("tpn,pnd->pdt", table[1:], local))
-        gap = x - np.einsum("pn,pnd->pd", table[0], local)
-        step = np.einsum("ptd,pd->pt", inverse, gap)
-        X = np.clip(X + step, -1.0, 2.0)
-        if np.all((np.abs(step) < 1e-13) | (X == -1.0) | (X == 2.0)):
-            break
-    beyond = [-X.min(axis=1), X.max(axis=1) - 1]
-    if element.cell_type in (basix.CellType.triangle, basix.CellType.tetrahedron):
-        beyond.append(X.sum(axis=1) - 1)
-    elif element.cell_type == basix.CellType.prism:
-        beyond.append(X[:, :2].sum(axis=1) - 1)
+    reference = basix.geometry(cell_type(mesh))
+    X, gap, inverse = _closest(mesh, cells, x, reference.mean(axis=0), np.eye(reference.shape[1]))
     stretch = np.linalg.norm(inverse, axis=(1, 2))
-    outside = np.maximum(np.max(beyond, axis=0), np.linalg.norm(gap, axis=1) * stretch)
-    return X, np.maximum(outside - rounding * stretch, 0.0)
+    outside = np.maximum(_beyond(mesh, X), np.linalg.norm(gap, axis=1) * stretch)
+    return X, np.maximum(outside - ROUNDING * np.abs(x).max(axis=1) * stretch, 0.0)
+
+
+def gaps(mesh: Any, cells: Indices, x: Array) -> Array:
+    """Return the shortest vector from each cell to one point, trying all its sub-entities."""
+    shape, shortest = cell_type(mesh), np.full((len(cells), 3), np.inf)
+    if not len(cells):
+        return shortest
+    for dimension, entities in enumerate(basix.topology(shape)):
+        for entity in entities:
+            vertices = basix.geometry(shape)[entity]
+            middle = vertices.mean(axis=0)
+            X, gap, _ = _closest(mesh, cells, x, middle, tangents(vertices, dimension))
+            shorter = np.linalg.norm(gap, axis=1) < np.linalg.norm(shortest, axis=1)
+            better = shorter & (_beyond(mesh, X) <= _CONVERGED)
+            shortest[better] = gap[better]
+    return shortest
+
+
+def tangents(vertices: Array, dimension: int) -> Array:
+    """Return orthonormal rows that span the line or plane through some vertices."""
+    return np.linalg.svd(vertices - vertices.mean(axis=0))[2][:dimension]
+
+
+def _closest(
+    mesh: Any, cells: Indices, x: Array, start: Array, directions: Array
+) -> tuple[Array, Array, Array]:
+    """Minimise |x − F(X)| over X in start + span(directions), for the map F of each cell.
+
+    Returns X, the gap x − F(X), and the pseudo-inverse of F′ along the directions.
+    """
+    local = corners(mesh, cells)
+    x, local = x - local[:, 0], local - local[:, :1]
+    X = np.tile(start, (len(cells), 1))
+    for _ in range(_MAX_STEPS):
+        table = shape_functions(mesh, X, 1)
+        inverse = np.linalg.pinv(np.einsum("tpn,pnd->pdt", table[1:], local) @ directions.T)
+        gap = x - np.einsum("pn,pnd->pd", table[0], local)
+        step = np.einsum("ptd,pd->pt", inverse, gap) @ directions
+        X = np.clip(X + step, _LOWEST, _HIGHEST)
+        if np.all((np.abs(step) < _CONVERGED) | (X == _LOWEST) | (X == _HIGHEST)):
+            break
+    return X, x - np.einsum("pn,pnd->pd", shape_functions(mesh, X)[0], local), inverse
+
+
+def _beyond(mesh: Any, X: Array) -> Array:
+    """Return how far reference points lie beyond the sides of the reference cell."""
+    sums = [X[:, group].sum(axis=1) for group in _SLANTED_SIDES.get(cell_type(mesh), [])]
+    return np.max([-X.min(axis=1), X.max(axis=1) - 1, *(s - 1 for s in sums)], axis=0)

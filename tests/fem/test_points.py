@@ -1,8 +1,16 @@
+import itertools
+
+from mpi4py import MPI
+
+import basix.ufl
 import numpy as np
 import pytest
+import scipy.spatial
+import ufl
 from dolfinx import fem, geometry, mesh
 
 import dolfinx_riccati as dr
+from dolfinx_riccati.fem import cells as reference_cells
 from support.common import COMM, assert_close, assert_raises_everywhere
 from support.models import check, square, standard
 
@@ -66,3 +74,61 @@ def test_a_point_on_one_component_in_a_warped_hexahedron():
 def test_a_point_outside_the_mesh_is_refused(x):
     V = fem.functionspace(square(COMM, 3), ("Lagrange", 1))
     assert_raises_everywhere(ValueError, rf"\({x[0]}, .*outside the mesh", lambda: dr.point(V, x))
+
+
+def from_cells(cell, cells, x, degree=1):
+    cells, x = np.array(cells, dtype=np.int64), np.array(x, dtype=float)
+    element = ufl.Mesh(basix.ufl.element("Lagrange", cell, degree, shape=x.shape[1:]))
+    mine = slice(0 if COMM.rank else None)
+    return mesh.create_mesh(COMM, cells=cells[mine], x=x[mine], e=element)
+
+
+def linear(domain, element=("Lagrange", 1)):
+    """Return x + 2 y + 3 z."""
+    f = fem.Function(fem.functionspace(domain, element))
+    f.interpolate(lambda x: x[0] + 2 * x[1] + 3 * x[2])
+    return f
+
+
+def at(f, x):
+    return value(dr.point(f.function_space, x), f)
+
+
+def assert_outside(f, *points):
+    for x in points:
+        assert_raises_everywhere(ValueError, "outside the mesh", lambda x=x: at(f, x))
+
+
+@pytest.mark.parametrize("warp", [0.0, 0.2])
+@pytest.mark.core
+def test_only_the_pyramids_that_hold_a_point_count(warp):
+    x = np.array([*itertools.product([0.0, 1.0], repeat=3), (0.5, 0.5, 0.5)])
+    x[7] += warp
+    bases = basix.topology(basix.CellType.hexahedron)[2]
+    domain = from_cells("pyramid", [[*base, 8] for base in bases], x)
+    f = fem.Function(fem.functionspace(domain, ("DG", 0)))
+    numbers = np.asarray(domain.topology.original_cell_index)
+    f.x.array[f.function_space.dofmap.list[:, 0]] = numbers**2
+    for i, base in enumerate(bases):
+        for share in 0.01, 0.6, 0.999:
+            inner = (1 - share) * np.array([0.6, 0.2, 0.15, 0.05]) @ x[base] + share * x[8]
+            assert_close(at(f, inner), i**2, 1e-12, 1.0)
+    assert_close(at(f, x[8]), np.mean(np.arange(6) ** 2), 1e-12)
+
+
+@pytest.mark.parametrize(
+    "cell",
+    ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron", "prism", "pyramid"],
+)
+def test_the_inside_of_each_cell_is_the_hull_of_its_vertices(cell):
+    x = basix.geometry(getattr(basix.CellType, cell))
+    element = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=x.shape[1:]))
+    domain = mesh.create_mesh(MPI.COMM_SELF, cells=np.arange(len(x))[None], x=x, e=element)
+    points = np.random.default_rng(0).uniform(-0.2, 1.2, (500, x.shape[1]))
+    if cell == "interval":
+        inside = np.abs(points[:, 0] - 0.5) < 0.5
+    else:
+        inside = scipy.spatial.Delaunay(x).find_simplex(points) >= 0
+    points = np.pad(points, ((0, 0), (0, 3 - x.shape[1])))
+    _, outside = reference_cells.pull_back(domain, np.zeros(500, dtype=int), points)
+    assert np.array_equal(outside < 1e-8, inside)
