@@ -7,15 +7,18 @@ from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse
+import ufl
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
 from dolfinx_riccati.fem import cells
 from dolfinx_riccati.fem.constraints import Constraint
 from dolfinx_riccati.fem.evaluation import evaluation_rows
+from dolfinx_riccati.fem.points import numeric
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import largest, one_thread, phase, private, together, total
 from dolfinx_riccati.support import checks, compat
-from dolfinx_riccati.support.arrays import EPS, Array, Indices
+from dolfinx_riccati.support.arrays import Array, Indices
 
 _PURPOSE = "A periodic condition"
 _NO_PARTNER = "The periodic partner {} of a boundary node lies outside the mesh."
@@ -25,10 +28,10 @@ _MATCH = 1e-5
 
 def periodic(
     V: fem.FunctionSpace,
-    axes: Sequence[int] | None = None,
+    axes: int | Sequence[int] | None = None,
     *,
-    indicator: Callable[[Array], Any] | None = None,
-    relation: Callable[[Array], Array] | None = None,
+    indicator: Callable[[Array], ArrayLike] | None = None,
+    relation: Callable[[Array], ArrayLike] | None = None,
 ) -> Constraint:
     """Return the constraint that makes every field of V periodic. Collective.
 
@@ -52,8 +55,16 @@ def periodic(
                 "in the facet terms of the form. Pass only continuous fields, as V.sub(i)."
             )
     comm, slaves, rows = private(V.mesh.comm), [], []
+    with together(comm):
+        directions = _directions(axes, V.mesh.geometry.dim)
+        for name, function in ("indicator", indicator), ("relation", relation):
+            symbolic = isinstance(function, ufl.classes.Expr | ufl.BaseForm)
+            if function is not None and (symbolic or not callable(function)):
+                raise TypeError(
+                    f"{name} must be a Python function of points, not {type(function).__name__}."
+                )
     with one_thread(), phase("Periodic"):
-        box = _Box(comm, V.mesh, axes) if relation is None else None
+        box = _Box(comm, V.mesh, directions) if relation is None else None
         for field in cells.fields(V):
             if box is not None:
                 dofs, partners = box.pair(field)
@@ -68,18 +79,29 @@ def periodic(
     return Constraint(V, np.concatenate(slaves), scipy.sparse.vstack(rows, "csr"))
 
 
+def _directions(axes: int | Sequence[int] | None, dimension: int) -> list[int]:
+    given: Any = range(dimension) if axes is None else numeric(axes, "axes")
+    chosen = np.atleast_1d(given).tolist()
+    if not chosen or len(set(chosen)) < len(chosen) or not set(chosen) <= set(range(dimension)):
+        raise ValueError(f"axes must be distinct numbers from 0 to {dimension - 1}, not {axes}.")
+    return [int(axis) for axis in chosen]
+
+
 def _pair_by_map(
     comm: MPI.Intracomm,
     field: fem.FunctionSpace,
-    indicator: Callable[[Array], Any],
-    relation: Callable[[Array], Array],
+    indicator: Callable[[Array], ArrayLike],
+    relation: Callable[[Array], ArrayLike],
 ) -> tuple[Indices, Array]:
     dofs, x = cells.nodes(field, _PURPOSE)
     with together(comm):
-        marked = checks.vector(indicator(x.T.copy()), len(x), "indicator(x)") != 0
+        marks = numeric(indicator(x.T.copy()), "indicator(x)")
+        marked = checks.vector(marks, len(x), "indicator(x)") != 0
         dofs, partners = dofs[marked], x[marked]
         if len(dofs):
-            mapped = checks.array(relation(partners.T.copy()), "relation(x)")
+            mapped = checks.array(
+                numeric(relation(partners.T.copy()), "relation(x)"), "relation(x)"
+            )
             if mapped.shape not in ((3, len(dofs)), (field.mesh.geometry.dim, len(dofs))):
                 raise ValueError(f"relation(x) has shape {mapped.shape}; it must have that of x.")
             partners[:, : len(mapped)] = mapped.T
@@ -91,18 +113,11 @@ def _pair_by_map(
 class _Box:
     """The bounding box of a mesh, whose upper sides take the values of its lower sides."""
 
-    def __init__(self, comm: MPI.Intracomm, mesh: Any, axes: Sequence[int] | None) -> None:
-        dimension, x = mesh.geometry.dim, mesh.geometry.x
-        chosen = np.atleast_1d(range(dimension) if axes is None else axes).tolist()
-        if not chosen or len(set(chosen)) < len(chosen) or not set(chosen) <= set(range(dimension)):
-            raise ValueError(
-                f"axes must be distinct numbers from 0 to {dimension - 1}, not {axes}."
-            )
-        self._comm, self._axes = comm, [int(axis) for axis in chosen]
-        x = x[:, self._axes]
+    def __init__(self, comm: MPI.Intracomm, mesh: Any, axes: list[int]) -> None:
+        self._comm, self._axes, x = comm, axes, mesh.geometry.x[:, axes]
         self._low = total(comm, x.min(axis=0, initial=np.inf), MPI.MIN)
         self._high = total(comm, x.max(axis=0, initial=-np.inf), MPI.MAX)
-        rounding = 16 * EPS * np.maximum(np.abs(self._low), np.abs(self._high))
+        rounding = cells.ROUNDING * np.maximum(np.abs(self._low), np.abs(self._high))
 
         # A first, generous look finds the cells at the sides; their widths give the tolerance.
         table, self._tolerance = (

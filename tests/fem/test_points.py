@@ -1,4 +1,6 @@
+import functools
 import itertools
+import operator
 
 from mpi4py import MPI
 
@@ -132,3 +134,118 @@ def test_the_inside_of_each_cell_is_the_hull_of_its_vertices(cell):
     points = np.pad(points, ((0, 0), (0, 3 - x.shape[1])))
     _, outside = reference_cells.pull_back(domain, np.zeros(500, dtype=int), points)
     assert np.array_equal(outside < 1e-8, inside)
+
+
+def circle(angles):
+    return np.stack([np.cos(angles), np.sin(angles)], axis=-1)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "interval"])
+@pytest.mark.core
+def test_a_point_on_a_circle_moves_to_the_nearest_point_of_a_polygon(cell):
+    x = circle(np.arange(12) * np.pi / 6)
+    edges = [[i, (i + 1) % 12] for i in range(12)]
+    if cell == "triangle":
+        f = linear(from_cells(cell, [[*edge, 12] for edge in edges], [*x, (0, 0)]))
+    else:
+        f = linear(from_cells(cell, edges, x))
+    for i, share in zip(range(12), itertools.cycle([0.5, 0.1, 0.8])):
+        true, normal = circle((i + np.array([share, 0.5])) * np.pi / 6)
+        nearest = true - (true @ normal - np.cos(np.pi / 12)) * normal
+        assert_close(at(f, true), nearest @ [1, 2], 1e-12, 1.0)
+    assert_close(at(f, (1.01, 0)), 1.0, 1e-12)
+    assert_outside(f, (1.1, 0), 1.05 * circle(0.3), (1, 0, 0.2))
+
+
+def test_a_point_on_a_circle_moves_to_a_quadratic_edge():
+    rim = circle(np.array([0, 0.8, 0.4]))
+    x = [(0, 0), *rim, rim[1] / 2, rim[0] / 2]
+    f = linear(from_cells("triangle", [range(6)], x, 2), ("Lagrange", 2))
+    edge = np.polyval(np.polyfit([0, 1, 0.5], rim, 2), np.linspace(0.2, 0.3, 200_001)[:, None])
+    nearest = edge[np.linalg.norm(edge - circle(0.2), axis=1).argmin()]
+    assert_close(at(f, circle(0.2)), nearest @ [1, 2], 1e-6)
+    assert_outside(f, 1.2 * circle(0.2))
+
+
+@pytest.mark.parametrize("cell", ["tetrahedron", "hexahedron", "prism"])
+def test_the_wall_of_a_pipe_attracts_points_and_its_flat_end_does_not(cell):
+    domain = mesh.create_unit_cube(COMM, 2, 4, 2, getattr(mesh.CellType, cell))
+    x = domain.geometry.x
+    x[:, :2] = (1 + x[:, :1]) * circle(x[:, 1])
+    f = linear(domain)
+    for angle in 0.125, 0.375, 0.625, 0.875:
+        nearest = 2 * np.cos(0.125) * circle(angle)
+        assert_close(at(f, (*2 * circle(angle), 0.3)), nearest @ [1, 2] + 0.9, 1e-12)
+    assert_outside(f, (*1.9 * circle(0.4), 1.01), (*2.2 * circle(0.4), 0.3))
+
+
+def test_flat_sides_and_corners_forgive_only_the_last_digits():
+    f = linear(square(COMM, 3), ("DG", 1))
+    assert_close(at(f, (1.00001, 0.5)), 2.0, 1e-12)
+    assert_outside(f, (1.01, 1.005), (1.01, 0.9))
+
+
+@pytest.mark.core
+def test_points_combine_linearly():
+    parts = [basix.ufl.element("Lagrange", "triangle", degree) for degree in (2, 1)]
+    W = fem.functionspace(square(COMM, 3), basix.ufl.mixed_element(parts))
+    f = fem.Function(W)
+    f.sub(0).interpolate(lambda x: x[0] ** 2)
+    f.sub(1).interpolate(lambda x: 10 * x[1])
+    p, q = dr.point(W.sub(0), (0.5, 0.1)), dr.point(W.sub(1), (0.2, 0.7))
+    found = [2 * p, p * 2, p / 2, -p, p + q, p - q, sum([p, q, q])]
+    found += [np.float64(2) * p, p * np.int32(2), p / np.float32(2)]
+    expected = [0.5, 0.5, 0.125, -0.25, 7.25, -6.75, 14.25, 0.5, 0.5, 0.125]
+    assert_close([value(point, f) for point in found], expected, 1e-13)
+    assert repr(2 * p - q) == "Point(2 * v[0](0.5, 0.1) - 1 * v[1](0.2, 0.7))"
+    assert repr(sum([p] * 9)) == "Point(1 * v[0](0.5, 0.1) + 8 more terms)"
+    for V in W.sub(0).collapse()[0], fem.functionspace(W.mesh, ("Lagrange", 1, (2,))).sub(0):
+        other = dr.point(V, (0.5, 0.5))
+        assert_raises_everywhere(ValueError, "one function space", lambda o=other: p + o)
+    assert_raises_everywhere(ValueError, "finite", lambda: p * np.inf)
+    assert_raises_everywhere(ZeroDivisionError, "zero", lambda: p / np.float64(0))
+
+
+def symbols(V):
+    x = ufl.SpatialCoordinate(V.mesh)
+    return [fem.Function(V), x, x[0], 2 * fem.Constant(V.mesh, 1.0), ufl.TestFunction(V) * ufl.dx]
+
+
+def test_other_operands_are_refused():
+    V = fem.functionspace(square(COMM, 3), ("Lagrange", 1))
+    p = dr.point(V, (0.5, 0.5))
+    cases = [(operator.add, 1), (operator.sub, 1.0), (operator.mul, p), (operator.truediv, p)]
+    others = [*symbols(V), fem.Constant(V.mesh, 1.0), np.ones(2), [1], "2", 1j, None]
+    cases += itertools.product([operator.add, operator.sub, operator.mul, operator.truediv], others)
+    for operation, other in cases:
+        for operands in (p, other), (other, p):
+            with pytest.raises(TypeError):
+                operation(*operands)
+
+
+def test_constants_are_numbers_and_other_symbols_are_refused():
+    f = linear(square(COMM, 3))
+    V, half = f.function_space, fem.Constant(f.function_space.mesh, 0.5)
+    for x in fem.Constant(V.mesh, (0.5, 0.25)), (half, 0.25):
+        assert_close(value(dr.point(V, x, half), f), 0.5, 1e-13)
+    for symbol in symbols(V):
+        for name, call in [
+            ("x", lambda s: dr.point(V, s)),
+            ("x", lambda s: dr.point(V, (s, s) if COMM.rank == 0 else (0.5, 0.5))),
+            ("weight", lambda s: dr.point(V, (0.5, 0.5), s)),
+            ("axes", lambda s: dr.periodic(V, s)),
+            ("axes", lambda s: dr.periodic(V, [s])),
+            ("indicator", lambda s: dr.periodic(V, indicator=s, relation=abs)),
+            ("indicator", lambda s: dr.periodic(V, indicator=lambda _: s, relation=abs)),
+        ]:
+            assert_raises_everywhere(TypeError, f"^{name}", functools.partial(call, symbol))
+
+
+def test_a_combination_of_points_is_an_input_and_an_output():
+    V = fem.functionspace(square(COMM, 3), ("Lagrange", 1, (2,)))
+    p, q = dr.point(V.sub(0), (0.3, 0.4)), dr.point(V.sub(1), (0.7, 0.5))
+    mass = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
+    problem = dr.RiccatiProblem(dr.System.from_forms(mass, [p + q], [2 * p - q], mass))
+    x0 = fem.Function(V)
+    x0.interpolate(lambda x: x[:2])
+    assert_close(dr.simulate(problem, x0, None, steps=1).outputs[0], [2 * 0.3 - 0.5], 1e-10)
