@@ -5,6 +5,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import basix
 import dolfinx.io
 import numpy as np
 from dolfinx import fem
@@ -19,6 +20,7 @@ class FieldWriter:
 
     ParaView wants one element in a file. The parts of a mixed space, named `name_0`, `name_1`,
     and so on, are therefore interpolated into discontinuous elements of their highest degree.
+    So are Nédélec and Raviart–Thomas fields, which ParaView does not know.
     """
 
     def __init__(self, comm: MPI.Intracomm, V: fem.FunctionSpace, path: Path, names: list[str]):
@@ -30,8 +32,9 @@ class FieldWriter:
         on_root(comm, lambda: prepare_folder(path.parent))
         self._functions = [fem.Function(V, name=name) for name in names]
         self._parts: list[tuple[fem.Function, fem.Function]] = []
-        degree = V.ufl_element().embedded_superdegree
-        if V.ufl_element().is_mixed or degree == 0:
+        element = V.ufl_element()
+        degree = element.embedded_superdegree
+        if element.is_mixed or degree == 0 or element.map_type != basix.MapType.identity:
             for function in self._functions:
                 self._split(function, function.name, max(degree, 1))
         self._shown = [target for _, target in self._parts] or self._functions

@@ -3,7 +3,11 @@ import xml.etree.ElementTree as ET
 import basix.ufl
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem, mesh
 
+import dolfinx_riccati as dr
+from dolfinx_riccati.fem.output import FieldWriter
 from support import models
 from support.common import COMM, assert_close, assert_raises_everywhere
 
@@ -33,3 +37,57 @@ def test_gains_and_eigenfunctions_reach_paraview(folder, element, suffix):
     values = np.concatenate(COMM.allgather((gain.sub(0).collapse() if suffix else gain).x.array))
     assert_close([written.min(), written.max()], [values.min(), values.max()], 1e-5)
     assert_raises_everywhere(ValueError, ".pvd", lambda: solution.export(folder / "out.txt", [0.0]))
+
+
+def written(folder, name, level=0):
+    """Return the points and the values of a field in all pieces of a time level."""
+    COMM.Barrier()
+    pieces = [ET.parse(path) for path in folder.glob(f"*{level:06}.vtu")]
+    return [
+        np.concatenate([(piece.find(query).text or "").split() for piece in pieces])
+        .astype(float)
+        .reshape(-1, 3)
+        for query in (".//Points/DataArray", f".//DataArray[@Name='{name}']")
+    ]
+
+
+@pytest.mark.parametrize("mixed", [False, True])
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("family", ["N1curl", "RT"])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_edge_and_face_elements_reach_paraview(folder, dim, family, degree, mixed):
+    domain = models.square(COMM, 3) if dim == 2 else mesh.create_unit_cube(COMM, 2, 2, 2)
+    element = basix.ufl.element(family, domain.basix_cell(), degree)
+    scalar = basix.ufl.element("Lagrange", domain.basix_cell(), 1)
+    V = fem.functionspace(domain, basix.ufl.mixed_element([scalar, element]) if mixed else element)
+
+    def field(x):
+        lowest = x[:dim] if family == "RT" else np.array([-x[1], x[0], 0 * x[0]])[:dim]
+        return 1 + lowest * (x[0] if degree == 2 else 1)
+
+    f = fem.Function(V)
+    (f.sub(1) if mixed else f).interpolate(field)
+    for name in "out.pvd", "out.bp":
+        writer = FieldWriter(COMM, V, folder / name, ["f"])
+        writer.write(0.0, f.x.array[: V.dofmap.index_map.size_local, None])
+        writer.close()
+    x, values = written(folder, "f_1" if mixed else "f")
+    assert_close(values[:, :dim], field(x.T).T, 1e-5)
+
+
+def test_a_nedelec_system_is_exported_and_simulated(folder):
+    V = fem.functionspace(models.square(COMM, 3), ("N1curl", 1))
+    u, v, x0 = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    x0.interpolate(lambda x: np.array([1 + 0 * x[0], 2 + 0 * x[0]]))
+    load = v[0] * ufl.dx
+    problem = dr.RiccatiProblem(
+        dr.System.from_forms(ufl.curl(u) * ufl.curl(v) * ufl.dx, [load], [load])
+    )
+    problem.solve().export(folder / "gain/out.pvd", [0.0])
+    dr.simulate(problem, x0, None, steps=1, file=folder / "state/out.pvd")
+    # Constant fields have no curl, so the gain solves p′ = 1 − p² and the state rests.
+    for values, expected in [
+        (written(folder / "gain", "gain_0")[1], [np.tanh(1), 0, 0]),
+        (written(folder / "state", "state", 1)[1], [1, 2, 0]),
+    ]:
+        assert_close(values, np.broadcast_to(expected, values.shape), 1e-5)
