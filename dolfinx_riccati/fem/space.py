@@ -15,7 +15,7 @@ from petsc4py import PETSc
 from dolfinx_riccati.fem import cells
 from dolfinx_riccati.fem.evaluation import evaluation_rows
 from dolfinx_riccati.fem.forms import Assembler, as_list
-from dolfinx_riccati.fem.labels import labels
+from dolfinx_riccati.fem.labels import labels, orientation, sides
 from dolfinx_riccati.fem.output import FieldWriter
 from dolfinx_riccati.fem.parts import Parts, same_numbering
 from dolfinx_riccati.fem.points import Point
@@ -72,6 +72,14 @@ class FormSpace(Space):
             tables[-1][:, 3] += fields
             fields += len(list(cells.fields(V)))
         return np.vstack(tables)
+
+    def sides(self) -> Array:
+        """Return a column that tells coincident nodes apart."""
+        return sides(self.V)
+
+    def orientation(self) -> tuple[scipy.sparse.csr_array, ...] | None:
+        """Return the map to coefficients on edges and faces of fixed orientation, and back."""
+        return orientation(self.V)
 
     def writer(self, path: Path, names: list[str]) -> Writer:
         """Open a ParaView file for fields with these names, or a numbered one for each part."""

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse
 from petsc4py import PETSc
 
 from dolfinx_riccati.dense.wide import rounded
@@ -110,6 +111,14 @@ class Space(abc.ABC):
     @abc.abstractmethod
     def labels(self) -> Array:
         """Return (x, y, z, field) for each own coefficient, whatever the partition."""
+
+    def sides(self) -> Array | None:
+        """Return a column that tells own coefficients with equal labels apart, if there is one."""
+        return None
+
+    def orientation(self) -> tuple[scipy.sparse.csr_array, ...] | None:
+        """Return R and R⁻¹ if it is R x, and not x, that no partition changes."""
+        return None
 
     def writer(self, path: Path, names: list[str]) -> Writer:
         """Open a ParaView file for fields with these names."""
