@@ -126,6 +126,10 @@ class Reader:
         except _FAULTS as error:
             raise Damaged(f"{self._path} is damaged, or is not a solution file: {error}") from None
 
+    def has(self, name: str) -> bool:
+        """Tell whether an optional array is present. Does not communicate."""
+        return f"{name}.npy" in self._archive.namelist()
+
     def small(self, name: str) -> Any:
         """Return a whole array."""
 
@@ -135,11 +139,11 @@ class Reader:
 
         return on_root(self._comm, read)
 
-    def chunks(self, name: str) -> Iterator[tuple[int, Array]]:
-        """Yield the first row number and the rows of each piece. Does not communicate."""
+    def chunks(self, name: str, step: int | None = None) -> Iterator[tuple[int, Array]]:
+        """Yield the first row number and up to `step` rows at a time. Does not communicate."""
         with self.intact(), self._archive.open(f"{name}.npy") as member:
             rows, columns = self._shape(member, name)
-            step = _chunk_rows(columns)
+            step = step or _chunk_rows(columns)
             for start in range(0, max(rows, 1), step):
                 count = min(step, rows - start)
                 yield (

@@ -58,27 +58,28 @@ def write(path: Path, result: Result) -> None:
         "varying": [name for name, signal in signals.items() if signal.varies],
         "whole_state": [name for name, weight in weights.items() if weight is not None],
     }
-    labels = numbering.labels(space)
+    labels, sides = numbering.labels(space), space.sides()
+    orientation = numbering.Orientation(space)
     with archive.writing(space.comm, path) as file:
         file.small("header", json.dumps(header))
         file.rows("labels", labels)
+        if sides is not None:
+            file.rows("sides", sides)
         for suffix, (basis, core) in stored.factors.items():
-            file.rows(f"basis{suffix}", space.expand(basis.columns))
+            file.rows(f"basis{suffix}", orientation.store_states(space.expand(basis.columns)))
             file.small(f"core{suffix}", core)
         for name, value in identity.fingerprint(task.plant, basis, scheme.horizon).items():
             file.small(f"plant_{name}", value)
-        file.rows("terminal", cost.G.block)
+        file.rows("terminal", orientation.store_functionals(cost.G.block))
         file.small("terminal_offset", cost.G.offset)
         for name, signal in signals.items():
             _write_signal(file, name, signal, task)
         for name, weight in weights.items():
             if weight is not None:
-                entries, start = (
-                    blocks.local_rows(weight.Q).tocoo(),
-                    weight.Q.getOwnershipRange()[0],
-                )
+                entries = orientation.store_weight(weight).tocoo()
+                start = weight.Q.getOwnershipRange()[0]
                 file.rows(name, np.column_stack([entries.row + start, entries.col, entries.data]))
-                file.rows(f"{name}_linear", weight.linear)
+                file.rows(f"{name}_linear", orientation.store_functionals(weight.linear))
                 file.small(f"{name}_constant", weight.constant)
 
 
@@ -103,16 +104,17 @@ def read(path: Path, plant: Plant) -> Result:
                 f"{path} belongs to another mesh, function space or constraint: its "
                 f"{header['coefficients']} coefficients do not match these {space.layout[-1]}."
             )
+        orientation = numbering.Orientation(space)
         horizon = math.inf if header["horizon"] is None else header["horizon"]
         scheme = Scheme(horizon, header["method"], header["steps"], header["shift"])
         settings = Settings(header["rtol"], max_basis=header["max_basis"])
         marched, factors = header["engine"] == "stepwise", {}
         for suffix in [f"_{j}" for j in range(scheme.steps + 1)] if marched else [""]:
-            full = file.rows(f"basis{suffix}", rows.full)
+            full = orientation.load_states(file.rows(f"basis{suffix}", rows.full))
             basis = Basis(space.M, full[space.free])
             factors[suffix] = Factored(basis, file.small(f"core{suffix}"))
         _require_same_plant(file, path, plant, basis, full, horizon)
-        cost = _read_cost(file, header, horizon, space, rows)
+        cost = _read_cost(file, header, horizon, space, rows, orientation)
     task, error = Task.of(plant, cost, scheme, settings), Error(header["error_estimate"], 0.0)
     restore = march.restore if marched else Projected.restored
     evolution = restore(task, Stored(header, factors), error)
@@ -157,6 +159,7 @@ def _read_cost(
     horizon: float,
     space: Space,
     rows: numbering.Numbering,
+    orientation: numbering.Orientation,
 ) -> Cost:
     def signal(name: str) -> Signal:
         value = file.small(name)
@@ -165,16 +168,23 @@ def _read_cost(
         return Signal(space.comm, value, lambda x, _: x, name)
 
     R, W, r = map(signal, _SIGNALS)
-    G = Rows(file.rows("terminal", rows.free), file.small("terminal_offset"))
+    terminal = orientation.load_functionals(file.rows("terminal", rows.free))
+    G = Rows(terminal, file.small("terminal_offset"))
     state, final = (
-        _read_weight(file, name, space, rows) if name in header["whole_state"] else None
+        _read_weight(file, name, space, rows, orientation)
+        if name in header["whole_state"]
+        else None
         for name in _WEIGHTS
     )
     return Cost(horizon, R, W, r, G, state, final)
 
 
 def _read_weight(
-    file: archive.Reader, name: str, space: Space, rows: numbering.Numbering
+    file: archive.Reader,
+    name: str,
+    space: Space,
+    rows: numbering.Numbering,
+    orientation: numbering.Orientation,
 ) -> Quadratic:
     """Read the rows that this rank's position has in the file, and permute them into place."""
     (start, end), n = space.M.getOwnershipRange(), space.M.getSize()[0]
@@ -184,7 +194,7 @@ def _read_weight(
         stored = scipy.sparse.csr_array(
             (values, (i.astype(int) - start, j.astype(int))), (end - start, n)
         )
-    order = scipy.sparse.csr_array(
+    order = orientation.free.T @ scipy.sparse.csr_array(
         (np.ones(end - start), rows.free, np.arange(end - start + 1)), stored.shape
     )
     with blocks.temporary(blocks.sparse(space.comm, stored), blocks.sparse(space.comm, order)) as (
@@ -192,6 +202,5 @@ def _read_weight(
         P,
     ):
         permuted = blocks.detached(Q.ptap(P.transpose()))
-    return Quadratic(
-        permuted, file.rows(f"{name}_linear", rows.free), float(file.small(f"{name}_constant"))
-    )
+    linear = orientation.load_functionals(file.rows(f"{name}_linear", rows.free))
+    return Quadratic(permuted, linear, float(file.small(f"{name}_constant")))
