@@ -52,10 +52,12 @@ def reductions() -> float:
     return logged("RiccatiReduce", "count") + logged("Benchmark", "numReductions") + uncounted
 
 
-def error_of(problem: dr.RiccatiProblem, solution: dr.Solution, options: Data) -> float:
+def error_of(
+    problem: dr.RiccatiProblem, solution: dr.Solution, options: Data, whole_state: bool
+) -> float:
     """Compare with a solve at a hundredth of the tolerance, early and late in the horizon."""
     tight, times = problem.solve(rtol=1e-10, **options), problem.horizon * np.r_[0, 1e-4, 0.01, 1]
-    if problem._cost.whole_state:
+    if whole_state:
         gains = [[s.controller().gain(1 - t)[0].x.array for t in times] for s in (solution, tight)]
         return float(np.abs(np.subtract(*gains)).max() / np.abs(gains[1]).max())
     scale = max(tight.at(s).norm() for s in times)
@@ -73,20 +75,21 @@ def solve(
     before = reductions()
     with PETSc.Log.Event("Benchmark"):
         data["seconds"], solution = timed(lambda: problem.solve(**options), repeats)
-    data["megabytes"], data["basis"] = megabytes(), solution._result.evolution.basis.size
+    data["megabytes"], data["basis"] = megabytes(), solution.basis_size
     data["reductions"] = (reductions() - before) / repeats
     data["solves"] = logged("RiccatiSolve", "count") / repeats
     data["multigrid"] = logged("PCSetUp_GAMG+", "count") > 0
     if check:
-        data["error"] = error_of(problem, solution, options)
+        data["error"] = error_of(problem, solution, options, size.get("whole_state", False))
     return data
 
 
 def floor(nx: int, repeats: int) -> Data:
     """Time one MUMPS Cholesky factorisation of M − A/100, with default options."""
-    plant = problems.heat(nx).system._plant
-    matrix = plant.space.M.copy()
-    matrix.axpy(-0.01, plant.A.latest)
+    matrices = problems.heat_matrices(nx)
+    shifted = (matrices["E"] - matrices["A"] / 100).tocsr()
+    rows = (index.astype(PETSc.IntType) for index in (shifted.indptr, shifted.indices))
+    matrix = PETSc.Mat().createAIJ(shifted.shape, csr=(*rows, shifted.data))
 
     def factorise() -> None:
         pc = PETSc.PC().create(matrix.getComm())
@@ -112,7 +115,7 @@ def heat_against_mmess(mmess: str, repeats: int) -> Data:
     """Time 256 Lie steps at nx 64, here and in M-M.E.S.S."""
     problem = problems.heat(64)
     seconds, solution = timed(lambda: problem.solve("lie", 256), repeats)
-    peer = peers.mmess_splitting(mmess, problem, order=1, steps=256)
+    peer = peers.mmess_splitting(mmess, problems.heat_matrices(64), 1.0, order=1, steps=256)
     ours = solution.at(1.0).eigenvalues()[:3]
     difference = np.abs(peer.eigenvalues[:3] - ours).max() / ours[0]
     return {"seconds": seconds, "peer_seconds": peer.seconds, "difference": difference}
@@ -127,8 +130,10 @@ def rail_against_mmess(mmess: str, path: str, repeats: int) -> Data:
         return np.array([controller.gain(50.0 * i) for i in range(90)])
 
     seconds, ours = timed(gains, repeats)
-    peer = peers.mmess_splitting(mmess, problem, order=2, steps=90)
-    exact = peers.dense_gains(problem, 90)
+    matrices = problems.rail_matrices(path)
+    matrices["G"] = matrices["C"] / 10
+    peer = peers.mmess_splitting(mmess, matrices, problem.horizon, order=2, steps=90)
+    exact = peers.dense_gains(matrices, problem.horizon, 90)
     errors = [np.abs(K - exact).max() / np.abs(exact).max() for K in (ours, peer.gains[:90])]
     return {
         "seconds": seconds,

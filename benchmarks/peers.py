@@ -10,8 +10,7 @@ import scipy.io
 import scipy.linalg as la
 import scipy.sparse
 
-import dolfinx_riccati as dr
-from dolfinx_riccati.linalg.blocks import local_rows
+Matrices = dict[str, Any]
 
 
 class Splitting(NamedTuple):
@@ -22,28 +21,16 @@ class Splitting(NamedTuple):
     gains: Any
 
 
-def _matrices(problem: dr.RiccatiProblem) -> dict[str, Any]:
-    plant = problem.system._plant
-    A, E = (scipy.sparse.csc_matrix(local_rows(X)) for X in (plant.A.latest, plant.space.M))
-    return {
-        "A": A,
-        "E": E,
-        "B": plant.B.latest,
-        "C": plant.C.latest.block.T,
-        "G": problem._cost.G.block.T,
-    }
-
-
-def mmess_splitting(folder: str, problem: dr.RiccatiProblem, order: int, steps: int) -> Splitting:
+def mmess_splitting(folder: str, matrices: Matrices, T: float, order: int, steps: int) -> Splitting:
     """Run `mess_splitting_dre` from the user's copy of M-M.E.S.S. in Octave."""
     with tempfile.TemporaryDirectory() as work:
         scheme = {
-            "T": problem.horizon,
+            "T": T,
             "order": float(order),
             "steps": float(steps),
             "mmess": folder,
         }
-        scipy.io.savemat(Path(work, "problem.mat"), _matrices(problem) | scheme)
+        scipy.io.savemat(Path(work, "problem.mat"), matrices | scheme)
         script = Path(__file__).with_name("mmess_splitting.m")
         subprocess.run(
             ["octave", "--no-gui", "--quiet", script],
@@ -55,9 +42,9 @@ def mmess_splitting(folder: str, problem: dr.RiccatiProblem, order: int, steps: 
     return Splitting(out["seconds"].item(), out["values"].ravel(), np.moveaxis(out["K"], -1, 0))
 
 
-def dense_gains(problem: dr.RiccatiProblem, steps: int) -> Any:
+def dense_gains(matrices: Matrices, T: float, steps: int) -> Any:
     """Return K at the first `steps` grid points for a symmetric A, from dense closed forms."""
-    A, E, B, C, G = _matrices(problem).values()
+    A, E, B, C, G = (matrices[name] for name in "AEBCG")
     rates, V = la.eigh(A.toarray(), E.toarray())
     B, C, G = V.T @ B, C @ V, G @ V
     X = np.zeros((len(rates),) * 2)
@@ -68,7 +55,7 @@ def dense_gains(problem: dr.RiccatiProblem, steps: int) -> Any:
             break
     closed = np.diag(rates) - B @ (B.T @ X)
     gramian = la.solve_continuous_lyapunov(closed, -B @ B.T)
-    step, D, gains = la.expm(closed * problem.horizon / steps), G.T @ G - X, []
+    step, D, gains = la.expm(closed * T / steps), G.T @ G - X, []
     reach = gramian - step @ gramian @ step.T
     for _ in range(steps):
         D = step.T @ la.solve(np.eye(len(D)) + D @ reach, D) @ step

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 import scipy.io
+import scipy.sparse
 import ufl
 from dolfinx import fem, mesh
 
@@ -23,25 +24,54 @@ def heat(nx: int, dim: int = 2, outputs: int = 0, whole_state: bool = False) -> 
     """
     if dim == 2 and not outputs and not whole_state:
         return dr.examples.periodic_heat(nx)
+    a, inputs, sensors, terminal = _heat_forms(nx, dim, outputs)
+    (v, u), V = a.arguments(), a.arguments()[0].ufl_function_space()
+    system = dr.System.from_forms(
+        a, inputs, [] if whole_state else sensors, constraints=dr.periodic(V)
+    )
+    weight = u * v * ufl.dx if whole_state else None
+    return dr.RiccatiProblem(system, 1.0, terminal, state_weight=weight)
+
+
+def heat_matrices(nx: int) -> dict[str, Any]:
+    """Return A, E, B, C and G of the periodic heat problem, as other solvers need them. Serial."""
+    a, *loads = _heat_forms(nx, 2, 0)
+    (v, u), V = a.arguments(), a.arguments()[0].ufl_function_space()
+    i, j = np.rint(nx * V.tabulate_dof_coordinates()[:, :2].T).astype(int) % nx
+    K = scipy.sparse.csr_array((np.ones(len(i)), (np.arange(len(i)), nx * i + j)))
+    A, E = (
+        K.T @ fem.assemble_matrix(fem.form(form)).to_scipy() @ K for form in (-a, u * v * ufl.dx)
+    )
+    B, C, G = (
+        np.array([fem.assemble_vector(fem.form(f)).array @ K for f in forms]) for forms in loads
+    )
+    return {
+        "A": scipy.sparse.csc_matrix(A),
+        "E": scipy.sparse.csc_matrix(E),
+        "B": B.T,
+        "C": C,
+        "G": G,
+    }
+
+
+def _heat_forms(nx: int, dim: int, outputs: int) -> tuple[Any, ...]:
+    """Return a, the inputs, the outputs and the terminal rows."""
     create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
     domain = create(MPI.COMM_WORLD, *[nx] * dim)
     V = fem.functionspace(domain, ("Lagrange", 1))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)
     angle, dx = 2 * ufl.pi * x, ufl.dx(degree=8 if dim == 2 else 3)
     depth = ufl.sin(angle[2]) if dim == 3 else 0.0
-    sensors = [] if whole_state else [ufl.conditional(x[0] > 0.5, 1.0, 0.0) * v * dx]
+    sensors = [ufl.conditional(x[0] > 0.5, 1.0, 0.0) * v * dx]
     if outputs:
         centres = [fem.Constant(domain, c) for c in np.random.default_rng(0).random((outputs, dim))]
         sensors = [30 * ufl.exp(-100 * ufl.inner(x - c, x - c)) * v * dx for c in centres]
-    system = dr.System.from_forms(
+    return (
         ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx,
         [ufl.exp(ufl.sin(angle[0]) + ufl.cos(angle[1]) + depth) * v * dx],
         sensors,
-        constraints=dr.periodic(V),
+        [ufl.exp(ufl.cos(angle[0]) * ufl.sin(angle[1]) + depth) * v * dx],
     )
-    terminal = [ufl.exp(ufl.cos(angle[0]) * ufl.sin(angle[1]) + depth) * v * dx]
-    weight = u * v * ufl.dx if whole_state else None
-    return dr.RiccatiProblem(system, 1.0, terminal, state_weight=weight)
 
 
 def rail_matrices(path: str) -> dict[str, Any]:
@@ -49,7 +79,8 @@ def rail_matrices(path: str) -> dict[str, Any]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
         data = scipy.io.loadmat(Path(path))
-    return {name: data[name] for name in "EABC"}
+    dense = {name: scipy.sparse.csr_array(data[name]).toarray().astype(float) for name in "BC"}
+    return {"E": data["E"], "A": data["A"]} | dense
 
 
 def rail(path: str, infinite: bool = False) -> dr.RiccatiProblem:

@@ -5,10 +5,10 @@ import os
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
+from dolfinx_riccati.fem.kinds import Signal
 from dolfinx_riccati.io.roles import blamed, read_matrices
 from dolfinx_riccati.linalg.parallel import private, together
 from dolfinx_riccati.problem import RiccatiProblem
@@ -20,8 +20,8 @@ def read_problem(
     path: str | os.PathLike[str],
     horizon: float,
     *,
-    control_weight: Any = None,
-    output_weight: Any = None,
+    control_weight: Signal | str | None = None,
+    output_weight: Signal | str | None = None,
     names: Mapping[str, str | None] | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> RiccatiProblem:
@@ -45,6 +45,8 @@ def read_problem(
         UserWarning: A or the mass looks like the one triangle in a PETSc SBAIJ file.
     """
     checks.positive(horizon, "horizon", infinite=True)
+    if not isinstance(names, Mapping | None):
+        raise TypeError(f"names must be a dictionary, not {type(names).__name__}.")
     weights = {"R": control_weight, "W": output_weight}
     named = {role: weight for role, weight in weights.items() if isinstance(weight, str)}
     with together(private(comm)):

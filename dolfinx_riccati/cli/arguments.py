@@ -62,13 +62,16 @@ def parser() -> argparse.ArgumentParser:
     solve = commands.add_parser(
         "solve", parents=[solving], help="solve a problem from matrix files"
     )
-    solve.add_argument("file", type=Path, metavar="FILE", help="a .mat or .npz file, or a folder")
+    solve.add_argument(
+        "file", type=Path, metavar="FILE", help="a .mat, HDF5 or .npz file, or a folder"
+    )
     solve.add_argument("--horizon", type=float, required=True, metavar="T", help="or inf")
     for flag, letter in ("control-weight", "R"), ("output-weight", "W"):
         meaning = f"{letter}: a number, a diagonal such as 1,2,3, or the name of a matrix in FILE"
         solve.add_argument(f"--{flag}", f"--{letter}", type=_weight, metavar=letter, help=meaning)
     for role in ROLES:
         absent = "" if role in ("A", "B", "C") else ", or none to leave it out"
+        absent = ", or that of B for its transpose" if role == "C" else absent
         solve.add_argument(f"--{role}", metavar="NAME", help=f"the name of {role} in FILE{absent}")
     solve.add_argument(
         "--samples",

@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 from dolfinx_riccati.fem import cells
 from dolfinx_riccati.fem.constraints import Constraint
 from dolfinx_riccati.fem.evaluation import evaluation_rows
-from dolfinx_riccati.fem.points import numeric
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import largest, one_thread, phase, private, together, total
 from dolfinx_riccati.support import checks, compat
@@ -80,7 +79,7 @@ def periodic(
 
 
 def _directions(axes: int | Sequence[int] | None, dimension: int) -> list[int]:
-    given: Any = range(dimension) if axes is None else numeric(axes, "axes")
+    given: Any = range(dimension) if axes is None else checks.array(axes, "axes")
     chosen = np.atleast_1d(given).tolist()
     if not chosen or len(set(chosen)) < len(chosen) or not set(chosen) <= set(range(dimension)):
         raise ValueError(f"axes must be distinct numbers from 0 to {dimension - 1}, not {axes}.")
@@ -95,13 +94,11 @@ def _pair_by_map(
 ) -> tuple[Indices, Array]:
     dofs, x = cells.nodes(field, _PURPOSE)
     with together(comm):
-        marks = numeric(indicator(x.T.copy()), "indicator(x)")
+        marks = indicator(x.T.copy())
         marked = checks.vector(marks, len(x), "indicator(x)") != 0
         dofs, partners = dofs[marked], x[marked]
         if len(dofs):
-            mapped = checks.array(
-                numeric(relation(partners.T.copy()), "relation(x)"), "relation(x)"
-            )
+            mapped = checks.array(relation(partners.T.copy()), "relation(x)")
             if mapped.shape not in ((3, len(dofs)), (field.mesh.geometry.dim, len(dofs))):
                 raise ValueError(f"relation(x) has shape {mapped.shape}; it must have that of x.")
             partners[:, : len(mapped)] = mapped.T

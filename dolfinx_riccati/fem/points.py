@@ -2,17 +2,15 @@
 
 import math
 import numbers
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from dolfinx_riccati.fem import cells
-from dolfinx_riccati.fem.constraints import same_numbering
 from dolfinx_riccati.fem.evaluation import evaluation_rows, snapped
+from dolfinx_riccati.fem.parts import same_numbering
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.distribute import require_same
 from dolfinx_riccati.linalg.parallel import private, together
@@ -95,17 +93,6 @@ def _same_parent(V: fem.FunctionSpace, W: fem.FunctionSpace) -> bool:
     return V.mesh is W.mesh and a.index_map is b.index_map and a.index_map_bs == b.index_map_bs
 
 
-def numeric(value: object, name: str) -> object:
-    """Replace each Constant by its value and refuse other UFL, which NumPy may index for ever."""
-    if isinstance(value, fem.Constant):
-        return value.value
-    if isinstance(value, ufl.classes.Expr | ufl.BaseForm):
-        raise TypeError(f"{name} must hold numbers, not a symbolic {type(value).__name__}.")
-    if isinstance(value, Sequence) and not isinstance(value, str):
-        return [numeric(item, name) for item in value]
-    return value
-
-
 def point(
     V: fem.FunctionSpace, x: ArrayLike | fem.Constant, weight: float | fem.Constant = 1.0
 ) -> Point:
@@ -126,9 +113,9 @@ def point(
     cells.element_of(V, "Evaluation at a point")
     comm, dimension = private(V.mesh.comm), V.mesh.geometry.dim
     with together(comm):
-        given = checks.array(numeric(x, "x"), "x")
+        given = checks.array(x, "x")
         given = checks.vector(given, 3 if given.size == 3 else dimension, "x")
-        factor = checks.vector(numeric(weight, "weight"), 1, "weight")
+        factor = checks.vector(weight, 1, "weight")
     require_same(comm, given, "The point x")
     require_same(comm, factor, "The weight of a point")
     where = comm.bcast(np.pad(given, (0, 3 - len(given))))

@@ -75,11 +75,19 @@ class FormSpace(Space):
 
     def sides(self) -> Array:
         """Return a column that tells coincident nodes apart."""
-        return sides(self.V)
+        return np.vstack([sides(V) for V in self._parts.spaces])
 
     def orientation(self) -> tuple[scipy.sparse.csr_array, ...] | None:
         """Return the map to coefficients on edges and faces of fixed orientation, and back."""
-        return orientation(self.V)
+        pairs = [orientation(V) for V in self._parts.spaces]
+        if not any(pairs):
+            return None
+        ones = (scipy.sparse.identity(own.stop - own.start) for own in self._parts.slices)
+        filled = [pair or (one, one) for pair, one in zip(pairs, ones, strict=True)]
+        return tuple(
+            scipy.sparse.csr_array(scipy.sparse.block_diag(side))
+            for side in zip(*filled, strict=True)
+        )
 
     def writer(self, path: Path, names: list[str]) -> Writer:
         """Open a ParaView file for fields with these names, or a numbered one for each part."""
