@@ -8,12 +8,13 @@ import numpy as np
 
 from dolfinx_riccati.dense.splitting import Scheme
 from dolfinx_riccati.fem import signals
-from dolfinx_riccati.fem.kinds import Bilinear, Functionals, PetscOptions, Signal
+from dolfinx_riccati.fem.kinds import Bilinear, Functionals, PetscOptions, Signal, Target
 from dolfinx_riccati.linalg.distribute import require_same
 from dolfinx_riccati.linalg.options import SolverOptions
-from dolfinx_riccati.linalg.parallel import long_run, private, together
-from dolfinx_riccati.model.cost import Cost, make_cost
+from dolfinx_riccati.linalg.parallel import long_run, one_thread, private, together
+from dolfinx_riccati.model.cost import Cost
 from dolfinx_riccati.model.plant import Plant
+from dolfinx_riccati.model.weights import Arguments, make_cost
 from dolfinx_riccati.solution import Solution
 from dolfinx_riccati.stepwise import march
 from dolfinx_riccati.subspace import diagnosis, driver
@@ -28,7 +29,9 @@ _ENGINES = ("auto", "subspace", "stepwise")
 
 
 class RiccatiProblem:
-    """Minimise J = ∫₀ᵀ (y − r)ᵀ W (y − r) + q(x, x) + uᵀ R u dt + |G x(T)|² + q_T(x(T), x(T)).
+    """Minimise J = ∫₀ᵀ ℓ dt + |G x(T)|² + q_T(e(T), e(T)), where e = x − x_d and
+
+        ℓ = (y − r)ᵀ W (y − r) + q(e, e) + 2 xᵀ N u + uᵀ R u.
 
     Collective. Functions of time take the plant's time t.
 
@@ -42,6 +45,8 @@ class RiccatiProblem:
         state_weight: q, a bilinear form or a sparse matrix.
         terminal_weight: q_T, likewise.
         reference: r: one value or one for each output, likewise. Default 0.
+        cross_weight: N, a linear form for each input or an array of shape (n, m).
+        target: x_d, a state, a UFL expression, a number, or a function of t. Default 0.
     """
 
     def __init__(
@@ -54,6 +59,9 @@ class RiccatiProblem:
         state_weight: Bilinear | None = None,
         terminal_weight: Bilinear | None = None,
         reference: Signal | None = None,
+        *,
+        cross_weight: Functionals | None = None,
+        target: Target | None = None,
     ) -> None:
         if not isinstance(system, System):
             raise TypeError(f"system must be a System, not {type(system).__name__}.")
@@ -64,7 +72,9 @@ class RiccatiProblem:
             "reference": reference,
         }
         R, W, r = (signals.plain(value, plant.space.time, name) for name, value in given.items())
-        self._cost = make_cost(plant, horizon, terminal, R, W, r, state_weight, terminal_weight)
+        rest = state_weight, terminal_weight, cross_weight, target
+        with one_thread():
+            self._cost = make_cost(plant, Arguments(horizon, terminal, R, W, r, *rest))
 
     def __repr__(self) -> str:
         kind = "the whole state" if self._cost.whole_state else "outputs"

@@ -25,7 +25,7 @@ def read_problem(
     names: Mapping[str, str | None] | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> RiccatiProblem:
-    """Read M x' = A x + B u, y = C x, and an optional terminal factor G. Collective.
+    """Read M x' = A x + B u, y = C x + D u, and an optional terminal factor G. Collective.
 
     If M is negative definite, M, A and B are negated, which is the same system.
 
@@ -58,7 +58,9 @@ def read_problem(
         if "G" in data and math.isinf(horizon):
             raise ValueError("an infinite horizon has no terminal cost; leave G out (--G none)")
         try:
-            system = System.from_matrices(data["A"], data["B"], data["C"], data.get("mass"), comm)
+            system = System.from_matrices(
+                data["A"], data["B"], data["C"], data.get("mass"), comm, feedthrough=data.get("D")
+            )
         except ValueError as error:
             if "mass" in triangles:  # the warning may be hidden, or shown only once
                 raise ValueError(f"{error} Note that {_one_triangle(triangles)}") from None

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from dolfinx_riccati.controller import Controller
+from dolfinx_riccati.dense.wide import rounded
 from dolfinx_riccati.fem.kinds import Law, PetscOptions, State
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.options import SolverOptions
@@ -18,7 +19,6 @@ from dolfinx_riccati.model.cost import Cost
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.feedback import Feedback
 from dolfinx_riccati.model.plant import Plant
-from dolfinx_riccati.model.space import Quadratic, Rows
 from dolfinx_riccati.problem import RiccatiProblem
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
@@ -93,25 +93,29 @@ def simulate(
         )
         if file is not None:
             writer = stack.enter_context(contextlib.closing(space.writer(Path(file), ["state"])))
-        u = feedback(0.0, x)
+        u = feedback.first(x)
         for i, t in enumerate(times.tolist()):
             if i:
                 stages = stepper.step(float(times[i - 1]), t, x, u)
                 running += sum(weight * _running_cost(plant, cost, *at) for weight, *at in stages)
                 _, _, x, u = stages[-1]
-            outputs.append(_values(plant, plant.C(t), x))
+            outputs.append(_outputs(plant, t, x, u))
             controls.append(u)
             if file is not None:
-                writer.write(t, space.expand(x) + space.lift)
+                writer.write(t, space.coefficients(t, x, u))
             if observer is not None:
-                state = feedback.state(x)
+                state = feedback.state(t, x, u)
                 with together(comm):
                     observer(t, state)
         if times[-1] == cost.horizon:
-            running += float(np.sum(_values(plant, cost.G, x) ** 2)) + _quadratic(
-                plant, cost.final, x
-            )
-        return Run(times, np.array(outputs), np.array(controls), running, feedback.state(x))
+            running += _terminal_cost(plant, cost, x)
+        return Run(
+            times,
+            np.array(outputs),
+            np.array(controls),
+            running,
+            feedback.state(float(times[-1]), x, u),
+        )
 
 
 def _duration(horizon: float, duration: float | None) -> float:
@@ -155,24 +159,24 @@ class _Stepper:
         solver = self._dynamics.pencil.solver(pole)
         if self._response is None or plant.A.varies or plant.B.varies:
             self._response = solver.solve(plant.B(t), _TOLERANCE)
-        free = solver.solve(pole * blocks.times(M, known) + plant.f(t), _TOLERANCE)
+        free = solver.solve(pole * blocks.times(M, known) + rounded(plant.f(t)), _TOLERANCE)
         if not largest(plant.space.comm, free) < 1e100:
             raise ConvergenceError(f"The state overflows at t = {t:g}: the loop is unstable.")
         u = self._feedback.solve(t, free, self._response, guess)
         return free + self._response @ u[:, None], u
 
 
-def _values(plant: Plant, rows: Rows, x: Array) -> Array:
-    return blocks.inner(plant.space.comm, rows.block, x)[:, 0] + rows.offset
-
-
-def _quadratic(plant: Plant, weight: Quadratic | None, x: Array) -> float:
-    if weight is None:
-        return 0.0
-    load = blocks.times(weight.Q, x) + 2 * weight.linear
-    return float(blocks.inner(plant.space.comm, load, x)[0, 0]) + weight.constant
+def _outputs(plant: Plant, t: float, x: Array, u: Array) -> Array:
+    seen = blocks.inner(plant.space.comm, plant.C(t), x) + rounded(plant.offset(t))
+    return seen[:, 0] + plant.D(t) @ u
 
 
 def _running_cost(plant: Plant, cost: Cost, t: float, x: Array, u: Array) -> float:
-    error = _values(plant, plant.C(t), x) - cost.r(t)
-    return float(error @ cost.W(t) @ error + u @ cost.R(t) @ u) + _quadratic(plant, cost.state, x)
+    error = _outputs(plant, t, x, u) - cost.r(t)
+    return float(error @ cost.W(t) @ error + u @ cost.R(t) @ u) + cost.running(t, x, u)
+
+
+def _terminal_cost(plant: Plant, cost: Cost, x: Array) -> float:
+    comm = plant.space.comm
+    rest = 0.0 if cost.final is None else rounded(cost.final.about(comm, x).constant).item()
+    return float(np.sum(cost.G.about(comm, x).offset ** 2)) + rest

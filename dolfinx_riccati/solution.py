@@ -14,7 +14,7 @@ from dolfinx_riccati.linalg.parallel import long_run, one_thread, together
 from dolfinx_riccati.operator import Operator
 from dolfinx_riccati.subspace.acceptance import OPERATOR_CUTOFF
 from dolfinx_riccati.subspace.interface import Result
-from dolfinx_riccati.subspace.least_cost import least_cost
+from dolfinx_riccati.subspace.least_cost import least_costs
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.system import System
@@ -71,16 +71,18 @@ class Solution:
         """The number of basis vectors at the horizon, which sets the time and memory needed."""
         return self._result.evolution.at(self.horizon).basis.size
 
-    def cost(self, x0: State) -> float:
-        """Return the least cost from the state x0 at t = 0. Collective.
+    def cost(self, x0: State | Sequence[State]) -> float | Array:
+        """Return the least cost from the state x0 at t = 0, or an array for a list. Collective.
 
-        It includes references, sources and Dirichlet values, and is infinite if they keep
-        adding cost over an infinite horizon. It takes a new solve for a cost on the whole state,
-        and where a large offset of the state, such as 293 K, would cancel its digits.
+        It includes references, targets, sources and Dirichlet values, and is infinite if they
+        keep adding cost over an infinite horizon. For a cost on the whole state the basis grows
+        further, once for all the states. A large offset of a state, such as 293 K, takes a solve.
         """
-        moments = self._space.moments(self._space.column(x0, "x0"))
+        several = self._space.states(x0, "x0")
+        moments = self._space.moments(self._space.column(x0, "x0") if several is None else several)
         with long_run(self._space.comm):
-            return least_cost(self._result, moments)
+            costs = least_costs(self._result, moments)
+        return float(costs[0]) if several is None else costs
 
     def controller(self) -> Controller:
         """Return the optimal feedback law, which runs on the plant's time."""
@@ -120,7 +122,7 @@ class Solution:
             for t in times:
                 fields = list(controller.gain(t))
                 fields += self.at(self.horizon - t).eigenfunctions()[:count] if count else []
-                values = np.zeros((len(self._space.lift), len(names)))
+                values = np.zeros((self._space.owned, len(names)))
                 for i, field in enumerate(fields):
                     values[:, i] = self._space.values(field, names[i])
                 writer.write(t, values)

@@ -1,8 +1,10 @@
 """The controlled system, from weak forms or from matrices."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
+
+from numpy.typing import ArrayLike
 
 from dolfinx_riccati.fem import assembly
 from dolfinx_riccati.fem.kinds import (
@@ -23,7 +25,7 @@ from dolfinx_riccati.model.plant import Plant
 
 
 class System:
-    """The plant M x' = A x + B u + f, y = C x. Made by `from_forms` or `from_matrices`."""
+    """The plant M x' = A x + B u + f, y = C x + D u. Made by `from_forms` or `from_matrices`."""
 
     def __init__(self, plant: Plant) -> None:
         self._plant = plant
@@ -32,7 +34,7 @@ class System:
     def from_forms(
         cls,
         a: Form,
-        inputs: Sequence[Functional],
+        inputs: Sequence[Functional | DirichletBC],
         outputs: Sequence[Functional] = (),
         mass: Form | None = None,
         bcs: Sequence[DirichletBC] = (),
@@ -40,26 +42,31 @@ class System:
         time: Constant | None = None,
         source: Functional | None = None,
         *,
+        feedthrough: Varying[ArrayLike] | None = None,
+        update: Callable[[float], object] | None = None,
         entity_maps: EntityMaps | None = None,
     ) -> "System":
-        """Assemble m(x', v) + a(x, v) = Σ uᵢ bᵢ(v) + f(v), with yⱼ = cⱼ(x). Collective.
+        """Assemble m(x', v) + a(x, v) = Σ uᵢ bᵢ(v) + f(v), with y = c(x) + D u. Collective.
 
         Args:
             a: The bilinear form, with the sign that makes diffusion positive: A = −a.
-            inputs: The bᵢ, as linear forms or from `point`.
-            outputs: The cⱼ, likewise.
+            inputs: The bᵢ, as linear forms or from `point`. A `DirichletBC` is a boundary input:
+                the boundary value is uᵢ times its value, added to what `bcs` prescribes there.
+            outputs: The cⱼ, as linear forms or from `point`.
             mass: The bilinear form m. Default: the L² inner product.
-            bcs: Dirichlet conditions, with values that are constant in time.
+            bcs: Dirichlet conditions. Their values may be `time`, or be set by `update`.
             constraints: From `periodic`, a `dolfinx_mpc.MultiPointConstraint`, or a list of them.
             time: The `fem.Constant` that stands for the plant's time in the forms.
             source: The linear form f.
+            feedthrough: D, of shape (outputs, inputs), or a function of t that returns it.
+            update: A function of t that sets the coefficients and Dirichlet values that vary.
+                It is called on every rank, and must set the same ones at every time.
             entity_maps: As for `fem.form`, if the forms have terms on submeshes.
         """
         with one_thread(), phase("Assemble"):
+            forms = a, inputs, outputs, mass, bcs, constraints, time, source
             return cls(
-                assembly.from_forms(
-                    a, inputs, outputs, mass, bcs, constraints, time, source, entity_maps
-                )
+                assembly.from_forms(assembly.Arguments(*forms, feedthrough, update, entity_maps))
             )
 
     @classmethod
@@ -71,8 +78,10 @@ class System:
         mass: Matrix | None = None,
         comm: MPI.Intracomm | None = None,
         source: Varying[Columns] | None = None,
+        *,
+        feedthrough: Varying[ArrayLike] | None = None,
     ) -> "System":
-        """Copy and distribute the matrices of M x' = A x + B u + f, y = C x. Collective.
+        """Copy and distribute the matrices of M x' = A x + B u + f, y = C x + D u. Collective.
 
         NumPy and SciPy arguments are global and the same on every rank; PETSc ones are already
         distributed.
@@ -84,12 +93,17 @@ class System:
             mass: M, symmetric positive definite. Default: the identity.
             comm: The ranks to use. Default: those of a PETSc argument, or all.
             source: The vector f, or a function of the plant's time that returns it.
+            feedthrough: The (p, m) array D, or such a function. Default: zero.
         """
         with one_thread(), phase("Assemble"):
-            return cls(matrices.from_matrices(A, B, [] if C is None else C, mass, comm, source))
+            return cls(
+                matrices.from_matrices(
+                    A, B, [] if C is None else C, mass, comm, source, feedthrough
+                )
+            )
 
     def __repr__(self) -> str:
-        varying = ", which varies with time" * bool(self._plant.varying())
+        varying = ", which varies with time" * bool(self._plant.varying() or self._plant.drivers)
         sizes = f"{self.dofs} unknowns, {self.inputs} inputs and {self.outputs} outputs"
         return f"<System with {sizes}{varying}>"
 

@@ -60,7 +60,8 @@ def calls():
         (
             dr.System.from_forms,
             {"a": a, "inputs": [b]},
-            {"a": "bilinear form", "mass": "bilinear form", "inputs": load, "outputs": load}
+            {"a": "bilinear form", "mass": "bilinear form", "outputs": load}
+            | {"inputs": f"{load}, condition", "feedthrough": "", "update": ""}
             | {"source": load, "bcs": "condition", "constraints": "periodic", "time": number}
             | {"entity_maps": ""},
         ),
@@ -68,7 +69,7 @@ def calls():
             dr.System.from_matrices,
             {"A": -np.eye(9), "B": one},
             {"A": "Mat", "B": "Mat, Vec", "C": "Mat, Vec", "mass": "Mat", "source": "Vec"}
-            | {"comm": ""},
+            | {"comm": "", "feedthrough": ""},
         ),
         (
             dr.RiccatiProblem,
@@ -78,6 +79,11 @@ def calls():
             | dict.fromkeys(["state_weight", "terminal_weight"], "bilinear form, Mat"),
         ),
         (
+            dr.RiccatiProblem,
+            {"system": system, "state_weight": 1e3 * a, "control_weight": 1e3},
+            {"cross_weight": f"{load}, Vec", "target": f"function, {signal}, field expression"},
+        ),
+        (
             problem.solve,
             {"method": "lie", "steps": 2},
             dict.fromkeys(["rtol", "shift", "poles"], number)
@@ -85,7 +91,7 @@ def calls():
             | dict.fromkeys(["petsc_options", "petsc_options_prefix"], ""),
         ),
         (solution.at, {}, {"s": number}),
-        (solution.cost, {}, {"x0": "function"}),
+        (solution.cost, {}, {"x0": "function, list of functions"}),
         (solution.save, {}, {"path": ""}),
         (solution.export, {"path": "", "times": 0.0}, {"path": ""}),
         (solution.at(1.0).apply, {}, {"x": "function"}),

@@ -51,6 +51,10 @@ DEMOS = {
     "convergence": ("--max-nx 8 --max-steps 4", lambda out: "eigenvalues: 2.1" in out),
     "moving_source": ("--nx 8 --steps 100", lambda out: costs_agree(out, 0.05)),
     "convection_diffusion": ("--degree 1 --steps 24", lambda out: "t = 3.0  y = 60.0" in out),
+    "steel_bracket": (
+        "--cells 2 --steps 200",
+        lambda out: costs_agree(out, 0.02) and float(out.split()[-1]) < 5,
+    ),
     "unstable_reaction": (
         "--nx 6",
         lambda out: last_numbers(out)[0] > 1e3 > 0.1 > last_numbers(out)[1],

@@ -111,7 +111,7 @@ def test_bad_arguments():
         (ValueError, "NaN", {"controller": lambda t, x: np.full(2, np.nan)}),
         (ZeroDivisionError, "zero", {"controller": failing, "steps": 2}),
         (TypeError, "functions", {"controller": np.eye(2)}),
-        (ValueError, "duration", {"duration": 0.5}),
+        (ValueError, "duration", {"duration": 1.5}),
         (ValueError, "no mesh", {"file": "never.pvd"}),
     ]:
         assert_raises_everywhere(kind, match, lambda a=arguments: dr.simulate(problem, X0, **a))

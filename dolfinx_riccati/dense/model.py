@@ -3,15 +3,15 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
+from dolfinx_riccati.dense import piecewise
 from dolfinx_riccati.dense.maps import Equation
-from dolfinx_riccati.dense.piecewise import Piecewise, derivative_matrix
-from dolfinx_riccati.dense.wide import Matrix, rounded, widened
-from dolfinx_riccati.support.arrays import Array
+from dolfinx_riccati.dense.wide import Matrix, Wide, rounded, widened
+from dolfinx_riccati.support.arrays import Array, symmetric
 
 #: A matrix, or a function of the plant's time that returns one.
 Data = Any
@@ -31,41 +31,66 @@ def _composed(operation: Callable[[Matrix], Matrix], data: Data, t: float) -> Ma
     return operation(data(t))
 
 
-def scaled_inputs(B: Matrix, R: Array) -> Matrix:
-    """Return b with b bᵀ = B R⁻¹ Bᵀ, and a last row of zeros for the constant coordinate."""
-    return np.pad(np.linalg.solve(np.linalg.cholesky(R), B.T).T, ((0, 1), (0, 0)))
+def inverse_root(R: Matrix) -> Matrix:
+    """Return X with X Xᵀ = R⁻¹."""
+    X = np.linalg.inv(np.linalg.cholesky(rounded(R))).T
+    if isinstance(R, Wide):  # one Newton step doubles the digits
+        return X - X @ (0.5 * (X.T @ R @ X - np.eye(len(X))))
+    return X
+
+
+class Known(NamedTuple):
+    """The data that do not multiply two unknowns, each with one column for each known signal."""
+
+    f: Matrix
+    #: The outputs' offset less the reference.
+    error: Matrix
+    linear: Matrix
+    push: Matrix
+    constant: Matrix
 
 
 @dataclasses.dataclass(frozen=True)
 class Model:
-    """x' = A x + B u + f, for z = (x, 1) with k + 1 coordinates.
+    """x' = A x + B u + f, with k coordinates and the output y = C x + D u + offset.
 
-    The running cost is (C z − r)ᵀ W (C z − r) + zᵀ Q z + uᵀ R u, and the terminal cost is
-    |terminalᵀ z|² + zᵀ final z. The least cost from z is zᵀ Y z, so the core Y of the Riccati
-    solution carries the feedforward terms in its last row and column.
+    The running cost is (y − r)ᵀ W (y − r) + uᵀ (R + S) u + xᵀ Q x + 2 xᵀ (N u + linear)
+    + 2 uᵀ push + constant. With z = (x, 1), the terminal cost is |terminalᵀ z|² + zᵀ final z.
+    The least cost from z is zᵀ Y z, so the core Y of the Riccati solution carries the
+    feedforward terms in its last row and column. Vectors other than r are columns.
     """
 
     A: Data
     B: Data
-    #: One column.
     f: Data
     C: Data
+    D: Data
+    offset: Data
+    r: Data
+    W: Data
+    R: Data
+    S: Array
     Q: Matrix
+    N: Matrix
+    linear: Data
+    push: Data
+    constant: Data
     terminal: Matrix
     final: Matrix
-    R: Data
-    W: Data
-    r: Data
+    #: Whether the cost has products of u with anything but u.
+    crossed: bool
 
     @property
     def size(self) -> int:
         """The number k of basis vectors."""
-        return len(self.Q) - 1
+        return len(self.Q)
 
     @property
     def linear_part_varies(self) -> bool:
-        """Whether anything besides B and R depends on time."""
-        return any(map(callable, (self.A, self.f, self.C, self.W, self.r)))
+        """Whether the Riccati equation without its quadratic term depends on time."""
+        known = self.f, self.offset, self.r, self.linear, self.push, self.constant
+        inputs = (self.B, self.D, self.R) if self.crossed else ()
+        return any(map(callable, (self.A, self.C, self.W, *known, *inputs)))
 
     @property
     def varies(self) -> bool:
@@ -80,14 +105,15 @@ class Model:
     def in_units(self, units: Array, wide: bool) -> "Model":
         """Return the model for the states x / units, in extended or in double precision."""
         states, both = units[:, None], np.append(units, 1.0)
-        changes = {
+        changes: dict[str, Callable[[Matrix], Matrix]] = {
             "A": lambda A: A * units / states,
-            "B": lambda B: B / states,
-            "f": lambda f: f / states,
-            "C": lambda C: C * both,
-            "Q": lambda Q: Q * both * both[:, None],
+            "C": lambda C: C * units,
+            "Q": lambda Q: Q * units * states,
             "terminal": lambda G: G * both[:, None],
             "final": lambda Q: Q * both * both[:, None],
+            **dict.fromkeys(("B", "f"), lambda load: load / states),
+            **dict.fromkeys(("N", "linear"), lambda functional: functional * states),
+            **dict.fromkeys(("D", "offset", "push", "constant"), lambda X: X),
         }
         before, after = (widened, widened) if wide else (lambda X: X, rounded)
         return dataclasses.replace(
@@ -109,29 +135,63 @@ class Model:
         units = scipy.linalg.lapack.dgebal(loop, scale=True)[3]
         return units[:k] / units[k]
 
+    def input_weight(self, t: float) -> Matrix:
+        """Return R + S + Dᵀ W D, the whole weight on u."""
+        D = at(self.D, t)
+        return D.T @ at(self.W, t) @ D + at(self.R, t) + self.S
+
+    def law(self, Y: Matrix, t: float) -> Matrix:
+        """Return F with u = −Fᵀ z, for the core Y at the plant's time t."""
+        push = Y[:, :-1] @ at(self.B, t)
+        if self.crossed:
+            push = push + self._cross(t, self._known(t))
+        return np.linalg.solve(self.input_weight(t), push.T).T
+
+    def direct(self, t: float) -> Matrix:
+        """Return the part of the law's last row that follows the known data without delay."""
+        return np.linalg.solve(self.input_weight(t), self._cross(t, self._known(t))[-1:].T).T
+
     def equation(self, t: float) -> Equation:
         """Return the Riccati equation with its data frozen at the plant's time t."""
-        return self._driven(t, at(self.r, t)[None], np.zeros((1, 1)))
+        return self._driven(t, self._known(t), np.zeros((1, 1)))
 
-    def tracking_equation(self, reference: Piecewise, piece: int) -> Equation:
-        """Return the equation on one piece of a reference, whose polynomials become states."""
-        length = np.diff(reference.breaks)[piece]
-        coefficients = reference.coefficients[piece]
-        if not coefficients[1:].any():
-            return self._driven(0.0, coefficients[:1], np.zeros((1, 1)))
-        return self._driven(0.0, coefficients, derivative_matrix(length))
+    def tracking_equation(self, start: float, end: float) -> Equation:
+        """Return the equation where the known data are polynomials, which become states."""
+        samples = [self._known(t) for t in piecewise.inner_nodes(start, end)]
+        values = [np.hstack(list(part)) for part in zip(*samples, strict=True)]
+        changes = [X - X[:, :1] for X in values]
+        if not any(rounded(change).any() for change in changes):
+            return self._driven(0.0, samples[0], np.zeros((1, 1)))
+        firsts = (np.pad(X, ((0, 0), (0, piecewise.DEGREE))) for X in samples[0])
+        pairs = zip(firsts, changes, strict=True)
+        known = Known(*(first + change @ piecewise.FROM_INNER_NODES.T for first, change in pairs))
+        return self._driven(0.0, known, piecewise.derivative_matrix(end - start))
 
-    def _driven(self, t: float, coefficients: Array, generator: Array) -> Equation:
-        """The equation for r = coefficientsᵀ w, where w' = generator · w and w₀ = 1."""
-        k, extra = self.size, len(generator) - 1
-        A = np.block(
-            [
-                [at(self.A, t), at(self.f, t), np.zeros((k, extra))],
-                [np.zeros((extra + 1, k)), generator],
-            ]
+    def _known(self, t: float) -> Known:
+        error = at(self.offset, t) - at(self.r, t)[:, None]
+        return Known(
+            at(self.f, t), error, *(at(X, t) for X in (self.linear, self.push, self.constant))
         )
-        error = np.pad(at(self.C, t), ((0, 0), (0, extra)))
-        error = error - np.pad(coefficients.T, ((0, 0), (k, 0)))
-        Q = error.T @ at(self.W, t) @ error + np.pad(self.Q, (0, extra))
-        b = np.pad(scaled_inputs(at(self.B, t), at(self.R, t)), ((0, extra), (0, 0)))
+
+    def _cross(self, t: float, known: Known) -> Matrix:
+        """Return the matrix of all products of (x, w) with u."""
+        errors = np.hstack([at(self.C, t), known.error])
+        return errors.T @ (at(self.W, t) @ at(self.D, t)) + np.vstack([self.N, known.push.T])
+
+    def _driven(self, t: float, known: Known, generator: Array) -> Equation:
+        """The equation for z = (x, w), where the known signals obey w' = generator · w and w₀ = 1.
+
+        With u = ũ − R⁻¹ Nᵀ z, for the whole R and N, the products of z and u leave the cost.
+        """
+        k, signals = self.size, len(generator)
+        A = np.block([[at(self.A, t), known.f], [np.zeros((signals, k)), generator]])
+        errors = np.hstack([at(self.C, t), known.error])
+        constant = symmetric(np.pad(known.constant, ((0, signals - 1), (0, 0))))
+        Q = errors.T @ at(self.W, t) @ errors
+        Q = Q + np.block([[self.Q, known.linear], [known.linear.T, constant]])
+        root = inverse_root(self.input_weight(t))
+        b = np.pad(at(self.B, t) @ root, ((0, signals), (0, 0)))
+        if self.crossed:
+            cross = self._cross(t, known) @ root
+            A, Q = A - b @ cross.T, Q - cross @ cross.T
         return Equation(A, b, Q, k)

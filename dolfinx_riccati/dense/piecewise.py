@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from dolfinx_riccati.support.arrays import Array
+from dolfinx_riccati.support.arrays import EPS, Array
 from dolfinx_riccati.support.errors import ConvergenceError
 
 # Close to Chebyshev points, but multiples of 1/64, so a doubled flow reaches them in few steps.
@@ -16,6 +16,15 @@ _NODES = np.array([0, 1, 4, 8, 16, 24, 32, 40, 48, 56, 60, 63, 64]) / 64
 _OFF_GRID = 1 / 4 + 1 / 16 + 1 / 2048
 DEGREE = len(_NODES) - 1
 _TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, DEGREE))
+# The Gauss points, at which interpolation keeps the integral of a square exact too. As they lie
+# inside, a jump at either end does no harm.
+_INNER_NODES = (np.polynomial.legendre.leggauss(DEGREE + 1)[0] + 1) / 2
+#: Takes values at `inner_nodes` to Chebyshev coefficients.
+FROM_INNER_NODES = np.linalg.inv(chebyshev.chebvander(2 * _INNER_NODES - 1, DEGREE))
+# Below so many floats, an interval has no room for distinct nodes.
+_FEWEST_FLOATS = 1024
+# Interpolation magnifies the rounding of its values by up to this factor.
+_ROUNDING = 50 * EPS
 _PROBES = 2048
 _MAX_FITS = 50_000
 
@@ -32,6 +41,12 @@ def derivative_matrix(length: float) -> Array:
     """Return D with w' = D w, where w holds the `polynomials` of an interval of this length."""
     derivatives = chebyshev.chebder(np.eye(DEGREE + 1), scl=2 / length).astype(float)
     return np.pad(derivatives.T, ((0, 0), (0, 1)))
+
+
+def inner_nodes(start: float, end: float) -> list[float]:
+    """Return the times at which to sample an interval for `FROM_INNER_NODES`."""
+    roomy = end - start > _FEWEST_FLOATS * EPS * end
+    return (start + (end - start) * _INNER_NODES * roomy).tolist()
 
 
 def _interpolate(function: Function, start: float, end: float) -> Array:
@@ -53,22 +68,30 @@ class Piecewise:
 
 
 def fit(
-    function: Function, horizon: float, tolerance: float, name: str, *, pointwise: bool = False
+    function: Function,
+    horizon: float,
+    tolerance: float,
+    name: str,
+    *,
+    pointwise: bool = False,
+    probes: int = _PROBES,
 ) -> Piecewise:
     """Interpolate on [0, horizon], with jumps and kinks found by bisection.
 
-    The tolerance is relative to the function's largest entry: anywhere or, if `pointwise`, on
-    each piece. A fixed grid of probes keeps short pulses from slipping between the nodes.
+    The tolerance is relative to the largest change of an entry, so that an offset does not count,
+    or if `pointwise` to the largest entry on each piece. A fixed grid of probes keeps short pulses
+    from slipping between the nodes.
     """
-    probes = np.linspace(0, horizon, _PROBES + 1)
-    values = np.array([function(t) for t in probes])
-    floor = 0.0 if pointwise else np.max(np.abs(values), initial=0.0)
+    grid = np.linspace(0, horizon, probes + 1)
+    values = np.array([function(t) for t in grid.tolist()])
+    change, size = (np.max(np.abs(X), initial=0.0) for X in (values - values[0], values))
+    floor = 0.0 if pointwise else change + _ROUNDING * size / tolerance
 
     def piece(start: float, end: float) -> Array | None:
         coefficients = _interpolate(function, start, end)
-        allowed = tolerance * np.max(np.abs(coefficients), initial=floor)
-        inside = slice(*np.searchsorted(probes, [start, end]))
-        found = np.tensordot(polynomials(probes[inside], start, end), coefficients, 1)
+        allowed = tolerance * np.max(np.abs(coefficients[0 if pointwise else 1 :]), initial=floor)
+        inside = slice(*np.searchsorted(grid, [start, end]))
+        found = np.tensordot(polynomials(grid[inside], start, end), coefficients, 1)
         smooth = np.all(np.abs(coefficients[-2:]) <= allowed)
         return (
             coefficients

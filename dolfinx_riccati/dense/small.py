@@ -7,14 +7,14 @@ import numpy as np
 import scipy.linalg
 
 from dolfinx_riccati.dense.algebraic import Stationary
-from dolfinx_riccati.dense.model import Model, at
+from dolfinx_riccati.dense.model import Model
 from dolfinx_riccati.dense.trajectory import Exact, Schedule, Splitting, Tracking, Trajectory
 from dolfinx_riccati.dense.wide import Matrix, rounded
 from dolfinx_riccati.support.arrays import Array
 
 
 class Samples(NamedTuple):
-    """Y and the feedback laws Y B R⁻¹ at the times of a schedule."""
+    """Y and the feedback laws at the times of a schedule."""
 
     cores: list[Array]
     laws: list[Array]
@@ -65,8 +65,15 @@ class Small:
 
     @np.errstate(all="ignore")
     def law(self, s: float, s_of_inputs: float | None = None) -> Array:
-        """Return F = Y B R⁻¹, with u = −Fᵀ z. B and R may be those of another time to go."""
+        """Return F = (Y B + N) R⁻¹, with u = −Fᵀ z. B and R may be those of another time to go."""
         return self._law(self.trajectory.at(s), s if s_of_inputs is None else s_of_inputs)
+
+    def direct(self, s: float) -> Array | float:
+        """Return the part of the law that follows the known data without delay, jumps and all."""
+        if not self._model.crossed:
+            return 0.0
+        row = rounded(self._model.direct(self._plant_time(s)))
+        return np.pad(row, ((self._model.size, 0), (0, 0)))
 
     def grid(self) -> Array:
         """Return Y after each step of a splitting with constant data."""
@@ -77,9 +84,10 @@ class Small:
         return rounded(Y) / (self._units * self._units.T) if self._scaled else rounded(Y)
 
     def _law(self, Y: Matrix, s: float) -> Array:
-        t = max(self.trajectory.horizon - s, 0.0) if math.isfinite(s) else 0.0
-        weighted = np.linalg.solve(at(self._model.R, t), at(self._model.B, t).T).T
-        return rounded(Y[:, :-1] @ weighted) / self._units
+        return rounded(self._model.law(Y, self._plant_time(s))) / self._units
+
+    def _plant_time(self, s: float) -> float:
+        return max(self.trajectory.horizon - s, 0.0) if math.isfinite(s) else 0.0
 
 
 def _trajectory(model: Model, schedule: Schedule) -> Trajectory:
@@ -87,6 +95,6 @@ def _trajectory(model: Model, schedule: Schedule) -> Trajectory:
         return Stationary(model)
     if schedule.scheme.method != "exact":
         return Splitting(model, schedule)
-    if schedule.reference is not None:
-        return Tracking(model, schedule, schedule.reference)
+    if schedule.breaks is not None:
+        return Tracking(model, schedule, schedule.breaks)
     return Exact(model, schedule)

@@ -27,8 +27,8 @@ class Schedule(NamedTuple):
     finest: float
     #: The growth rates of the plant's unstable modes.
     growth_rates: tuple[float, ...] = ()
-    #: The polynomials that stand for r(t) in the exact flow, if it varies.
-    reference: piecewise.Piecewise | None = None
+    #: For the exact flow with known data that vary, the times between which they are polynomials.
+    breaks: Array | None = None
 
     def times(self) -> list[float]:
         """Return 0, times that double, and each eighth of the horizon."""
@@ -100,28 +100,28 @@ class Exact(Trajectory):
 
 
 class Tracking(Trajectory):
-    """The exact flow for a reference that is piecewise polynomial in time."""
+    """The exact flow for known data that are piecewise polynomial in time."""
 
-    def __init__(self, model: Model, schedule: Schedule, reference: piecewise.Piecewise) -> None:
-        self._model, self.horizon, self._reference = model, schedule.scheme.horizon, reference
+    def __init__(self, model: Model, schedule: Schedule, breaks: Array) -> None:
+        self._model, self.horizon, self._breaks = model, schedule.scheme.horizon, breaks
         self._flow: tuple[int, Flow, int] | None = None
         # Y at the end of each piece in the plant's time, which is where its flow starts.
-        self._starts = {len(reference.coefficients) - 1: model.start}
+        self._starts = {len(breaks) - 2: model.start}
         self.times = sorted({*schedule.times(), *schedule.onsets()})
         self.samples = [self.at(s) for s in self.times]
 
     def at(self, s: float) -> Matrix:
         """Return Y(s)."""
-        breaks = self._reference.breaks
+        breaks = self._breaks
         piece = max(int(np.searchsorted(breaks, self.horizon - s)) - 1, 0)
         for later in range(min(self._starts), piece, -1):
             self._starts[later - 1] = self._within(later, breaks[later + 1] - breaks[later])
         return self._within(piece, max(s - (self.horizon - breaks[piece + 1]), 0.0))
 
     def _within(self, piece: int, span: float) -> Matrix:
-        start, end = self._reference.breaks[piece : piece + 2]
+        start, end = self._breaks[piece : piece + 2]
         if self._flow is None or self._flow[0] != piece:
-            equation = self._model.tracking_equation(self._reference, piece)
+            equation = self._model.tracking_equation(start, end)
             self._flow = piece, Flow(equation, end - start), len(equation.A) - equation.states
         _, flow, generators = self._flow
         Y = flow.advance(np.pad(self._starts[piece], (0, generators - 1)), span)

@@ -46,7 +46,7 @@ def plot_heat(
     )
     duration = problem.horizon if math.isfinite(problem.horizon) else 3.0
     shown, snapshots = np.linspace(0, duration, _STEPS + 1)[list(_SNAPSHOTS)], {}
-    with blocks.temporary(blocks.sparse(comm, rows, len(space.lift))) as sampler:
+    with blocks.temporary(blocks.sparse(comm, rows, space.owned)) as sampler:
 
         def image(function: Any) -> Array:
             return blocks.times(sampler, space.column(function, "x")).reshape(-1, _PIXELS)

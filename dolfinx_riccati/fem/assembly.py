@@ -1,7 +1,7 @@
 """Plants given as weak forms."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -9,92 +9,152 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_riccati.fem import constraints as constraining
+from dolfinx_riccati.fem.clock import Clock
 from dolfinx_riccati.fem.forms import Assembler, as_list, spaces_of, split
 from dolfinx_riccati.fem.parts import Parts
 from dolfinx_riccati.fem.pressure import warn_of_pressure
-from dolfinx_riccati.fem.space import FormSpace
+from dolfinx_riccati.fem.space import FormSpace, warn_of_zero
 from dolfinx_riccati.linalg import blocks
-from dolfinx_riccati.linalg.parallel import largest, private, total
-from dolfinx_riccati.model.plant import Plant
-from dolfinx_riccati.model.terms import Term
+from dolfinx_riccati.linalg.parallel import private, total
+from dolfinx_riccati.model.plant import Plant, feedthrough_of
+from dolfinx_riccati.model.terms import Driver, Term, constant
 from dolfinx_riccati.support.arrays import Array
 
 # A form that depends on time is called zero only if it is zero at all of these times.
 _PROBE_TIMES = (1.3e-4, 0.013, 0.37, 0.83, 7.9, 130.0, 8.3e4)
 
 
-def from_forms(
-    a: Any,
-    inputs: Sequence[Any],
-    outputs: Sequence[Any],
-    mass: Any,
-    bcs: Sequence[Any],
-    constraints: Any,
-    time: Any,
-    source: Any,
-    entity_maps: Any,
-) -> Plant:
-    """Check and assemble the forms of a plant, and eliminate its constraints. Collective."""
-    given = {"a": a} | ({} if mass is None else {"mass": mass})
-    for name, form in given.items():
-        split(form, 2, name)
-    spaces = spaces_of(*given.values())
-    if any(V.mesh.geometry.x.dtype != np.float64 for V in spaces):
-        raise ValueError("The mesh must have coordinates in double precision.")
-    parts = Parts(private(spaces[0].mesh.comm), spaces)
-    assembler, bcs = Assembler(parts, time, entity_maps), as_list(bcs)
-    if mass is None:
-        mass = _inner_product(spaces)
-    if assembler.varies(mass):
-        raise ValueError(
-            "A time-dependent mass is not supported. Use a constant mass instead: divide the "
-            "equation by its factor, which moves the time dependence into a and the inputs."
-        )
-    stiffness, metric = assembler.compile(a, 2, "a"), assembler.compile(mass, 2, "mass")
-    elimination = constraining.eliminate(parts, bcs, as_list(constraints))
-    values = []
-    for t in 0.0, _PROBE_TIMES[0]:
-        with assembler.at(t):
-            values.append(constraining.dirichlet(parts, bcs)[1])
-    if largest(parts.comm, values[0] - values[1]):
-        raise ValueError("Dirichlet values cannot depend on time. Use a Robin term with source=.")
-    space = FormSpace(assembler, assembler.matrix(metric, "mass"), elimination)
-    lifted = elimination is not None and elimination.g is not None
+class Arguments(NamedTuple):
+    """The arguments of `System.from_forms`."""
+
+    a: Any
+    inputs: Any
+    outputs: Any
+    mass: Any
+    bcs: Any
+    constraints: Any
+    time: Any
+    source: Any
+    feedthrough: Any
+    update: Any
+    entity_maps: Any
+
+
+def from_forms(given: Arguments) -> Plant:
+    """Check and assemble the forms of a plant, and eliminate its constraints. Collective.
+
+    With x = K x̂ + lift + G u and lifts that are M-orthogonal to the range of K, no derivative of
+    a boundary value is left: M̂ x̂' = Kᵀ A x + Kᵀ (B u + f), and y = C x + D u.
+    """
+    assembler, inputs = _assembler(given), as_list(given.inputs)
+    clock, comm = assembler.clock, assembler.comm
+    stiffness, A_varies = assembler.compile(given.a, 2, "a"), clock.moves(given.a)
+    space = _space(assembler, given, inputs)
 
     def full_matrix(t: float) -> PETSc.Mat:
-        with assembler.at(t):
+        with clock.at(t):
             matrix = assembler.matrix(stiffness, "a")
         matrix.scale(-1.0)
         return matrix
 
-    if "mass" not in given and (len(spaces) > 1 or spaces[0].ufl_element().is_mixed):
-        with blocks.temporary(full_matrix(0.0)) as matrix:
-            warn_of_pressure(parts, matrix)
-
     def dynamics(t: float) -> PETSc.Mat:
         matrix = full_matrix(t)
-        if elimination is None:
+        if space.K is None:
             return matrix
         with blocks.temporary(matrix):
             return space.reduce_matrix(matrix)
 
-    load, load_varies = _loads(space, assembler, [] if source is None else [source], "source")
+    if given.mass is None and (
+        assembler.parts.spaces[1:] or space.function_space.ufl_element().is_mixed
+    ):
+        with blocks.temporary(full_matrix(0.0)) as matrix:
+            warn_of_pressure(assembler.parts, matrix)
+    coupling = Term(full_matrix, A_varies) if space.lifted else None
 
-    def forcing(t: float) -> Array:
-        f = load(t).sum(axis=1, keepdims=True)
-        if lifted:
-            with blocks.temporary(full_matrix(t)) as matrix:
-                f += blocks.times(matrix, space.lift)
-        return space.reduce(f)
+    def load(forms: Term[Array], lifts: Term[Array], lifted: bool) -> Term[Array]:
+        """Return Kᵀ (forms + A · lifts)."""
+        if coupling is None or not lifted:
+            return forms.map(space.reduce)
+        return Term(
+            lambda t: space.reduce(forms(t) + blocks.times(coupling(t), lifts(t))),
+            forms.varies or A_varies or lifts.varies,
+        )
 
-    B, B_varies = _loads(space, assembler, as_list(inputs), "inputs")
-    C, C_varies = _loads(space, assembler, as_list(outputs), "outputs")
-    return Plant(
+    on_boundary = [isinstance(item, fem.DirichletBC) for item in inputs]
+    if any(item is None for item in (*inputs, *as_list(given.outputs))):
+        raise TypeError("Each input and output must be a linear form or a point, not None.")
+    forms = [None if walled else item for item, walled in zip(inputs, on_boundary, strict=True)]
+    B = load(_block(assembler, forms, "inputs"), constant(space.input_lifts), any(on_boundary))
+    sources = _block(assembler, [given.source], "source")
+    C = _block(assembler, as_list(given.outputs), "outputs")
+    D = feedthrough_of(comm, given.feedthrough, (C.latest.shape[1], len(inputs)))
+    plant = Plant(
         space,
-        Term(dynamics, assembler.varies(a)),
-        Term(lambda t: space.reduce(B(t)), B_varies),
-        Term(lambda t: space.reduce_rows(C(t)), C_varies),
-        Term(forcing, load_varies or (lifted and assembler.varies(a))),
+        Term(dynamics, A_varies),
+        B,
+        C.map(space.reduce),
+        Term(
+            lambda t: D(t) + blocks.inner(comm, C(t), space.input_lifts),
+            D.varies or (C.varies and any(on_boundary)),
+        ),
+        load(sources, space.lift, space.walled),
+        Term(
+            lambda t: blocks.inner(comm, C(t), space.lift(t)),
+            space.lift.varies or (C.varies and space.walled),
+        ),
+        (*space.drivers, *[Driver("the source", sources)] * sources.varies),
+    )
+    if given.source is not None:
+        _warn_of_zeros(sources.map(space.reduce), "source", space, np.zeros(1))
+    _warn_of_zeros(plant.B, "inputs", space, np.zeros(len(inputs)))
+    _warn_of_zeros(plant.C, "outputs", space, np.abs(plant.D(0.0)).sum(axis=1))
+    if given.update is not None and not clock.felt:
+        raise ValueError("update(0) sets no coefficient of the forms or of the Dirichlet values.")
+    return plant
+
+
+def _assembler(given: Arguments) -> Assembler:
+    forms = {"a": given.a} | ({} if given.mass is None else {"mass": given.mass})
+    for name, form in forms.items():
+        split(form, 2, name)
+    spaces = spaces_of(*forms.values())
+    if any(V.mesh.geometry.x.dtype != np.float64 for V in spaces):
+        raise ValueError("The mesh must have coordinates in double precision.")
+    comm = private(spaces[0].mesh.comm)
+    return Assembler(Parts(comm, spaces), Clock(comm, given.time, given.update), given.entity_maps)
+
+
+def _space(assembler: Assembler, given: Arguments, inputs: list[Any]) -> FormSpace:
+    """Return the space with its mass, its constraints, and the values of walls and of inputs."""
+    parts, clock, bcs = assembler.parts, assembler.clock, as_list(given.bcs)
+    mass = _inner_product(parts.spaces) if given.mass is None else given.mass
+    if clock.moves(mass):
+        raise ValueError(
+            "A time-dependent mass is not supported. Use a constant mass instead: divide the "
+            "equation by its factor, which moves the time dependence into a and the inputs."
+        )
+    fixed = constraining.dirichlet(parts, bcs)[0]
+    shapes = np.zeros((parts.owned, len(inputs)))
+    for i, item in enumerate(inputs):
+        if isinstance(item, fem.DirichletBC):
+            own, shapes[:, i] = constraining.dirichlet(parts, [item], f"inputs[{i}]")
+            fixed |= own
+            if clock.moves(item):
+                raise ValueError(
+                    f"The value of inputs[{i}] is the shape of a boundary input, and cannot depend "
+                    "on time. Put known values into bcs."
+                )
+
+    def walls(t: float) -> Array:
+        with clock.at(t):
+            return constraining.dirichlet(parts, bcs)[1][:, None]
+
+    return FormSpace(
+        assembler,
+        assembler.matrix(assembler.compile(mass, 2, "mass"), "mass"),
+        constraining.eliminate(parts, fixed, as_list(given.constraints)),
+        Term(walls, any([clock.moves(bc) for bc in bcs])),
+        shapes,
     )
 
 
@@ -107,25 +167,28 @@ def _inner_product(spaces: list[fem.FunctionSpace]) -> ufl.Form:
     )
 
 
-def _loads(
-    space: FormSpace, assembler: Assembler, forms: list[Any], name: str
-) -> tuple[Callable[[float], Array], bool]:
-    """Return a function of time that assembles linear forms, and whether it varies."""
-    compiled = [assembler.compile(form, 1, f"{name}[{j}]") for j, form in enumerate(forms)]
-    varies = any(assembler.varies(form) for form in forms)
+def _block(assembler: Assembler, forms: Sequence[Any], name: str) -> Term[Array]:
+    """Return the block of some linear forms on all coefficients. None gives a column of zeros."""
+    compiled = [
+        {} if form is None else assembler.compile(form, 1, f"{name}[{j}]")
+        for j, form in enumerate(forms)
+    ]
 
     def at(t: float) -> Array:
-        with assembler.at(t):
+        with assembler.clock.at(t):
             return assembler.block(compiled, name)
 
-    first = at(0.0)
-    seen = np.abs(space.reduce(first))
-    for t in _PROBE_TIMES if varies else ():
-        if total(space.comm, seen.any(axis=0)).all():
-            break
+    return Term(at, any([assembler.clock.moves(form) for form in forms]))
+
+
+def _warn_of_zeros(term: Term[Array], name: str, space: FormSpace, effect: Array) -> None:
+    """Warn of each column that is always zero on the unknowns, and has no other effect."""
+    for t in (0.0, *_PROBE_TIMES) if term.varies else (0.0,):
         try:
-            seen += np.abs(space.reduce(at(t)))
-        except ValueError:  # not finite at a time that may lie beyond the horizon
+            effect = effect + total(space.comm, term(t).any(axis=0))
+        except Exception:  # the data need not be defined at a time beyond the horizon
             break
-    space.warn_of_zeros(seen, name)
-    return at if varies else lambda _: first, varies
+        if effect.all():
+            break
+    for j in np.flatnonzero(effect == 0):
+        warn_of_zero(f"{name}[{j}]")

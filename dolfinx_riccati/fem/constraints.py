@@ -39,12 +39,12 @@ class Constraint:
         return f"<Constraint that ties {len(self.slaves)} of this rank's coefficients to others>"
 
 
-def eliminate(parts: Parts, bcs: Sequence[Any], constraints: Sequence[Any]) -> Elimination | None:
+def eliminate(parts: Parts, fixed: Any, constraints: Sequence[Any]) -> Elimination | None:
     """Solve the constraints for the coefficients that they tie or fix, if any. Collective."""
-    comm, (fixed, g) = parts.comm, dirichlet(parts, bcs)
+    comm = parts.comm
     with together(comm):
         checked = [_checked(parts, item) for item in constraints if item is not None]
-    if not checked and not bcs:
+    if not checked and not largest(comm, fixed):
         return None
     start, shape = parts.layout[comm.rank], (parts.owned, parts.layout[-1])
     tied, relations = _merge(checked, shape, start)
@@ -52,14 +52,14 @@ def eliminate(parts: Parts, bcs: Sequence[Any], constraints: Sequence[Any]) -> E
     identity = scipy.sparse.csr_array((np.ones(len(own)), (own, own + start)), shape=shape)
     rows = identity + blocks.scale_rows(relations, 1.0 * ~fixed)
     free = np.flatnonzero(~fixed & ~tied)
-    with blocks.temporary(_resolve(parts, rows, tied & ~fixed)) as T:
-        K, lift = _columns(comm, T, free), blocks.times(T, g[:, None])
+    T = _resolve(parts, rows, tied & ~fixed)
+    K = _columns(comm, T, free)
     # A Dirichlet condition overrides a tie, which then holds only if the partner is fixed too.
     with blocks.temporary(blocks.sparse(comm, relations)) as ties:
         free_state = blocks.times(K, _generic(K.getLocalSize()[1], comm))
         loose = np.abs(blocks.times(ties, free_state))[:, 0] > _NO_WEIGHT
     _refuse(parts, loose & fixed, "A Dirichlet condition fixes the node at {} but not its partner.")
-    return Elimination(K, free, lift if largest(comm, lift) else None)
+    return Elimination(K, free, T)
 
 
 def _generic(count: int, comm: MPI.Intracomm) -> Array:
@@ -105,18 +105,19 @@ def _from_mpc(mpc: Any) -> Constraint:
     return Constraint(V, slaves, scipy.sparse.csr_array((*entries, starts), shape=shape)[slaves])
 
 
-def dirichlet(parts: Parts, bcs: Sequence[Any], name: str = "bcs") -> tuple[Any, Array]:
+def dirichlet(parts: Parts, bcs: Sequence[Any], name: str | None = None) -> tuple[Any, Array]:
     """Return which own coefficients are fixed, and their values. Collective."""
     fixed, values = np.zeros(parts.owned, dtype=bool), np.zeros(parts.owned)
     local = [fem.Function(V).x.array for V in parts.spaces] if bcs else []
     with together(parts.comm):
         for i, bc in enumerate(bcs):
+            label = name or f"bcs[{i}]"
             if not isinstance(bc, fem.DirichletBC):
                 raise TypeError(
-                    f"{name}[{i}] must come from fem.dirichletbc, not be {type(bc).__name__}."
+                    f"{label} must come from fem.dirichletbc, not be {type(bc).__name__}."
                 )
             if (part := parts.holding(bc.function_space)) is None:
-                raise ValueError(f"{name}[{i}] is on a different function space than the form a.")
+                raise ValueError(f"{label} is on a different function space than the form a.")
             # The count of owned dofs that comes with these holds only if they were sorted.
             dofs, own = bc.dof_indices()[0], parts.slices[part]
             dofs = dofs[dofs < own.stop - own.start]

@@ -1,6 +1,5 @@
 """Check, compile and assemble a user's forms."""
 
-import contextlib
 import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -15,6 +14,7 @@ from ufl.algorithms import compute_form_data, expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch
 from ufl.algorithms.formsplitter import FormSplitter
 
+from dolfinx_riccati.fem.clock import Clock
 from dolfinx_riccati.fem.parts import Parts, same_numbering
 from dolfinx_riccati.fem.points import Point
 from dolfinx_riccati.linalg import blocks
@@ -78,35 +78,18 @@ def spaces_of(*forms: Any) -> list[fem.FunctionSpace]:
 
 
 class Assembler:
-    """Assembles forms on a state's spaces, at times that it sets in the user's constant."""
+    """Assembles forms on a state's spaces, with their coefficients as they are."""
 
-    def __init__(self, parts: Parts, time: Any, entity_maps: Any) -> None:
-        if time is not None and not (isinstance(time, fem.Constant) and time.ufl_shape == ()):
-            raise TypeError("time must be a scalar fem.Constant.")
+    def __init__(self, parts: Parts, clock: Clock, entity_maps: Any) -> None:
         if not isinstance(entity_maps, list | tuple | Mapping | None):
             raise TypeError("entity_maps must be a list of maps, or a dictionary in DOLFINx 0.9.")
-        self.comm, self.parts, self.time = parts.comm, parts, time
+        self.comm, self.parts, self.clock = parts.comm, parts, clock
         self._options = {} if entity_maps is None else {"entity_maps": entity_maps}
-
-    @contextlib.contextmanager
-    def at(self, t: float) -> Iterator[None]:
-        """Set the time, and give the constant its old value back afterwards."""
-        if self.time is None:
-            yield
-            return
-        old = self.time.value.copy()
-        self.time.value = t
-        try:
-            yield
-        finally:
-            self.time.value = old
-
-    def varies(self, form: Any) -> bool:
-        """Tell whether a form depends on the time."""
-        return isinstance(form, ufl.Form) and any(c is self.time for c in form.constants())
 
     def compile(self, form: Any, arity: int, name: str) -> Compiled:
         """Return the compiled blocks of a form, or a point. A zero form has none. Collective."""
+        if isinstance(form, Point) and any([self.clock.moves(c) for c in form.constants]):
+            raise ValueError(f"{name} is a point, whose place and weight cannot follow the time.")
         with together(self.comm):
             if arity == 1 and isinstance(form, Point):
                 if (part := self.parts.holding(form.V)) is None:

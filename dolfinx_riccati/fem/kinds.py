@@ -35,6 +35,8 @@ Signal: TypeAlias = Varying[ArrayLike | ufl.classes.Expr | Sequence[float | ufl.
 State: TypeAlias = fem.Function | Sequence[fem.Function] | ArrayLike | PETSc.Vec
 #: A state for each input, or for a system from matrices an array with a row for each.
 Gains: TypeAlias = list[State] | Array
+#: A state, an expression, a number for a uniform field, or a function of t that returns one.
+Target: TypeAlias = Varying[State | ufl.classes.Expr | Sequence[ufl.classes.Expr]]
 #: A feedback law (t, x) ↦ u.
 Law: TypeAlias = Callable[[float, State], ArrayLike]
 PetscOptions: TypeAlias = Mapping[str, str | float | bool | None]

@@ -81,6 +81,8 @@ def periodic(
 def _directions(axes: int | Sequence[int] | None, dimension: int) -> list[int]:
     given: Any = range(dimension) if axes is None else checks.array(axes, "axes")
     chosen = np.atleast_1d(given).tolist()
+    if any(axis % 1 for axis in chosen):
+        raise TypeError(f"axes must be integers, not {axes}.")
     if not chosen or len(set(chosen)) < len(chosen) or not set(chosen) <= set(range(dimension)):
         raise ValueError(f"axes must be distinct numbers from 0 to {dimension - 1}, not {axes}.")
     return [int(axis) for axis in chosen]

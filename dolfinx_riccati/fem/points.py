@@ -32,6 +32,8 @@ class Point:
     load: Array
     #: The weight, the subspace and the coordinates of each term, for display.
     terms: tuple[tuple[float, tuple[int, ...], tuple[float, ...]], ...] = ()
+    #: The constants whose values it was made from.
+    constants: tuple[fem.Constant, ...] = ()
 
     # Makes NumPy's scalars and arrays leave their operators to this class.
     __array_ufunc__ = None
@@ -48,7 +50,7 @@ class Point:
     def __mul__(self, factor: float) -> "Point":
         factor = _factor(factor)
         terms = tuple((factor * weight, part, x) for weight, part, x in self.terms)
-        return Point(self.V, factor * self.load, terms)
+        return Point(self.V, factor * self.load, terms, self.constants)
 
     __rmul__ = __mul__
 
@@ -60,7 +62,8 @@ class Point:
 
     def __add__(self, other: "Point") -> "Point":
         other = self._summand(other)
-        return Point(self.V, self.load + other.load, self.terms + other.terms)
+        terms, constants = self.terms + other.terms, self.constants + other.constants
+        return Point(self.V, self.load + other.load, terms, constants)
 
     def __radd__(self, other: int) -> "Point":
         starts_a_sum = isinstance(other, numbers.Real) and other == 0
@@ -78,6 +81,8 @@ class Point:
 
 
 def _factor(value: object) -> float:
+    if not isinstance(value, numbers.Real):
+        raise TypeError(f"A point can be scaled only by a number, not {type(value).__name__}.")
     factor = checks.number(value, "The factor of a point")
     if math.isinf(factor):
         raise ValueError("The factor of a point must be finite.")
@@ -128,4 +133,6 @@ def point(
         row = evaluation_rows(comm, V, snapped(comm, V.mesh, where)[None][asked], _OUTSIDE)
     start, end = blocks.offsets(comm, cells.owned_dofs(V))[comm.rank : comm.rank + 2]
     term = factor.item(), tuple(map(int, V.component())), tuple(given.tolist())
-    return Point(V, factor * comm.bcast(row)[:, start:end].toarray()[0], (term,))
+    parts = [weight, *(x if isinstance(x, list | tuple) else [x])]
+    constants = tuple(part for part in parts if isinstance(part, fem.Constant))
+    return Point(V, factor * comm.bcast(row)[:, start:end].toarray()[0], (term,), constants)

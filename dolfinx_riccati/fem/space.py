@@ -2,6 +2,7 @@
 
 import warnings
 import weakref
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
@@ -19,9 +20,11 @@ from dolfinx_riccati.fem.labels import labels, orientation, sides
 from dolfinx_riccati.fem.output import FieldWriter
 from dolfinx_riccati.fem.parts import Parts, same_numbering
 from dolfinx_riccati.fem.points import Point
+from dolfinx_riccati.fem.targets import interpolator
 from dolfinx_riccati.linalg import blocks
-from dolfinx_riccati.linalg.parallel import total
-from dolfinx_riccati.model.space import Elimination, Rows, Space, State, Writer
+from dolfinx_riccati.linalg.parallel import largest, total
+from dolfinx_riccati.model.space import Elimination, Space, State, Writer
+from dolfinx_riccati.model.terms import Term
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
 
@@ -29,20 +32,35 @@ from dolfinx_riccati.support.arrays import Array
 class FormSpace(Space):
     """A function space with its constraints. It also assembles the forms of a cost."""
 
-    def __init__(self, assembler: Assembler, mass: PETSc.Mat, elimination: Elimination | None):
-        super().__init__(mass, elimination)
-        self._assembler, self._parts, self.time = assembler, assembler.parts, assembler.time
+    def __init__(
+        self,
+        assembler: Assembler,
+        mass: PETSc.Mat,
+        elimination: Elimination | None,
+        walls: Term[Array],
+        shapes: Array,
+    ):
+        super().__init__(mass, elimination, walls, shapes)
+        self._assembler, self._parts, self.time = assembler, assembler.parts, assembler.clock.time
         spaces = self._parts.spaces
         self.function_space = spaces[0] if len(spaces) == 1 else ufl.MixedFunctionSpace(*spaces)
         self._injections: weakref.WeakKeyDictionary[Space, PETSc.Mat] = weakref.WeakKeyDictionary()
         self._accepted = list(spaces)
+        self._local_size = sum(len(fem.Function(V).x.array) for V in spaces)
+        # An array that has the length of both must mean the same on every rank.
+        if self.comm.size > 1 and largest(
+            self.comm, self.layout[-1] in (self.owned, self._local_size)
+        ):
+            self._local_size = -1
 
     def values(self, x: State, name: str) -> Array:
-        """Return this rank's coefficients of a function, or of one for each part."""
+        """Return this rank's coefficients of a function, of one for each part, or of an array."""
+        if isinstance(x, np.ndarray):
+            return self._array_values(x, name)
         functions, spaces = x if isinstance(x, list | tuple) else [x], self._parts.spaces
         if len(functions) != len(spaces) or not all(isinstance(f, fem.Function) for f in functions):
             wanted = "a fem.Function" if len(spaces) == 1 else f"{len(spaces)} fem.Functions"
-            raise TypeError(f"{name} must be {wanted}, not {type(x).__name__}.")
+            raise TypeError(f"{name} must be {wanted} or an array, not {type(x).__name__}.")
         values = np.empty(self._parts.owned)
         for i, (function, own) in enumerate(zip(functions, self._parts.slices, strict=True)):
             V = function.function_space
@@ -51,6 +69,47 @@ class FormSpace(Space):
             self._accepted[i] = V
             values[own] = checks.array(function.x.array[: own.stop - own.start], name)
         return values
+
+    def _array_values(self, x: Array, name: str) -> Array:
+        """An array holds all coefficients, or this rank's, as `x.array` of a function does."""
+        if (
+            len(self._parts.spaces) == 1
+            and self._local_size >= 0
+            and x.shape in ((self.owned,), (self._local_size,))
+        ):
+            return checks.array(x[: self.owned], name)
+        start, end = self.layout[self.comm.rank : self.comm.rank + 2]
+        return checks.vector(x, int(self.layout[-1]), name)[start:end]
+
+    def _is_one(self, x: Any) -> bool:
+        parts = len(self._parts.spaces)
+        one_each = len(x) == parts > 1 and all(isinstance(item, fem.Function) for item in x)
+        return one_each or super()._is_one(x)
+
+    def field(self, value: Any, name: str) -> Term[Array]:
+        """Return the coefficients of a state or an expression, which may depend on the time."""
+        if (interpolate := self._interpolator(value, name)) is None:
+            return super().field(value, name)
+        clock = self._assembler.clock
+        return Term(interpolate, any([clock.moves(item) for item in as_list(value)]))
+
+    def _field(self, x: Any, t: float, name: str) -> Array:
+        interpolate = self._interpolator(x, name)
+        return super()._field(x, t, name) if interpolate is None else interpolate(t)
+
+    def _interpolator(self, value: Any, name: str) -> Callable[[float], Array] | None:
+        items, spaces = as_list(value), self._parts.spaces
+        if not any(isinstance(item, ufl.classes.Expr) for item in items):
+            return None
+        if len(items) != len(spaces):
+            raise TypeError(f"{name} must have one expression for each part of a state.")
+        parts = [interpolator(V, item, name) for V, item in zip(spaces, items, strict=True)]
+
+        def at(t: float) -> Array:
+            with self.at_time(t):
+                return self.column([interpolate() for interpolate in parts], name)
+
+        return at
 
     def state(self, values: Array, like: State = None) -> State:
         """Return a new function with these own coefficients, or one for each part."""
@@ -97,25 +156,36 @@ class FormSpace(Space):
 
     def at_time(self, t: float) -> AbstractContextManager[None]:
         """Return a context in which forms are assembled at the plant's time t."""
-        return self._assembler.at(t)
+        return self._assembler.clock.at(t)
 
-    def rows(self, value: Any, name: str) -> Rows:
-        """Return the functionals given as linear forms and points, or as rows of a matrix."""
+    def functionals(self, value: Any, name: str) -> Array:
+        """Return the block of linear forms and points, or of the rows of a matrix."""
+        if (block := self._assembled(value, name)) is None:
+            return super().functionals(value, name)
+        for j in np.flatnonzero(total(self.comm, self.reduce(block).any(axis=0)) == 0):
+            warn_of_zero(f"{name}[{j}]")
+        return block
+
+    def _columns(self, value: Any, name: str) -> Array:
+        if any([self._assembler.clock.moves(item) for item in as_list(value) if _is_form(item)]):
+            raise ValueError(f"{name} cannot depend on time.")
+        block = self._assembled(value, name)
+        return super()._columns(value, name) if block is None else block
+
+    def _assembled(self, value: Any, name: str) -> Array | None:
         items = as_list(value)
-        if not any(isinstance(item, ufl.BaseForm | ufl.classes.Expr | Point) for item in items):
-            return super().rows(value, name)
+        if not any(map(_is_form, items)):
+            return None
         compiled = [
             self._assembler.compile(item, 1, f"{name}[{j}]") for j, item in enumerate(items)
         ]
-        rows = self.reduce_rows(self._assembler.block(compiled, name))
-        self.warn_of_zeros(rows.block, name)
-        return rows
+        return self._assembler.block(compiled, name)
 
     def matrix(self, value: Any, name: str) -> PETSc.Mat:
         """Return a constant weight given as a bilinear form or as a matrix."""
         if not isinstance(value, ufl.BaseForm | ufl.classes.Expr):
             return super().matrix(value, name)
-        if name == "state_weight" and self._assembler.varies(value):
+        if name == "state_weight" and self._assembler.clock.moves(value):
             raise ValueError(
                 "state_weight cannot depend on time. Use outputs with a function as "
                 "output_weight instead."
@@ -124,11 +194,6 @@ class FormSpace(Space):
         if not matrix.norm():
             warn_of_zero(name)
         return matrix
-
-    def warn_of_zeros(self, block: Array, name: str) -> None:
-        """Warn of each column that is zero on the free unknowns."""
-        for j in np.flatnonzero(total(self.comm, block.any(axis=0)) == 0):
-            warn_of_zero(f"{name}[{j}]")
 
     def transfer(self, block: Array, other: Space) -> Array:
         """Interpolate functions of a space that is nested in this one."""
@@ -154,7 +219,7 @@ class FormSpace(Space):
             complaint = "The operators' meshes are not nested: only one holds the point {}."
             rows.append(other._parts.columns(j, evaluation_rows(self.comm, source, x, complaint)))
         ordered = scipy.sparse.vstack(rows, "csr")[np.argsort(np.concatenate(dofs))]
-        return blocks.sparse(self.comm, ordered, len(other.lift))
+        return blocks.sparse(self.comm, ordered, other.owned)
 
 
 class _PartWriters:
@@ -174,6 +239,10 @@ class _PartWriters:
     def close(self) -> None:
         for writer in self._writers:
             writer.close()
+
+
+def _is_form(item: Any) -> bool:
+    return isinstance(item, ufl.BaseForm | ufl.classes.Expr | Point)
 
 
 def warn_of_zero(name: str) -> None:

@@ -6,46 +6,47 @@ import math
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import scipy.sparse
-
-from dolfinx_riccati.dense.piecewise import Piecewise
 from dolfinx_riccati.dense.splitting import Scheme
-from dolfinx_riccati.io import archive, identity, numbering
-from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.io import archive, costs, identity, numbering
 from dolfinx_riccati.linalg.basis import Basis
-from dolfinx_riccati.linalg.parallel import largest, together
-from dolfinx_riccati.model.cost import Cost
+from dolfinx_riccati.linalg.parallel import largest
+from dolfinx_riccati.model.known import Tabulated
 from dolfinx_riccati.model.plant import Plant
-from dolfinx_riccati.model.space import Quadratic, Rows, Space
-from dolfinx_riccati.model.terms import Signal
 from dolfinx_riccati.stepwise import march
 from dolfinx_riccati.subspace.acceptance import Error
 from dolfinx_riccati.subspace.interface import Factored, Result, Settings, Stored, Task
 from dolfinx_riccati.subspace.projected import Projected
 from dolfinx_riccati.support.arrays import Array
 
-FORMAT, VERSION = "dolfinx_riccati solution", 1
+FORMAT, VERSION = "dolfinx_riccati solution", 2
 _HEADER = (
-    *("engine", "horizon", "method", "steps", "shift", "rtol", "max_basis", "error_estimate"),
+    *(
+        "version",
+        "engine",
+        "horizon",
+        "method",
+        "steps",
+        "shift",
+        "rtol",
+        "max_basis",
+        "error_estimate",
+    ),
     *("coefficients", "varying", "whole_state"),
 )
 # These may be missing, which means false.
-_SWITCHES = ("dense_steps", "extended_precision")
-_SIGNALS = ("control_weight", "output_weight", "reference")
-_WEIGHTS = ("state_weight", "terminal_weight")
+_SWITCHES = ("dense_steps", "extended_precision", "signed", "targeted")
+# Rows of a basis that its free unknowns do not reproduce to this belong to other constraints.
+_SAME_CONSTRAINTS = 1e-8
 
 
 def write(path: Path, result: Result) -> None:
     """Store a solved problem. Collective."""
     task, evolution = result.task, result.evolution
     space, cost, scheme = task.plant.space, task.cost, task.scheme
-    signals = dict(zip(_SIGNALS, (cost.R, cost.W, cost.r), strict=True))
-    weights = dict(zip(_WEIGHTS, (cost.state, cost.final), strict=True))
-    stored = evolution.stored()
+    stored, version = evolution.stored(), _lowest_version(task)
     header = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": version,
         **stored.header,
         "horizon": scheme.horizon if math.isfinite(scheme.horizon) else None,
         "method": scheme.method,
@@ -55,8 +56,7 @@ def write(path: Path, result: Result) -> None:
         "max_basis": task.settings.max_basis,
         "error_estimate": result.error_estimate,
         "coefficients": int(space.layout[-1]),
-        "varying": [name for name, signal in signals.items() if signal.varies],
-        "whole_state": [name for name, weight in weights.items() if weight is not None],
+        **costs.header(cost, version),
     }
     labels, sides = numbering.labels(space), space.sides()
     orientation = numbering.Orientation(space)
@@ -69,28 +69,16 @@ def write(path: Path, result: Result) -> None:
             file.rows(f"basis{suffix}", orientation.store_states(space.expand(basis.columns)))
             file.small(f"core{suffix}", core)
         for name, value in identity.fingerprint(task.plant, basis, scheme.horizon).items():
-            file.small(f"plant_{name}", value)
-        file.rows("terminal", orientation.store_functionals(cost.G.block))
-        file.small("terminal_offset", cost.G.offset)
-        for name, signal in signals.items():
-            _write_signal(file, name, signal, task)
-        for name, weight in weights.items():
-            if weight is not None:
-                entries = orientation.store_weight(weight).tocoo()
-                start = weight.Q.getOwnershipRange()[0]
-                file.rows(name, np.column_stack([entries.row + start, entries.col, entries.data]))
-                file.rows(f"{name}_linear", orientation.store_functionals(weight.linear))
-                file.small(f"{name}_constant", weight.constant)
+            if version > 1 or name != "D":
+                file.small(f"plant_{name}", value)
+        costs.write(file, orientation, task, version)
 
 
-def _write_signal(file: archive.Writer, name: str, signal: Signal, task: Task) -> None:
-    if not signal.varies:
-        file.small(name, signal(0.0))
-        return
-    # In an exact solve only the reference can vary. It keeps the polynomials of the solve.
-    pieces = task.schedule.reference or signal.pieces(task.cost.horizon, 0.0)
-    file.small(name, pieces.coefficients)
-    file.small(f"{name}_breaks", pieces.breaks)
+def _lowest_version(task: Task) -> int:
+    """Return 1 if that version can hold the problem, so that older releases open it too."""
+    cost = task.cost
+    tabulated = cost.running.drivers or isinstance(task.plant.f, Tabulated)
+    return 2 if task.crossed or cost.signed or cost.targeted or tabulated else 1
 
 
 def read(path: Path, plant: Plant) -> Result:
@@ -114,7 +102,7 @@ def read(path: Path, plant: Plant) -> Result:
             basis = Basis(space.M, full[space.free])
             factors[suffix] = Factored(basis, file.small(f"core{suffix}"))
         _require_same_plant(file, path, plant, basis, full, horizon)
-        cost = _read_cost(file, header, horizon, space, rows, orientation)
+        cost = costs.Reader(file, plant, rows, orientation).cost(header, horizon)
     task, error = Task.of(plant, cost, scheme, settings), Error(header["error_estimate"], 0.0)
     restore = march.restore if marched else Projected.restored
     evolution = restore(task, Stored(header, factors), error)
@@ -128,9 +116,9 @@ def _header(file: archive.Reader, path: Path) -> dict[str, Any]:
         if not isinstance(header, dict) or header["format"] != FORMAT:
             raise ValueError("its header names another format")
         version = header["version"]
-    if version != VERSION:
+    if version not in range(1, VERSION + 1):
         raise ValueError(
-            f"{path} has format version {version}, and this release reads version {VERSION}. "
+            f"{path} has format version {version}, and this release reads up to {VERSION}. "
             "Install a newer release of dolfinx_riccati."
         )
     with file.intact():
@@ -141,66 +129,17 @@ def _header(file: archive.Reader, path: Path) -> dict[str, Any]:
 def _require_same_plant(
     file: archive.Reader, path: Path, plant: Plant, basis: Basis, full: Array, horizon: float
 ) -> None:
-    stored = {name: file.small(f"plant_{name}") for name in identity.NAMES}
+    stored = {
+        name: file.small(f"plant_{name}")
+        for name in identity.NAMES
+        if name != "D" or file.has("plant_D")
+    }
     different = identity.differences(plant, basis, horizon, stored)
     mismatch = plant.space.expand(basis.columns) - full
-    if largest(basis.comm, mismatch) > 1e-8 * largest(basis.comm, full):
+    if largest(basis.comm, mismatch) > _SAME_CONSTRAINTS * largest(basis.comm, full):
         different.append("constraints")
     if different:
         raise ValueError(
             f"{path} belongs to another system, or another mesh or space: there is a difference "
             f"in {', '.join(different)}."
         )
-
-
-def _read_cost(
-    file: archive.Reader,
-    header: dict[str, Any],
-    horizon: float,
-    space: Space,
-    rows: numbering.Numbering,
-    orientation: numbering.Orientation,
-) -> Cost:
-    def signal(name: str) -> Signal:
-        value = file.small(name)
-        if name in header["varying"]:
-            value = Piecewise(file.small(f"{name}_breaks"), value)
-        return Signal(space.comm, value, lambda x, _: x, name)
-
-    R, W, r = map(signal, _SIGNALS)
-    terminal = orientation.load_functionals(file.rows("terminal", rows.free))
-    G = Rows(terminal, file.small("terminal_offset"))
-    state, final = (
-        _read_weight(file, name, space, rows, orientation)
-        if name in header["whole_state"]
-        else None
-        for name in _WEIGHTS
-    )
-    return Cost(horizon, R, W, r, G, state, final)
-
-
-def _read_weight(
-    file: archive.Reader,
-    name: str,
-    space: Space,
-    rows: numbering.Numbering,
-    orientation: numbering.Orientation,
-) -> Quadratic:
-    """Read the rows that this rank's position has in the file, and permute them into place."""
-    (start, end), n = space.M.getOwnershipRange(), space.M.getSize()[0]
-    with together(space.comm), file.intact():
-        parts = [part[(start <= part[:, 0]) & (part[:, 0] < end)] for _, part in file.chunks(name)]
-        i, j, values = np.concatenate(parts).T
-        stored = scipy.sparse.csr_array(
-            (values, (i.astype(int) - start, j.astype(int))), (end - start, n)
-        )
-    order = orientation.free.T @ scipy.sparse.csr_array(
-        (np.ones(end - start), rows.free, np.arange(end - start + 1)), stored.shape
-    )
-    with blocks.temporary(blocks.sparse(space.comm, stored), blocks.sparse(space.comm, order)) as (
-        Q,
-        P,
-    ):
-        permuted = blocks.detached(Q.ptap(P.transpose()))
-    linear = orientation.load_functionals(file.rows(f"{name}_linear", rows.free))
-    return Quadratic(permuted, linear, float(file.small(f"{name}_constant")))

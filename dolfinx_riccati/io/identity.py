@@ -2,22 +2,27 @@
 
 import numpy as np
 
+from dolfinx_riccati.dense.wide import rounded
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import largest
-from dolfinx_riccati.linalg.precise import precise_times
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.support.arrays import Array
 
-NAMES = ("A", "B", "C", "offset", "source")
+NAMES = ("A", "B", "C", "offset", "source", "D")
+# Projections are the same if they agree to the first of these, or to the second of their terms.
+_SAME, _ROUNDING = 1e-9, 1e-12
 
 
 def fingerprint(plant: Plant, basis: Basis, horizon: float) -> dict[str, Array]:
     """Project the plant on a basis, at three times if it varies. Collective."""
     found = []
     for t in _times(plant, horizon):
-        A, (C, offset) = precise_times(plant.A(t), basis.columns), plant.C(t)
-        found.append([*map(basis.inner, (A, plant.B(t), C)), offset, basis.inner(plant.f(t))])
+        A, offset = plant.dynamics(t).times(basis.columns, precise=True), plant.offset(t)
+        matrices = map(basis.inner, (A, plant.B(t), plant.C(t)))
+        found.append(
+            [*matrices, rounded(offset)[:, 0], basis.inner(rounded(plant.f(t))), plant.D(t)]
+        )
     return {name: np.array([row[i] for row in found]) for i, name in enumerate(NAMES)}
 
 
@@ -26,31 +31,35 @@ def differences(plant: Plant, basis: Basis, horizon: float, stored: dict[str, Ar
 
     Symmetry can make a projection zero, so rounding is judged by the terms that it sums.
     """
-    comm, V, wall = basis.comm, np.abs(basis.columns), largest(basis.comm, plant.space.lift)
+    comm, V = basis.comm, np.abs(basis.columns)
+    shape = largest(comm, plant.space.input_lifts)
     terms = np.zeros(len(NAMES))
     for t in _times(plant, horizon):
-        A, C = np.abs(blocks.diagonal(plant.A(t))), np.abs(plant.C(t).block)
+        A, C = np.abs(blocks.diagonal(plant.A(t))), np.abs(plant.C(t))
+        wall = largest(comm, plant.space.lift(t))
         pairs = [
             (V, A * V),
-            (V, plant.B(t)),
+            (V, np.abs(plant.B(t)) + shape * A),
             (V, C),
             (wall + 0 * A, C),
-            (V, np.abs(plant.f(t)) + wall * A),
+            (V, np.abs(rounded(plant.f(t))) + wall * A),
+            (shape + 0 * A, C),
         ]
         terms = np.maximum(
             terms, [largest(comm, blocks.inner(comm, x, np.abs(y))) for x, y in pairs]
         )
     found = fingerprint(plant, basis, horizon)
+    stored = {"D": 0 * found["D"]} | stored  # a file without D has none
     different = [
         name
         for name, size in zip(NAMES, terms, strict=True)
         if found[name].shape != stored[name].shape
         or largest(comm, found[name] - stored[name])
-        > 1e-9 * largest(comm, stored[name]) + 1e-12 * size
+        > _SAME * largest(comm, stored[name]) + _ROUNDING * size
     ]
-    orthonormal = largest(comm, basis.coordinates(basis.columns) - np.eye(basis.size)) < 1e-9
+    orthonormal = largest(comm, basis.coordinates(basis.columns) - np.eye(basis.size)) < _SAME
     return different + ["mass"] * (not orthonormal)
 
 
 def _times(plant: Plant, horizon: float) -> list[float]:
-    return [0.0, 0.375 * horizon, horizon] if plant.varying() else [0.0]
+    return [0.0, 0.375 * horizon, horizon] if plant.varying() or plant.drivers else [0.0]

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 import scipy.spatial
+from petsc4py import PETSc
 
 from dolfinx_riccati.io.archive import Reader
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import largest, together, total
-from dolfinx_riccati.model.space import Quadratic, Space
+from dolfinx_riccati.model.space import Space
 from dolfinx_riccati.support.arrays import EPS, Array, Indices
 
 # Another partition may round a point differently. This part of the largest coordinate is far
@@ -45,7 +46,7 @@ class Orientation:
     def __init__(self, space: Space) -> None:
         pair, self._comm = space.orientation(), space.comm
         self._identity = pair is None
-        n = len(space.lift)
+        n = space.owned
         identity = scipy.sparse.csr_array((np.ones(n), np.arange(n), np.arange(n + 1)), (n, n))
         self._R, self._inverse = pair or (identity, identity)
         constrained = np.ones(n)
@@ -77,16 +78,16 @@ class Orientation:
         """Return Rᵀ · block, for the unknowns."""
         return np.asfortranarray(self.free.T @ block)
 
-    def store_weight(self, weight: Quadratic) -> scipy.sparse.csr_array:
+    def store_weight(self, Q: PETSc.Mat) -> scipy.sparse.csr_array:
         """Return this rank's rows of R⁻ᵀ Q R⁻¹. Collective."""
         if self._identity:
-            return blocks.local_rows(weight.Q)
-        own, start = self._free_inverse, weight.Q.getOwnershipRange()[0]
-        shape = own.shape[0], weight.Q.getSize()[1]
+            return blocks.local_rows(Q)
+        own, start = self._free_inverse, Q.getOwnershipRange()[0]
+        shape = own.shape[0], Q.getSize()[1]
         rows = scipy.sparse.csr_array((own.data, own.indices + start, own.indptr), shape)
         with (
             blocks.temporary(blocks.sparse(self._comm, rows)) as inverse,
-            blocks.temporary(weight.Q.ptap(inverse)) as product,
+            blocks.temporary(Q.ptap(inverse)) as product,
         ):
             return blocks.local_rows(product)
 

@@ -90,11 +90,19 @@ def _read(path: Path, chosen: dict[str, Variable]) -> dict[str, Any]:
         with blamed(str(path / variable.origin) if path.is_dir() else f"{path}: {variable.origin}"):
             value = _matrix(_value(variable, role))
             if role == "D":
-                if abs(value).sum():
-                    raise ValueError("a non-zero feedthrough D is not supported")
+                if abs(value).sum():  # a zero of any shape means none
+                    data["D"] = _feedthrough(value, (data["C"].shape[0], data["B"].shape[1]))
             elif 0 not in value.shape or role in ("A", "B", "C"):  # MATLAB writes [] for "none"
                 data[role] = _oriented(value, role, data.get("A", value).shape[0])
     return data
+
+
+def _feedthrough(value: Any, shape: tuple[int, int]) -> Any:
+    if value.shape == shape[::-1] != shape and 1 in shape:
+        return value.T
+    if value.shape != shape:
+        raise ValueError("its shape is {} x {}, but D must be {} x {}".format(*value.shape, *shape))
+    return value
 
 
 def _with_positive_mass(data: dict[str, Any]) -> dict[str, Any]:

@@ -15,6 +15,9 @@ _REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.starts
 _MAX_REFINEMENTS = 40
 # Up to this size, factorising a mass matrix is quicker than iterating with it.
 _TINY = 1000
+# The solves with masses and weights do not listen to the options for σM − A.
+_OWN_OPTIONS = SolverOptions(prefix="mass_riccati_")
+_ROUGH = 1e-8
 #: A dense PETSc matrix is kept well within 32-bit indices.
 MAX_ENTRIES = 2**30
 
@@ -162,10 +165,15 @@ def mass_solve(M: PETSc.Mat, rhs: Array, tolerance: float = 1e-14) -> Array:
     choices = (
         [*direct, recipes.JACOBI_CG] if M.getSize()[0] <= _TINY else [recipes.JACOBI_CG, *direct]
     )
-    with blocks.temporary(
-        LinearSolver(M, choices, SolverOptions(prefix="mass_riccati_"))
-    ) as solver:
+    with blocks.temporary(LinearSolver(M, choices, _OWN_OPTIONS)) as solver:
         return solver.solve(rhs, tolerance)
+
+
+def definite_solve(matrix: PETSc.Mat, rhs: Array) -> Array:
+    """Solve roughly with a definite matrix that may be far worse than a mass. Collective."""
+    choices = [*recipes.direct(matrix, True), recipes.JACOBI_CG]
+    with blocks.temporary(LinearSolver(matrix, choices, _OWN_OPTIONS)) as solver:
+        return solver.solve(rhs, _ROUGH)
 
 
 def definiteness(matrix: PETSc.Mat, iterations: int) -> bool | None:

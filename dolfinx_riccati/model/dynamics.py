@@ -1,6 +1,7 @@
 """What an engine may do with a plant M x' = A x, and with its adjoint."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -67,6 +68,10 @@ class Dynamics(Products):
     def solve(self, pole: complex, load: Array, tolerance: float) -> tuple[Any, Any]:
         """Return σ and (σM − A)⁻¹ · load. σ is `pole`, unless that lies in the spectrum."""
         return self.pencil.solve(pole, load, tolerance)
+
+    def vector_solver(self, pole: float) -> Callable[[PETSc.Vec, PETSc.Vec, float], None]:
+        """Return the function (load, state, tolerance) that solves at exactly this pole."""
+        return self.pencil.solver(pole).solve_vector
 
     def mass_solve(self, load: Array, tolerance: float = 1e-14) -> Array:
         """Return M⁻¹ · load."""

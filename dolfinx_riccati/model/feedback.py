@@ -9,7 +9,7 @@ import scipy.optimize
 
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.distribute import require_same
-from dolfinx_riccati.linalg.parallel import together
+from dolfinx_riccati.linalg.parallel import largest, together
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.space import State
 from dolfinx_riccati.support import checks
@@ -37,15 +37,22 @@ class Feedback:
         self._space, self._inputs, self._law, self._like = plant.space, plant.inputs, law, like
         self._affine = affine
 
-    def state(self, x: Array) -> State:
-        """Return free unknowns as a state of the user's kind."""
-        return self._space.state((self._space.expand(x) + self._space.lift)[:, 0], self._like)
+    def state(self, t: float, x: Array, u: Array) -> State:
+        """Return free unknowns, with the boundary values of walls and inputs, as a user's state."""
+        return self._space.state(self._space.coefficients(t, x, u)[:, 0], self._like)
 
-    def __call__(self, t: float, x: Array) -> Array:
-        """Return the checked control."""
+    def first(self, x: Array) -> Array:
+        """Return the control at t = 0. A law that reads a boundary input must agree with it."""
+        u = self(0.0, x, np.zeros(self._inputs))
+        if not largest(self._space.comm, self._space.input_lifts):
+            return u
+        return self.solve(0.0, x, np.zeros((len(x), self._inputs)), u)
+
+    def __call__(self, t: float, x: Array, u: Array) -> Array:
+        """Return the checked control for the state that x and u make."""
         if self._law is None:
             return np.zeros(self._inputs)
-        comm, state = self._space.comm, self.state(x)
+        comm, state = self._space.comm, self.state(t, x, u)
         with together(comm):
             u = checks.vector(self._law(t, state), self._inputs, f"The control at t = {t:g}")
         require_same(comm, u, "The control")
@@ -58,7 +65,8 @@ class Feedback:
         if self._affine is not None:
             return self._affine(t, x, Z)
         norms = blocks.column_norms(self._space.comm, np.hstack([x, Z]))
-        found = _newton(lambda v: v - self(t, x + Z @ v[:, None]), u, norms[0], norms[1:])
+        reach = norms[1:] + blocks.column_norms(self._space.comm, self._space.input_lifts)
+        found = _newton(lambda v: v - self(t, x + Z @ v[:, None], v), u, norms[0], reach)
         if found is None:
             raise ConvergenceError(
                 f"The implicit feedback has no solution at t = {t:g}. Try more steps, or make a "

@@ -11,9 +11,9 @@ from petsc4py import PETSc
 
 from dolfinx_riccati.linalg import blocks, distribute
 from dolfinx_riccati.linalg.parallel import private, together
-from dolfinx_riccati.model.plant import Plant
-from dolfinx_riccati.model.space import Rows, Space, State
-from dolfinx_riccati.model.terms import Term, constant
+from dolfinx_riccati.model.plant import Plant, feedthrough_of
+from dolfinx_riccati.model.space import Space, State
+from dolfinx_riccati.model.terms import Driver, Term, constant
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.checks import is_function
@@ -54,7 +54,7 @@ class MatrixSpace(Space):
 
 
 def from_matrices(
-    A: Any, B: Any, C: Any, mass: Any, comm: MPI.Intracomm | None, source: Any
+    A: Any, B: Any, C: Any, mass: Any, comm: MPI.Intracomm | None, source: Any, feedthrough: Any
 ) -> Plant:
     """Check and distribute the matrices of a plant. Collective."""
     if is_function(mass):
@@ -88,8 +88,7 @@ def from_matrices(
 
         def at(t: float) -> T:
             result = convert(evaluate(value, t), f"{name}({t:g})" if varies else name)
-            block = result.block if isinstance(result, Rows) else result
-            widths.add(block.shape[1] if isinstance(block, np.ndarray) else 0)
+            widths.add(result.shape[1] if isinstance(result, np.ndarray) else 0)
             if len(widths) > 1:
                 raise ValueError(f"{name}({t:g}) has another shape than {name}(0).")
             return result
@@ -102,12 +101,17 @@ def from_matrices(
         M = blocks.sparse(comm, scipy.sparse.eye(count, layout[-1], layout[comm.rank]))
     else:
         M = distribute.square_matrix(comm, mass, layout, "mass")
-    space = MatrixSpace(M)
 
     def load(value: Any, name: str) -> Array:
         return distribute.columns(comm, value, layout, name)
 
-    forcing = constant(space.lift) if source is None else term(source, "source", load)
+    inputs, nothing = term(B, "B", load), constant(np.zeros((M.getLocalSize()[0], 1)))
+    space = MatrixSpace(M, None, nothing, np.zeros_like(inputs.latest))
+    forcing = nothing if source is None else term(source, "source", load)
     if forcing.latest.shape[1] != 1:
         raise ValueError(f"source must be one vector, of shape ({layout[-1]},).")
-    return Plant(space, dynamics, term(B, "B", load), term(C, "C", space.rows), forcing)
+    outputs = term(C, "C", space.functionals)
+    p, m = outputs.latest.shape[1], inputs.latest.shape[1]
+    D, drivers = feedthrough_of(comm, feedthrough, (p, m)), (Driver("the source", forcing),)
+    offset = constant(np.zeros((p, 1)))
+    return Plant(space, dynamics, inputs, outputs, D, forcing, offset, drivers * forcing.varies)

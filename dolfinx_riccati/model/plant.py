@@ -1,28 +1,42 @@
 """The plant as the engines see it, with constraints already eliminated."""
 
-import itertools
+import functools
+import math
 from dataclasses import dataclass, replace
+from typing import Any
 
+from mpi4py import MPI
+
+import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_riccati.dense.wide import Matrix
 from dolfinx_riccati.linalg.options import SolverOptions
+from dolfinx_riccati.linalg.precise import wide_inner
+from dolfinx_riccati.model import known
 from dolfinx_riccati.model.dynamics import Dynamics
-from dolfinx_riccati.model.space import Rows, Space
-from dolfinx_riccati.model.terms import Term
+from dolfinx_riccati.model.space import Space
+from dolfinx_riccati.model.terms import Driver, Signal, Term
+from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
 
 
 @dataclass(frozen=True)
 class Plant:
-    """M x̂' = A x̂ + B u + f, with the outputs y = C(x̂). The mass M is that of the space."""
+    """M x̂' = A x̂ + B u + f, with the outputs y = Cᵀ x̂ + D u + offset. M is that of the space."""
 
     space: Space
     A: Term[PETSc.Mat]
     B: Term[Array]
-    C: Term[Rows]
-    #: In extended precision where it holds A times a state, whose stiff part is huge.
+    C: Term[Array]
+    D: Term[Array]
+    #: Columns, in extended precision where a large state has been moved into them.
     f: Term[Matrix]
+    offset: Term[Matrix]
+    #: What makes f and the offset vary, besides A and C.
+    drivers: tuple[Driver, ...] = ()
+    #: Operations that stand in for those of A, for a plant that lives within one step.
+    frozen: Dynamics | None = None
 
     @property
     def inputs(self) -> int:
@@ -32,7 +46,12 @@ class Plant:
     @property
     def outputs(self) -> int:
         """The number of outputs."""
-        return self.C.latest.block.shape[1]
+        return self.C.latest.shape[1]
+
+    @functools.cached_property
+    def has_feedthrough(self) -> bool:
+        """Whether D is ever other than zero."""
+        return self.D.varies or bool(self.D.latest.any())
 
     def dynamics(
         self, t: float = 0.0, options: SolverOptions | None = None, width: int = 1
@@ -41,18 +60,41 @@ class Plant:
 
         If A varies, they are valid until it is next evaluated.
         """
-        return Dynamics(self.A(t), self.space.M, options, width)
+        return self.frozen or Dynamics(self.A(t), self.space.M, options, width)
 
     def about(self, state: Array) -> "Plant":
         """Return the plant of the deviation from a state. Collective."""
-        C = Term(lambda t: self.C(t).about(self.space.comm, state), self.C.varies)
         f = Term(
-            lambda t: self.dynamics(t).wide_times(state) + self.f(t),
-            self.A.varies or self.f.varies,
+            lambda t: self.dynamics(t).wide_times(state) + self.f(t), self.A.varies or self.f.varies
         )
-        return replace(self, C=C, f=f)
+        offset = Term(
+            lambda t: wide_inner(self.space.comm, self.C(t), state) + self.offset(t),
+            self.C.varies or self.offset.varies,
+        )
+        return replace(self, f=f, offset=offset)
+
+    def tabulated(self, times: Array) -> "Plant":
+        """Return the plant with f and the offset as polynomials between breaks. Collective."""
+        f, offset = known.tabulated(self.f, times, self.space), known.tabulated(self.offset, times)
+        drivers = tuple(Driver(name, f) for name, _ in self.drivers)
+        return replace(self, f=f, offset=offset, drivers=drivers)
 
     def varying(self) -> list[str]:
-        """Return the names of the terms that depend on time."""
-        varies = self.A.varies, self.B.varies, self.C.varies, self.f.varies
-        return list(itertools.compress(("A", "B", "C", "the source"), varies))
+        """Return the names of the matrices that depend on time."""
+        terms = {"A": self.A, "B": self.B, "C": self.C, "feedthrough": self.D}
+        return [name for name, term in terms.items() if term.varies]
+
+
+def feedthrough_of(comm: MPI.Intracomm, value: Any, shape: tuple[int, int]) -> Term[Array]:
+    """Check a user's D, or function of time that returns it. Collective."""
+
+    def check(D: Any, name: str) -> Array:
+        D = checks.array(D, name)
+        if not D.any() and not D.ndim:
+            return np.zeros(shape)
+        if D.shape != shape and (D.ndim > 1 or D.size != math.prod(shape) or min(shape) > 1):
+            raise ValueError(f"{name} has shape {D.shape}; it must have shape {shape}.")
+        return D.reshape(shape)
+
+    signal = Signal(comm, 0.0 if value is None else value, check, "feedthrough")
+    return Term(signal, signal.varies)

@@ -1,6 +1,7 @@
 """The bridge between a user's states and the unknowns that the solver sees."""
 
 import abc
+import numbers
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -11,11 +12,13 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from dolfinx_riccati.dense.wide import rounded
+from dolfinx_riccati.dense.wide import Matrix, rounded
 from dolfinx_riccati.linalg import blocks, distribute
-from dolfinx_riccati.linalg.parallel import checked_total, together
+from dolfinx_riccati.linalg.parallel import checked_total, largest, together
 from dolfinx_riccati.linalg.precise import wide_inner, wide_times
 from dolfinx_riccati.linalg.solvers import definiteness, mass_solve
+from dolfinx_riccati.model.terms import Driver, Term
+from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array, Indices
 
 #: A `dolfinx.fem.Function` for a system from forms; a NumPy array or PETSc Vec otherwise.
@@ -37,22 +40,23 @@ class Quadratic(NamedTuple):
     """The function x̂ ↦ x̂ᵀ Q x̂ + 2 linearᵀ x̂ + constant."""
 
     Q: PETSc.Mat
-    linear: Array
-    constant: float
+    #: Columns, which may be in extended precision.
+    linear: Matrix
+    constant: Matrix
 
     def about(self, comm: MPI.Intracomm, state: Array) -> "Quadratic":
         """Return the same function of the deviation from a state. Collective."""
         linear = wide_times(self.Q, state) + self.linear
         constant = wide_inner(comm, state, linear + self.linear) + self.constant
-        return Quadratic(self.Q, rounded(linear), max(rounded(constant).item(), 0.0))
+        return Quadratic(self.Q, linear, constant)
 
 
 class Elimination(NamedTuple):
-    """Constraints solved for the coefficients: x = K x[free] + g, where None stands for g = 0."""
+    """Constraints solved for the coefficients: x = K x[free] + T g, for the Dirichlet values g."""
 
     K: PETSc.Mat
     free: Indices
-    g: Array | None
+    T: PETSc.Mat
 
 
 class Writer(Protocol):
@@ -66,21 +70,26 @@ class Writer(Protocol):
 
 
 class Space(abc.ABC):
-    """States x = K x̂ + lift, where x̂ holds the unknowns that the constraints leave free.
+    """States x = K x̂ + lift + G u, where x̂ holds the unknowns that the constraints leave free.
 
-    The lift carries the Dirichlet values and is M-orthogonal to the range of K. Without
-    constraints K is None. All methods but `values` are collective.
+    The lift carries the Dirichlet values, and the `input_lifts` G those of boundary inputs. Both
+    are M-orthogonal to the range of K. Without constraints K is None. All methods but `values` are collective.
     """
 
     #: What only a space from forms has: the user's function space, and the time's constant.
     function_space: Any = None
     time: Any = None
 
-    def __init__(self, mass: PETSc.Mat, elimination: Elimination | None = None) -> None:
+    def __init__(
+        self, mass: PETSc.Mat, elimination: Elimination | None, walls: Term[Array], shapes: Array
+    ) -> None:
+        """Take the Dirichlet values of the walls as a column, and one for each input."""
+        #: The number of this rank's coefficients.
+        self.owned: int = mass.getLocalSize()[0]
         self.comm, self.full_mass = blocks.communicator(mass), mass
         self.K = None if elimination is None else elimination.K
         #: This rank's coefficients that are unknowns, in the order of x̂.
-        self.free = np.arange(mass.getLocalSize()[0]) if elimination is None else elimination.free
+        self.free = np.arange(self.owned) if elimination is None else elimination.free
         self.layout = np.array(mass.getOwnershipRanges(), dtype=np.int64)
         self.M = self.reduce_matrix(mass)
         if not self.M.getSize()[0]:
@@ -92,9 +101,48 @@ class Space(abc.ABC):
                 "The mass is singular or indefinite; it must be symmetric positive definite. "
                 "Systems with algebraic constraints, such as Stokes flow, are not supported."
             )
-        self.lift = np.zeros((mass.getLocalSize()[0], 1))
-        if elimination is not None and elimination.g is not None:
-            self.lift = elimination.g - self.expand(self.project(elimination.g))
+        self._T = None if elimination is None else elimination.T
+        self.lift, self.input_lifts = walls.map(self._lifted), self._lifted(shapes)
+        self.drivers = (Driver("a Dirichlet value", walls),) * walls.varies
+        #: Whether the lift is ever other than zero, and whether that or any input's lift is.
+        self.walled = walls.varies or bool(largest(self.comm, self.lift.latest))
+        self.lifted = self.walled or bool(largest(self.comm, self.input_lifts))
+
+    def _lifted(self, values: Array) -> Array:
+        if self._T is None or not largest(self.comm, values):
+            return values
+        spread = blocks.times(self._T, values)
+        return spread - self.expand(self.project(spread))
+
+    def coefficients(self, t: float, x: Array, u: Array) -> Array:
+        """Return K x + lift + G u at the plant's time t."""
+        return self.expand(x) + self.lift(t) + self.input_lifts @ u[:, None]
+
+    def states(self, x: Any, name: str) -> Array | None:
+        """Return the coefficients of several states as a block, or None if x is not several."""
+        if not isinstance(x, list | tuple | np.ndarray) or self._is_one(x):
+            return None
+        return np.hstack([np.empty((self.owned, 0)), *(self.column(item, name) for item in x)])
+
+    def _is_one(self, x: Any) -> bool:
+        if isinstance(x, np.ndarray):
+            return x.ndim < 2 or 1 in x.shape[1:] or x.shape == (1, self.layout[-1])
+        return len(x) > 0 and all(isinstance(item, numbers.Number) for item in x)
+
+    def field(self, value: Any, name: str) -> Term[Array]:
+        """Return the coefficients of a state, or of a function of time that returns one."""
+
+        def at(t: float) -> Array:
+            with together(self.comm):
+                x = value(t) if checks.is_function(value) else value
+            return self._field(x, t, f"{name}({t:g})" if checks.is_function(value) else name)
+
+        return Term(at, checks.is_function(value))
+
+    def _field(self, x: Any, t: float, name: str) -> Array:
+        if isinstance(x, numbers.Real):
+            return np.full((self.owned, 1), checks.array(x, name))
+        return self.column(x, name).copy()
 
     @abc.abstractmethod
     def values(self, x: State, name: str) -> Array:
@@ -134,10 +182,22 @@ class Space(abc.ABC):
             raise ValueError("The operators act on different spaces.")
         return blocks.redistribute(self.comm, block, self.layout)
 
-    def rows(self, value: Any, name: str) -> Rows:
-        """Return the functionals that are the rows of a matrix."""
-        block = distribute.columns(self.comm, value, self.layout, name, transposed=True)
-        return self.reduce_rows(block)
+    def functionals(self, value: Any, name: str) -> Array:
+        """Return the block of the functionals that are the rows of a matrix."""
+        return distribute.columns(self.comm, value, self.layout, name, transposed=True)
+
+    def cross(self, value: Any, inputs: int, name: str) -> Array:
+        """Return the block of a matrix with one column for each input."""
+        block = self._columns(value, name)
+        if block.shape[1] != inputs:
+            raise ValueError(
+                f"{name} has the shape ({self.layout[-1]}, {block.shape[1]}); it must have a "
+                f"column or a form for each of the {inputs} inputs."
+            )
+        return block
+
+    def _columns(self, value: Any, name: str) -> Array:
+        return distribute.columns(self.comm, value, self.layout, name)
 
     def matrix(self, value: Any, name: str) -> PETSc.Mat:
         """Return a square matrix on the full coefficients."""
@@ -176,14 +236,9 @@ class Space(abc.ABC):
         """Return Kᵀ · matrix · K, which is the same object if there is no K."""
         return matrix if self.K is None else blocks.detached(matrix.ptap(self.K))
 
-    def reduce_rows(self, block: Array) -> Rows:
-        """Return functionals on full coefficients as an affine map of x̂."""
-        return Rows(self.reduce(block), blocks.inner(self.comm, block, self.lift)[:, 0])
-
-    def reduce_quadratic(self, matrix: PETSc.Mat) -> Quadratic:
-        """Return x ↦ xᵀ · matrix · x as a function of x̂."""
-        linear, constant = self.reduce_rows(blocks.times(matrix, self.lift))
-        return Quadratic(self.reduce_matrix(matrix), linear, float(constant[0]))
+    def reduce_rows(self, block: Array, t: float) -> Rows:
+        """Return functionals on full coefficients as an affine map of x̂, for u = 0 at a time t."""
+        return Rows(self.reduce(block), blocks.inner(self.comm, block, self.lift(t))[:, 0])
 
     def gather(self, block: Array) -> Array:
         """Return all rows of a block on every rank, for results that the user asks for whole."""

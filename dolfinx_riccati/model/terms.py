@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from mpi4py import MPI
 
@@ -10,12 +10,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_riccati.dense import piecewise
+from dolfinx_riccati.dense.wide import rounded
 from dolfinx_riccati.linalg.distribute import require_same
 from dolfinx_riccati.linalg.parallel import on_root, together
 from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.checks import is_function
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 
 class Term(Generic[T]):
@@ -34,6 +36,21 @@ class Term(Generic[T]):
                 outdated.destroy()
         return self.latest
 
+    def map(self, operation: Callable[[T], U]) -> "Term[U]":
+        """Return the term of a function of this one's values."""
+        return Term(lambda t: operation(self(t)), self.varies)
+
+    def span(self) -> Array:
+        """Return columns that span the values of a block that does not vary."""
+        return rounded(self.latest)
+
+
+class Driver(NamedTuple):
+    """A block that a user has given as a function of time, with its argument's name."""
+
+    name: str
+    term: Term[Array]
+
 
 def constant(value: T) -> Term[T]:
     """Return a term that does not vary."""
@@ -50,6 +67,11 @@ class Signal:
         self.comm, self._value, self._check = comm, value, check
         self(0.0)
 
+    @classmethod
+    def given(cls, comm: MPI.Intracomm, value: Any, name: str = "") -> "Signal":
+        """Return the signal of an array, or of polynomials, that need no check. Collective."""
+        return cls(comm, value, lambda x, _: x, name)
+
     @functools.cached_property
     def _constant(self) -> Array:
         return np.array(self._agreed(0.0))
@@ -62,7 +84,14 @@ class Signal:
 
     def __call__(self, t: float) -> Array:
         """Return the value at the plant's time t. Collective if it varies."""
+        if isinstance(self._value, piecewise.Piecewise):
+            return self._value(t)
         return self._agreed(t) if self.varies else self._constant
+
+    def fitted(self, horizon: float, tolerance: float) -> "Signal":
+        """Return the signal with polynomials in the place of a function. Collective."""
+        value = self.pieces(horizon, tolerance) if self.varies else self._value
+        return Signal(self.comm, value, self._check, self.name)
 
     def pieces(self, horizon: float, tolerance: float) -> piecewise.Piecewise:
         """Return piecewise polynomials that stand for the function. Collective."""

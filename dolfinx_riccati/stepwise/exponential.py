@@ -1,5 +1,6 @@
 """The action of the matrix exponential, by SLEPc MFN on the shift-inverted operator."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,7 @@ from slepc4py import SLEPc
 
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import largest, phase, total
-from dolfinx_riccati.linalg.pencil import Pencil
-from dolfinx_riccati.linalg.solvers import LinearSolver
+from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.support import compat
 from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.errors import ConvergenceError
@@ -26,7 +26,9 @@ class _ShiftInverted:
     that a breakdown of the Arnoldi process leaves behind.
     """
 
-    def __init__(self, solver: LinearSolver, M: PETSc.Mat, pole: float, tolerance: float) -> None:
+    def __init__(
+        self, solver: Callable[..., None], M: PETSc.Mat, pole: float, tolerance: float
+    ) -> None:
         self._solver, self._M, self._pole, self._tolerance = solver, M, pole, tolerance
         self.work = M.createVecLeft()
         self.failure: Exception | None = None
@@ -34,7 +36,7 @@ class _ShiftInverted:
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._M.mult(x, self.work)
         try:
-            self._solver.solve_vector(self.work, y, self._tolerance)
+            self._solver(self.work, y, self._tolerance)
         except ConvergenceError as error:  # PETSc would turn it into an error code
             self.failure = error
             y.zeroEntries()
@@ -54,19 +56,20 @@ def _function(comm: Any, scale: float) -> tuple[SLEPc.FN, ...]:
 
 
 @phase("Exponential")
-def propagate(pencil: Pencil, tau: float, block: Array, tolerances: Array) -> Array:
+def propagate(dynamics: Dynamics, tau: float, block: Array, tolerances: Array) -> Array:
     """Return e^{τ M⁻¹A} · block for M-normalised columns, each to its tolerance. Collective."""
     if not block.shape[1]:
         return block
-    M, comm, accuracy = pencil.M, pencil.M.getComm(), max(0.1 * tolerances.min(), 1e-14)
-    pole, _ = pencil.solve(POLE_TIMES_STEP / tau, blocks.times(M, block[:, :1]), accuracy)
-    context = _ShiftInverted(pencil.solver(pole), M, pole, accuracy)
+    M = dynamics.pencil.M
+    comm, accuracy = M.getComm(), max(0.1 * tolerances.min(), 1e-14)
+    pole, _ = dynamics.solve(POLE_TIMES_STEP / tau, blocks.times(M, block[:, :1]), accuracy)
+    context = _ShiftInverted(dynamics.vector_solver(pole), M, pole, accuracy)
     operator = PETSc.Mat().createPython(M.getSizes(), context, comm)
     mfn, functions, product = SLEPc.MFN().create(comm), _function(comm, tau * pole), M.copy()
     basis = mfn.getBV()
     # MFN normalises its first vector in the Euclidean norm. Scaling the inner product to agree
     # on that vector gives Arnoldi in L², whose Ritz values stay in the numerical range.
-    squares = total(blocks.communicator(M), np.sum(block**2, axis=0))
+    squares = total(dynamics.comm, np.sum(block**2, axis=0))
     columns = iter(zip(squares / np.r_[1.0, squares[:-1]], tolerances, strict=True))
 
     def solve(x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -83,7 +86,7 @@ def propagate(pencil: Pencil, tau: float, block: Array, tolerances: Array) -> Ar
             converged = False
         if context.failure is not None:
             raise context.failure
-        if not converged or largest(blocks.communicator(M), ~np.isfinite(y.array_r)):
+        if not converged or largest(dynamics.comm, ~np.isfinite(y.array_r)):
             raise ConvergenceError(
                 f"The exponential did not reach {tolerance:.1e} in {_MAX_RESTARTS} restarts: "
                 "the plant grows or travels too far in one step. Try more steps."

@@ -22,7 +22,7 @@ def importance(core: Array) -> Array:
     """Return the relative change of a core's value per unit change of each basis vector."""
     P, q, c = core[:-1, :-1], core[-1, :-1], core[-1, -1]
     size = np.linalg.norm(P) or 1.0
-    return np.linalg.norm(P, axis=1) / size + np.abs(q) / (np.sqrt(size * max(c, 0.0)) or np.inf)
+    return np.linalg.norm(P, axis=1) / size + np.abs(q) / (np.sqrt(size * abs(c)) or np.inf)
 
 
 def compressed_sum(

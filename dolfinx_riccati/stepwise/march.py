@@ -1,4 +1,4 @@
-"""The stepwise engine: P = L D Lᵀ is carried through each step in the full space."""
+"""The stepwise engine: P = L D Lᵀ is carried over the horizon, one step after another."""
 
 import dataclasses
 import math
@@ -6,137 +6,25 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dolfinx_riccati.dense.maps import Blowup, finite, nonlinear_flow
-from dolfinx_riccati.dense.model import scaled_inputs
+from dolfinx_riccati.dense.maps import Blowup
 from dolfinx_riccati.dense.small import Small
 from dolfinx_riccati.dense.splitting import Scheme
-from dolfinx_riccati.dense.wide import rounded
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import largest, total
-from dolfinx_riccati.model.cost import Cost, signals
-from dolfinx_riccati.model.dynamics import Dynamics
-from dolfinx_riccati.model.plant import Plant
-from dolfinx_riccati.model.space import Rows
-from dolfinx_riccati.model.terms import constant
-from dolfinx_riccati.stepwise import exponential, lowrank
-from dolfinx_riccati.subspace import diagnosis, driver, goals, krylov, measures, stability, whole
+from dolfinx_riccati.stepwise import lowrank
+from dolfinx_riccati.stepwise.step import FINEST, Inputs, Stepper
+from dolfinx_riccati.subspace import diagnosis, driver, goals, measures, whole
 from dolfinx_riccati.subspace.acceptance import Error
-from dolfinx_riccati.subspace.interface import Evolution, Factored, Settings, Stored, Task
+from dolfinx_riccati.subspace.interface import Evolution, Factored, Stored, Task
 from dolfinx_riccati.subspace.projected import Projected
 from dolfinx_riccati.support.arrays import EPS, Array, Indices
 from dolfinx_riccati.support.errors import ConvergenceError
 
-# No part of a step can be asked for more digits than this.
-_FINEST = 1e-14
 # The sum of the steps' errors also covers a gain that lies up to this far below ‖P‖ ‖B R⁻¹‖.
 _COVERED_CANCELLATION = 10.0
 # Each further march is this much finer. Two of them are compared at this many grid points.
 _REFINEMENT, _COMPARED = 100.0, 33
-
-
-class _Stepper:
-    """Takes steps with the data frozen at their midpoints, and reuses what does not vary."""
-
-    def __init__(self, task: Task) -> None:
-        plant, cost, scheme, settings = task.plant, task.cost, task.scheme, task.settings
-        self._plant, self._cost, self._scheme, self._settings = plant, cost, scheme, settings
-        flows = scheme.steps * (2 if scheme.method == "strang" else 1)
-        self._tolerance = max(0.2 * settings.rtol / flows, _FINEST)
-        self._dynamics: Dynamics | None = None
-        self._integral: tuple[Factored, Array] | None = None
-        self._integral_varies = bool({"A", "C", "the source"} & {*plant.varying()}) or (
-            cost.W.varies or cost.r.varies
-        )
-        #: The sum of the errors allowed so far; the relative ones of integrals and of rounding.
-        self.error = self.integral_error = self.rounding = 0.0
-        #: Whether the linear flow has made any state grow.
-        self.expands = False
-
-    def destroy(self) -> None:
-        if self._dynamics is not None:
-            self._dynamics.destroy()
-        self._dynamics = None
-
-    def hides_growth(self, task: Task) -> bool:
-        """Tell whether the plant, as last frozen, has an unstable mode that P has not shown."""
-        assert self._dynamics is not None
-        return bool(len(stability.growing_modes(task, self._dynamics)[1]))
-
-    def step(self, P: Factored, index: int, tau: float) -> Factored:
-        t, plant = self._scheme.midpoint(index, tau), self._plant
-        if self._dynamics is None or plant.A.varies:
-            self.destroy()
-            self._dynamics = plant.dynamics(t, self._settings.options, width=50)
-        if self._integral_varies:
-            self._integral = None
-        dynamics = self._dynamics
-
-        def nonlinear(P: Factored, h: float) -> Factored:
-            b = scaled_inputs(P.basis.inner(plant.B(t)), self._cost.R(t))
-            return Factored(P.basis, nonlinear_flow(P.core, b, h))
-
-        return self._scheme.step(P, tau, lambda P, h: self._linear(P, h, t, dynamics), nonlinear)
-
-    def _linear(self, P: Factored, h: float, t: float, dynamics: Dynamics) -> Factored:
-        """Return e^{hAᵀ} P e^{hA} + ∫₀ʰ e^{sAᵀ} Q e^{sA} ds."""
-        if self._integral is None:
-            self._integral = self._integral_terms(h, t, dynamics)
-        integral, response = self._integral
-        L, M = P.basis.columns, self._plant.space.M
-        tolerances = self._tolerance / np.maximum(lowrank.importance(P.core), 1e3 * self._tolerance)
-        moved = exponential.propagate(
-            dynamics.adjoint.pencil, h, L, dynamics.comm.bcast(tolerances)
-        )
-        drift = np.eye(len(P.core))  # the source moves the state by `response` during the step
-        drift[-1, :-1] = P.basis.inner(response)[:, 0]
-        terms = [(moved, finite(drift @ P.core @ drift.T)), (integral.basis.columns, integral.core)]
-        result, cut = lowrank.compressed_sum(M, terms, self._tolerance)
-        self.error += cut + 2 * self._tolerance * lowrank.spectral_norm(P.core[:-1, :-1])
-        growth = lowrank.spectral_norm(
-            blocks.inner(dynamics.comm, moved, dynamics.mass.times(moved))
-        )
-        self.expands |= growth > 1 + 1 / self._scheme.steps
-        # Forming σM − A rounds A, and the slow modes feel that for as long as they live.
-        lifetime = min(self._scheme.horizon, 2 * h / max(1 - growth, EPS))
-        self.rounding = max(self.rounding, 0.005 * EPS * dynamics.radius * lifetime)
-        return result
-
-    def _integral_terms(self, h: float, t: float, dynamics: Dynamics) -> tuple[Factored, Array]:
-        """Return the integral term, and M ∫₀ʰ e^{s M⁻¹A} M⁻¹f ds."""
-        plant, cost, f = self._plant, self._cost, rounded(self._plant.f(t))
-        integral = self._lyapunov(dynamics, h, plant.C(t), f, cost.W(t), cost.r(t))
-        if not largest(dynamics.comm, f):
-            return integral, f
-        # The response is the feedforward of the adjoint plant whose output is fᵀx + 1.
-        basis, core = self._lyapunov(dynamics.adjoint, h, Rows(f, np.ones(1)), 0 * f, None, None)
-        return integral, dynamics.mass.times(basis.combine(core[:-1, -1:]))
-
-    def _lyapunov(
-        self, dynamics: Dynamics, h: float, C: Rows, f: Array, W: Array | None, r: Array | None
-    ) -> Factored:
-        """Solve the frozen problem without inputs over a time h, on the fast path."""
-        nothing = f[:, :0]
-        plant = Plant(
-            self._plant.space,
-            constant(dynamics.pencil.A),
-            constant(nothing),
-            constant(C),
-            constant(f),
-        )
-        weights = signals(plant, None, W, r if len(C.offset) else None)
-        cost = Cost(h, *weights, Rows(nothing, np.zeros(0)), None, None)
-        pole = exponential.POLE_TIMES_STEP / h
-        count = 1 + max(int(math.log(max(dynamics.radius / pole, 1.0), 100.0)), 0)
-        settings = Settings(
-            rtol=max(self._tolerance, min(0.01 * self._settings.rtol, 1e-11), 10 * _FINEST),
-            poles=self._settings.poles or tuple(pole * 50.0**j for j in range(count)),
-            max_basis=self._settings.max_basis,
-        )
-        goal = goals.WholeOperator(plant, cost, dynamics)
-        result = krylov.solve(Task.of(plant, cost, Scheme(h), settings), dynamics, goal)
-        self.integral_error = max(self.integral_error, result.error.worst)
-        return result.at(h)
 
 
 def _on_grid(factors: list[Factored]) -> dict[str, Factored]:
@@ -162,15 +50,19 @@ class Stepped:
         index, rest = self.task.scheme.locate(s)
         if not rest:
             return self.factors[index]
-        with blocks.temporary(_Stepper(self.task)) as stepper:
+        with blocks.temporary(Stepper(self.task)) as stepper:
             return stepper.step(self.factors[index], index, rest)
 
     def feedback(self, t: float) -> Factored:
         """Return F with u = −Fᵀ z. P is linear between grid points, which needs no solve."""
         plant, scheme = self.task.plant, self.task.scheme
         index, rest = scheme.locate(scheme.horizon - t)
-        share, B = rest / scheme.tau, np.linalg.solve(self.task.cost.R(t), plant.B(t).T).T
-        gains, forward = np.zeros_like(B), np.zeros(B.shape[1])
+        share, inputs = rest / scheme.tau, Inputs.at(self.task, t)
+        B, gains, forward = (inputs.weighted(X) for X in (inputs.B, inputs.N, inputs.push.T))
+        gains, forward = (
+            plant.dynamics(t).mass_solve(gains) if self.task.crossed else gains,
+            forward[0],
+        )
         for (basis, core), weight in zip(
             self.factors[index : index + 2], (1 - share, share), strict=False
         ):
@@ -180,8 +72,8 @@ class Stepped:
 
     def cancellation(self) -> float:
         """Return how far the smallest gain lies below ‖P‖ ‖B R⁻¹‖. Collective."""
-        space, cost, B = self.task.plant.space, self.task.cost, self.task.plant.B(0.0)
-        loads = np.linalg.solve(cost.R(0.0), B.T).T
+        space, inputs = self.task.plant.space, Inputs.at(self.task, 0.0)
+        loads = inputs.weighted(inputs.B)
         reach = _peak(self.factors) * self.task.plant.dynamics().load_norms(loads)
         sizes = _norms(self.task, self.gains())
         return largest(space.comm, measures.ratio(reach * (sizes > 0), sizes))
@@ -237,7 +129,7 @@ def _solve_sparse(task: Task) -> Stepped:
     error, finer = result.error, task
     if expands or result.cancellation() > _COVERED_CANCELLATION:
         error = Error(math.inf if expands else error.solution, math.inf)
-        while error.worst > rtol and finer.settings.rtol > _FINEST * task.scheme.steps:
+        while error.worst > rtol and finer.settings.rtol > FINEST * task.scheme.steps:
             finer = finer.but(rtol=finer.settings.rtol / _REFINEMENT)
             coarse, (result, _) = result, _march(finer)
             error = _distance(result, coarse).join(Error(result.error.solution, 0.0))
@@ -260,7 +152,7 @@ def _march(task: Task) -> tuple[Stepped, bool]:
         basis.span(dynamics.mass_solve(G.block))
     terminal = np.vstack([basis.inner(G.block), G.offset])
     factors = [Factored(basis, terminal @ terminal.T)]
-    with blocks.temporary(_Stepper(task)) as stepper, np.errstate(all="ignore"):
+    with blocks.temporary(Stepper(task)) as stepper, np.errstate(all="ignore"):
         for index in range(scheme.steps):
             try:
                 factors.append(stepper.step(factors[-1], index, scheme.tau))
@@ -269,7 +161,7 @@ def _march(task: Task) -> tuple[Stepped, bool]:
             except diagnosis.Refusal as refusal:  # of the integral term, at a tolerance of its own
                 raise diagnosis.steps(task, refusal.error * scheme.steps) from None
             task.settings.report((index + 1) / scheme.steps)
-        expands = bool(largest(basis.comm, stepper.expands)) or stepper.hides_growth(task)
+        expands = bool(largest(basis.comm, stepper.expands)) or stepper.hides_growth()
     error = stepper.error / _peak(factors) + stepper.integral_error + stepper.rounding
     return Stepped(task, factors, Error(error, error)), expands
 

@@ -9,7 +9,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 # A sweep's corrections add up over its samples and poles, to about this many times the error.
-RESIDUAL_SLACK = 100.0
+_RESIDUAL_SLACK = 100.0
+# Above this, a correction is too far from the solution for that to hold.
+_SMALL_CORRECTION = 1e-4
 # The ratio of error to correction varies by about this factor from one sweep to the next.
 _CALIBRATION_MARGIN = 2.0
 # The difference of two roundings is a random draw, which can fall well short of either's error.
@@ -65,9 +67,10 @@ def truncation(change: Error, correction: float, grew: bool) -> Error:
 
     `change` is what the sweep did to the solution. A sweep that adds only useless vectors changes
     nothing, so the `correction` that the full-space residual called for must be small as well.
-    If the sweep added nothing, that correction is all there is to go by.
+    It counts in full if it is large, or if the sweep added nothing.
     """
-    return change.join(Error(correction / (RESIDUAL_SLACK if grew else 1.0), 0.0))
+    slack = _RESIDUAL_SLACK if grew and correction < _SMALL_CORRECTION else 1.0
+    return change.join(Error(correction / slack, 0.0))
 
 
 def calibrated(change: Error, shrinkage: float) -> Error:

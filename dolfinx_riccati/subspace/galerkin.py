@@ -51,7 +51,7 @@ class Iterate(NamedTuple):
 
     def reach(self) -> Array:
         """Return ‖P‖ ‖B R⁻¹‖ for each input: the size of its gain if nothing cancelled."""
-        weighted = np.linalg.solve(at(self.model.R, 0.0), at(self.model.B, 0.0).T)
+        weighted = np.linalg.solve(self.model.input_weight(0.0), at(self.model.B, 0.0).T)
         return self.peaks[0, 0] * np.linalg.norm(weighted, axis=1)
 
     def cancellation(self) -> float:
@@ -129,7 +129,7 @@ class Galerkin:
         Such a plant passes a disturbance of A on unamplified. A gain that cancels is disturbed
         twice: through B, and through the feedback.
         """
-        if iterate.samples is None:
+        if iterate.samples is None or iterate.model.crossed:  # cross terms may cancel the cost
             return UNKNOWN
         solution = max((WIDE_EPS if iterate.precise else EPS) * stiffness, EPS * self.basis.size)
         return self.agreed(Error(solution, max(solution, EPS * iterate.cancellation() ** 2)))

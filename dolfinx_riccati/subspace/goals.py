@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_riccati.dense.small import Samples
 from dolfinx_riccati.dense.wide import rounded
-from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.products import Products
 from dolfinx_riccati.model.cost import Cost
 from dolfinx_riccati.model.dynamics import Dynamics
@@ -23,6 +23,8 @@ _CUTOFF = 1e-3
 _IDLE_GAIN = 1e-6
 # A feedforward this small beside the feedback on a typical state need not be exact.
 _IDLE_FEEDFORWARD = 0.01
+#: A cost that lies this far below its terms is computed again, about its own state.
+MAX_CANCELLATION = 100.0
 
 
 class Goal(Measure, Protocol):
@@ -55,7 +57,7 @@ class OperatorAndGains:
 
 
 class CostFrom:
-    """The distance of the least cost from one state, relative to that cost or to a floor."""
+    """The distance of the least costs from some states, each relative to itself or to a floor."""
 
     def __init__(self, moments: Array, floor: float) -> None:
         self._moments, self._floor = moments, floor
@@ -63,25 +65,27 @@ class CostFrom:
     def distance(self, iterate: Iterate, other: Samples) -> Error:
         """Return the relative distance to other samples on the same basis. Collective."""
         assert iterate.samples is not None
-        z, Y = np.append(iterate.basis.inner(self._moments), 1.0), iterate.samples.cores[-1]
-        size = max(z @ Y @ z, terms_of(z, Y) / MAX_CANCELLATION, self._floor)
-        return Error(float(abs(z @ (Y - other.cores[-1]) @ z) / (size or 1.0)), 0.0)
+        Z, Y = coordinates(iterate.basis, self._moments), iterate.samples.cores[-1]
+        sizes = np.maximum(np.abs(forms(Z, Y)), forms(np.abs(Z), np.abs(Y)) / MAX_CANCELLATION)
+        gaps, sizes = np.abs(forms(Z, Y - other.cores[-1])), np.maximum(sizes, self._floor)
+        return Error(measures.ratio(gaps, np.where(sizes > 0, sizes, 1.0)), 0.0)
 
 
-#: A cost that lies this far below its terms is computed again, about its own state.
-MAX_CANCELLATION = 100.0
+def coordinates(basis: Basis, moments: Array) -> Array:
+    """Return the columns z = (Vᵀ M x̂, 1) of some states. Collective."""
+    return np.pad(basis.inner(moments), ((0, 1), (0, 0)), constant_values=1.0)
 
 
-def terms_of(z: Array, Y: Array) -> float:
-    """Return the size of the terms that zᵀ Y z adds up."""
-    return float(np.abs(z) @ np.abs(Y) @ np.abs(z))
+def forms(Z: Array, Y: Array) -> Array:
+    """Return zᵀ Y z for each column."""
+    return np.sum(Z * (Y @ Z), axis=0)
 
 
 class WholeOperator(OperatorAndGains, Goal):
-    """P itself, for a cost of low rank. Its range is the Krylov space of M⁻¹Aᵀ on M⁻¹[Cᵀ, Gᵀ]."""
+    """P itself, for a cost of low rank. Its range is the Krylov space of M⁻¹Aᵀ on M⁻¹[C, G, N]."""
 
     def __init__(self, plant: Plant, cost: Cost, dynamics: Dynamics) -> None:
-        self.seeds = np.hstack([plant.C.latest.block, cost.G.block])
+        self.seeds = _nonzero(dynamics, plant.C.latest, cost.G.block, cost.running.N)
         self._width = max(self.seeds.shape[1], 1)
         self._adjoint = dynamics.adjoint
 
@@ -132,16 +136,11 @@ class Gains(Goal):
 
     def __init__(self, plant: Plant, cost: Cost, dynamics: Dynamics) -> None:
         self._cost, self._dynamics = cost, dynamics
-        linear = [weight.linear for weight in (cost.state, cost.final) if weight is not None]
-        loads = [
-            plant.B.latest,
-            rounded(plant.f.latest),
-            plant.C.latest.block,
-            cost.G.block,
-            *linear,
-        ]
-        self.seeds = np.hstack(loads)
-        self._width = max(int(np.count_nonzero(blocks.column_norms(dynamics.comm, self.seeds))), 1)
+        self._starts = np.hstack([plant.B.latest, plant.f.span()])
+        linear = [cost.running.linear.span(), *([rounded(cost.final.linear)] if cost.final else [])]
+        functionals = plant.C.latest, cost.G.block, cost.running.N, *linear
+        self.seeds = _nonzero(dynamics, self._starts, *functionals)
+        self._width = max(self.seeds.shape[1], 1)
 
     def distance(self, iterate: Iterate, other: Samples) -> Error:
         """Return the distance of the feedback as the loop feels it, and that of each gain."""
@@ -162,8 +161,8 @@ class Gains(Goal):
         X, P, unit = basis.comm.bcast(self._states_and_adjoints(iterate, width))
         forward = growth.residual(dynamics, basis, model.A, X, precise)
         adjoint = growth.residual(dynamics.adjoint, basis, model.A.T, P, precise)
-        if cost.state is not None:
-            adjoint += growth.weight_residual(dynamics, basis, Products(cost.state.Q), X * unit)
+        if cost.running.Q is not None:
+            adjoint += growth.weight_residual(dynamics, basis, Products(cost.running.Q), X * unit)
         terminal = forward[:, :0]
         if cost.final is not None:
             load = growth.weight_residual(dynamics, basis, Products(cost.final.Q), X * unit)
@@ -185,7 +184,7 @@ class Gains(Goal):
         if iterate.samples is None:
             X = growth.sketch([np.eye(k)], width)
             return X, X, 1.0
-        samples, starts = iterate.samples.cores, _normalised(np.hstack([model.B, model.f]))
+        samples, starts = iterate.samples.cores, _normalised(iterate.basis.inner(self._starts))
         reached = growth.paths(model, samples[-1], starts, self._cost.horizon)
         unit = 1 / float(max(np.linalg.norm(Y[:k, :k] @ starts) for Y in samples) or 1.0)
         d, states = iterate.units()[0][:, 0], np.pad(reached, ((0, 0), (0, 1)))
@@ -198,15 +197,15 @@ class Gains(Goal):
 
 
 class LeastCost(CostFrom, Goal):
-    """The least cost from one state, for a cost on the whole state. It needs no adjoints."""
+    """The least costs from some states, for a cost on the whole state. It needs no adjoints."""
 
     def __init__(
         self, plant: Plant, cost: Cost, dynamics: Dynamics, moments: Array, floor: float = 0.0
     ) -> None:
         super().__init__(moments, floor)
         self._horizon, self._dynamics = cost.horizon, dynamics
-        self.seeds = np.hstack([moments, plant.B.latest, rounded(plant.f.latest)])
-        self._width = self.seeds.shape[1]
+        self.seeds = _nonzero(dynamics, moments, plant.B.latest, plant.f.span())
+        self._width = max(self.seeds.shape[1], 1)
 
     def residuals(self, iterate: Iterate, strict: bool) -> Residuals:
         """Return the residual of the state equation along the paths."""
@@ -221,6 +220,11 @@ class LeastCost(CostFrom, Goal):
         return Residuals(
             missed[:, :0], [Load(self._dynamics, missed, model.A, iterate.closed_loop(), X)]
         )
+
+
+def _nonzero(dynamics: Dynamics, *loads: Array) -> Array:
+    block = np.hstack(loads)
+    return block[:, dynamics.load_norms(block) > 0]
 
 
 def _normalised(X: Array) -> Array:

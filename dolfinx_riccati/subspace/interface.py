@@ -6,11 +6,14 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from dolfinx_riccati.dense.splitting import Scheme
 from dolfinx_riccati.dense.trajectory import Schedule
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.options import SolverOptions
+from dolfinx_riccati.model import known
 from dolfinx_riccati.model.cost import Cost
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.plant import Plant
@@ -18,8 +21,8 @@ from dolfinx_riccati.subspace.acceptance import Error
 from dolfinx_riccati.support.arrays import Array
 
 MAX_BASIS = 1500
-# The fraction of rtol to which polynomials stand in for a reference.
-_REFERENCE_MARGIN = 0.01
+#: The fraction of rtol to which polynomials stand in for references and other known data.
+KNOWN_MARGIN = 0.01
 
 
 @dataclass(frozen=True)
@@ -52,12 +55,30 @@ class Task:
 
     @classmethod
     def of(cls, plant: Plant, cost: Cost, scheme: Scheme, settings: Settings) -> "Task":
-        """Return the task, with the time scales of the plant and of the reference. Collective."""
-        radius, reference = plant.dynamics().radius, None
-        if scheme.method == "exact" and cost.r.varies:
-            reference = cost.r.pieces(cost.horizon, _REFERENCE_MARGIN * settings.rtol)
-        finest = 1 / radius if radius else scheme.horizon
-        return cls(plant, cost, Schedule(scheme, finest, (), reference), settings)
+        """Return the task, with the plant's time scale and the known data tabulated. Collective."""
+        T, tolerance, breaks = scheme.horizon, KNOWN_MARGIN * settings.rtol, None
+        drivers, exact = plant.drivers + cost.running.drivers, scheme.method == "exact"
+        if drivers and (exact or cost.whole_state):
+            breaks = known.breaks(plant.space, drivers, T, tolerance)
+            plant, cost = (
+                plant.tabulated(breaks),
+                replace(cost, running=cost.running.tabulated(breaks)),
+            )
+        if exact and cost.r.varies:
+            cost = replace(cost, r=cost.r.fitted(T, tolerance))
+            breaks = np.union1d([0.0] if breaks is None else breaks, cost.r.pieces(T, 0.0).breaks)
+        radius = plant.dynamics().radius
+        schedule = Schedule(scheme, 1 / radius if radius else T, breaks=breaks if exact else None)
+        return cls(plant, cost, schedule, settings)
+
+    @property
+    def crossed(self) -> bool:
+        """Whether the cost has products of u with anything but u. Collective."""
+        return self.plant.has_feedthrough or self.cost.running.crossed
+
+    def about(self, state: Array) -> "Task":
+        """Return the task for the deviation from a state. Collective."""
+        return Task.of(self.plant.about(state), self.cost.about(state), self.scheme, self.settings)
 
     @property
     def scheme(self) -> Scheme:

@@ -1,13 +1,12 @@
 """The least cost from a state, without the cancellation of a large offset such as 293 K."""
 
-import dataclasses
 import math
 import warnings
 from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_riccati.subspace import driver, goals, krylov, stability, whole
+from dolfinx_riccati.subspace import driver, goals, krylov, whole
 from dolfinx_riccati.subspace.interface import Evolution, Result, Task
 from dolfinx_riccati.subspace.projected import Projected
 from dolfinx_riccati.support.arrays import EPS, Array
@@ -17,60 +16,69 @@ from dolfinx_riccati.support.errors import ConvergenceError
 _NOTHING = 100 * EPS
 
 
-class _Value(NamedTuple):
-    cost: float
-    #: The size of the terms that add up to the cost.
-    terms: float
+class _Values(NamedTuple):
+    costs: Array
+    #: The size of the terms that add up to each cost, and the most that any state so large has.
+    terms: Array
+    reach: Array
 
 
-def least_cost(result: Result, moments: Array) -> float:
-    """Return the least cost from the state with the moments M x̂. Collective.
+def least_costs(result: Result, moments: Array) -> Array:
+    """Return the least cost from each state whose moments M x̂ are a column. Collective.
 
-    Where it is the small difference of large terms, the problem is solved again for the
+    Where one is the small difference of large terms, the problem is solved again for the
     deviation from that state, whose cost is one entry of the core.
     """
-    task, evolution = result.task, result.evolution
-    if task.cost.whole_state and not evolution.costs_for_ever:
-        evolution = _along_paths(task, moments, 0.0)
-    first = _value(task, evolution, moments)
-    harmless = max(goals.MAX_CANCELLATION, task.settings.rtol / max(evolution.error.solution, EPS))
-    if task.plant.space.comm.bcast(first.terms <= harmless * first.cost):
-        return first.cost
-    state, floor = task.plant.dynamics().mass_solve(moments), _NOTHING * first.terms
-    moved = dataclasses.replace(task, plant=task.plant.about(state), cost=task.cost.about(state))
-    try:
-        if evolution.march is not None:
-            again = evolution.march(moved)
-        elif task.cost.whole_state:
-            again = _along_paths(moved, 0 * moments, floor)
-        else:
-            again = _at_rest(moved, evolution.at(task.cost.horizon).basis.columns, floor)
-    except ConvergenceError as error:
-        warnings.warn(
-            f"The cost {first.cost:.3g} is the difference of terms of size {first.terms:.3g}, and "
-            f"is known to {evolution.error.solution:.0e} of those. {error}",
-            stacklevel=3,
-        )
-        return first.cost
-    return _value(moved, again, 0 * moments).cost
-
-
-def _value(task: Task, evolution: Evolution, moments: Array) -> _Value:
+    task, evolution, comm = result.task, result.evolution, result.task.plant.space.comm
     if evolution.costs_for_ever:
-        return _Value(math.inf, math.inf)
-    basis, core = evolution.at(task.cost.horizon)
-    z = np.append(basis.inner(moments), 1.0)
-    return _Value(max(float(z @ core @ z), 0.0), goals.terms_of(z, core))
+        return np.full(moments.shape[1], math.inf)
+    known, rtol = evolution.at(task.cost.horizon).basis.columns, task.settings.rtol
+    values = _values(task, evolution, moments)
+    error = max(evolution.error.solution, EPS)
+    if task.cost.whole_state:
+        complete = known.shape[1] == task.plant.dynamics().size
+        if not comm.bcast(complete and np.all(error * values.reach <= rtol * np.abs(values.costs))):
+            evolution = _along_paths(task, moments, 0.0, known)
+            values, error = _values(task, evolution, moments), max(evolution.error.solution, EPS)
+    harmless = max(goals.MAX_CANCELLATION, rtol / error)
+    costs = values.costs.copy()
+    for j in comm.bcast(np.flatnonzero(values.terms > harmless * np.abs(costs))):
+        try:
+            costs[j] = _about_itself(result, moments[:, [j]], _NOTHING * values.terms[j], known)
+        except ConvergenceError as failure:
+            warnings.warn(
+                f"The cost {costs[j]:.3g} is the difference of terms of size "
+                f"{values.terms[j]:.3g}, and is known to {error:.0e} of those. {failure}",
+                stacklevel=3,
+            )
+    return costs if task.cost.signed else np.maximum(costs, 0.0)
 
 
-def _along_paths(task: Task, moments: Array, floor: float) -> Projected:
-    """Solve a whole-state problem on a basis for the optimal paths from one state."""
+def _values(task: Task, evolution: Evolution, moments: Array) -> _Values:
+    basis, Y = evolution.at(task.cost.horizon)
+    Z = goals.coordinates(basis, moments)
+    reach = np.linalg.norm(Y[:-1, :-1]) * np.sum(Z[:-1] ** 2, axis=0) + abs(Y[-1, -1])
+    return _Values(goals.forms(Z, Y), goals.forms(np.abs(Z), np.abs(Y)), reach)
+
+
+def _about_itself(result: Result, moments: Array, floor: float, known: Array) -> float:
+    task = result.task.about(result.task.plant.dynamics().mass_solve(moments))
+    if result.evolution.march is not None:
+        again = result.evolution.march(task)
+    elif task.cost.whole_state:
+        again = _along_paths(task, 0 * moments, floor, known)
+    else:
+        again = _at_rest(task, known, floor)
+    return math.inf if again.costs_for_ever else float(again.at(task.cost.horizon).core[-1, -1])
+
+
+def _along_paths(task: Task, moments: Array, floor: float, known: Array) -> Projected:
+    """Grow the basis of a whole-state problem until it holds the optimal paths from some states."""
 
     def sparse(task: Task) -> Projected:
         with task.dynamics(2) as dynamics:
-            unstable, _ = stability.growing_modes(task, dynamics)
             goal = goals.LeastCost(task.plant, task.cost, dynamics, moments, floor)
-            return krylov.solve(task, dynamics, goal, unstable)
+            return krylov.solve(task, dynamics, goal, known)
 
     return driver.sparse_or_dense(
         task, sparse, lambda task: whole.solve(task, goals.CostFrom(moments, floor))

@@ -17,7 +17,7 @@ def peaks(cores: list[Array]) -> Array:
     for row, Y in zip(sizes, reversed(cores), strict=True):
         if np.linalg.norm(Y[:-1, :-1]) > size:  # the Frobenius norm is a cheap upper bound
             size = max(size, norm_estimate(Y[:-1, :-1]))
-        row[:] = size, np.linalg.norm(Y[-1, :-1]), Y[-1, -1]
+        row[:] = size, np.linalg.norm(Y[-1, :-1]), abs(Y[-1, -1])
     return np.maximum.accumulate(sizes)[::-1]
 
 

@@ -54,7 +54,11 @@ class Projected:
         peaks = np.abs(self.small.samples().laws)[:, :-1].max(axis=(0, 1), initial=0.0)
         noise = self.error.gain / ROUNDING_MARGIN if self.error.gain > self._rtol else _NOISE
         tolerance = self.error.reported(self._rtol)
-        return piecewise.OctaveTable(self.small.law, self._horizon, tolerance, noise * peaks)
+        table = piecewise.OctaveTable(self._smooth_law, self._horizon, tolerance, noise * peaks)
+        return lambda s: table(s) + self.small.direct(s)
+
+    def _smooth_law(self, s: float) -> Array:
+        return self.small.law(s) - self.small.direct(s)
 
     def at(self, s: float) -> Factored:
         """Return the core at the time to go s."""

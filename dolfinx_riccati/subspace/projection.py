@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+from petsc4py import PETSc
 
 from dolfinx_riccati.dense.model import Data, Model
 from dolfinx_riccati.dense.wide import Matrix, rounded
@@ -15,8 +16,9 @@ from dolfinx_riccati.linalg.precise import wide_inner
 from dolfinx_riccati.linalg.products import Products
 from dolfinx_riccati.model.cost import Cost, weight_scale
 from dolfinx_riccati.model.plant import Plant
-from dolfinx_riccati.model.space import Quadratic, Rows
+from dolfinx_riccati.model.space import Quadratic
 from dolfinx_riccati.model.terms import Signal, Term
+from dolfinx_riccati.model.weights import SEMIDEFINITE
 from dolfinx_riccati.support.arrays import Array, symmetric
 
 
@@ -52,18 +54,26 @@ class Projector:
     @phase("Project")
     def __call__(self) -> Model:
         """Return the model on the basis as it is now. Collective."""
-        plant, cost = self._plant, self._cost
+        plant, cost, running = self._plant, self._cost, self._cost.running
         return Model(
             A=functools.lru_cache(maxsize=1)(self.A) if plant.A.varies else self.A(0.0),
             B=_data(plant.B, lambda B: self._rate(self._inner(B))),
             f=_data(plant.f, lambda f: self._rate(self._inner(f))),
-            C=_data(plant.C, lambda C: self._rows(C).T),
-            Q=self._weight(cost.state, "state_weight"),
-            terminal=self._rows(cost.G),
-            final=self._weight(cost.final, "terminal_weight"),
-            R=_data(cost.R),
-            W=_data(cost.W),
+            C=_data(plant.C, lambda C: self._inner(C).T),
+            D=_data(plant.D),
+            offset=_data(plant.offset),
             r=_data(cost.r),
+            W=_data(cost.W),
+            R=_data(cost.R),
+            S=running.S,
+            Q=self._weight(running.Q, "state_weight"),
+            N=self._inner(running.N),
+            linear=_data(running.linear, self._inner),
+            push=_data(running.push),
+            constant=_data(running.constant),
+            terminal=np.vstack([self._inner(cost.G.block), cost.G.offset]),
+            final=self._final(cost.final),
+            crossed=plant.has_feedthrough or running.crossed,
         )
 
     def A(self, t: float) -> Matrix:
@@ -82,17 +92,20 @@ class Projector:
         """Return (Vᵀ M V)⁻¹ · load."""
         return load
 
-    def _rows(self, rows: Rows) -> Matrix:
-        return np.vstack([self._inner(rows.block), rows.offset])
-
-    def _weight(self, weight: Quadratic | None, name: str) -> Matrix:
+    def _weight(self, weight: PETSc.Mat | None, name: str) -> Matrix:
         if weight is None:
-            return np.zeros((self._basis.size + 1,) * 2)
-        Q, linear = symmetric(self._matrix(Products(weight.Q), name)), self._inner(weight.linear)
-        floor = -1e-9 * weight_scale(weight.Q, self._plant.space.M)
+            return np.zeros((self._basis.size,) * 2)
+        Q = symmetric(self._matrix(Products(weight), name))
+        floor = -SEMIDEFINITE * weight_scale(weight, self._plant.space.M)
         if len(Q) and scipy.linalg.eigvalsh(rounded(Q), subset_by_index=(0, 0))[0] < floor:
             raise ValueError(f"{name} must be symmetric positive semidefinite.")
-        return np.block([[Q, linear], [linear.T, np.full((1, 1), weight.constant)]])
+        return Q
+
+    def _final(self, weight: Quadratic | None) -> Matrix:
+        if weight is None:
+            return np.zeros((self._basis.size + 1,) * 2)
+        Q, linear = self._weight(weight.Q, "terminal_weight"), self._inner(weight.linear)
+        return np.block([[Q, linear], [linear.T, weight.constant]])
 
 
 class PreciseProjector(Projector):

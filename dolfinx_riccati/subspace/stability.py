@@ -76,7 +76,7 @@ def blame_hidden_mode(model: Model) -> None:
 
 
 def _dense_touches(model: Model, entrywise: bool) -> tuple[dense_modes.Touch, dense_modes.Touch]:
-    outputs = np.vstack([square_root(model.W).T @ model.C, model.Q[:-1]])[:, :-1]
+    outputs = np.vstack([square_root(model.W).T @ model.C, model.Q])
     return (
         dense_modes.faintest(model.A.T, model.B.T, entrywise=entrywise),
         dense_modes.faintest(model.A, outputs, entrywise=entrywise),
@@ -173,12 +173,12 @@ def _sorted_schur(A: Array, slowest: float) -> tuple[Array, Array, int]:
 
 def _sight(task: Task, dynamics: Dynamics, modes: Basis) -> Array:
     """Return the values of the cost's functionals on the modes."""
-    cost, C = task.cost, task.plant.C.latest.block
+    cost, C = task.cost, task.plant.C.latest
     weighted = C if cost.W.varies else C @ square_root(cost.W(0.0))
     rows = [_overlap(dynamics, modes, np.hstack([weighted, cost.G.block]))]
-    for weight in cost.state, cost.final:
-        if weight is not None and (scale := weight_scale(weight.Q, task.plant.space.M)):
-            Q = ProjectedMatrix(Products(weight.Q), modes)() / scale
+    for weight in cost.running.Q, cost.final and cost.final.Q:
+        if weight is not None and (scale := weight_scale(weight, task.plant.space.M)):
+            Q = ProjectedMatrix(Products(weight), modes)() / scale
             rows.append(square_root(Q - 100 * EPS * np.eye(len(Q))).T)
     return np.vstack(rows)
 

@@ -105,6 +105,13 @@ def vector(value: Any, size: int, name: str) -> Array:
     return result.reshape(size)
 
 
+def unit_diagonal(matrix: Array) -> Array:
+    """Scale a weight to a unit diagonal, since inputs and outputs may have very different units."""
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale[scale == 0] = scale.max(initial=0.0) or 1.0
+    return matrix / np.outer(scale, scale)
+
+
 def weight(value: Any, size: int, name: str, *, definite: bool) -> Array:
     """Return a symmetric (semi)definite matrix from one, its diagonal, a scalar or None."""
     given = array(1.0 if value is None else value, name)
@@ -116,10 +123,7 @@ def weight(value: Any, size: int, name: str, *, definite: bool) -> Array:
             f"({size}, {size})."
         )
     matrix = given.reshape(size, size) if given.ndim else given * np.eye(size)
-    # Inputs and outputs may have very different units, so judge the matrix with a unit diagonal.
-    scale = np.sqrt(np.abs(np.diag(matrix)))
-    scale[scale == 0] = scale.max(initial=0.0) or 1.0
-    balanced = matrix / np.outer(scale, scale)
+    balanced = unit_diagonal(matrix)
     kind = "positive definite" if definite else "positive semidefinite"
     if np.any(np.abs(balanced - balanced.T) > 1e-10):
         raise ValueError(f"{name} is not symmetric; it must be symmetric {kind}.")

@@ -15,6 +15,12 @@ def cell_nodes(mesh: Any) -> NDArray[np.int32]:
     return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
 
 
+def interpolation_points(V: Any) -> NDArray[np.float64]:
+    """Return the points in the reference cell at which a space's element interpolates."""
+    points = V.element.interpolation_points
+    return points() if callable(points) else points
+
+
 def is_arity_error(error: BaseException) -> bool:
     """Tell whether UFL's arity check has failed; in 2024.2 its message itself can fail."""
     return traceback.extract_tb(error.__traceback__)[-1].filename.endswith("check_arities.py")

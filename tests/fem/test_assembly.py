@@ -298,7 +298,10 @@ def test_bad_forms_are_refused():
         (ValueError, "indefinite", {"mass": -u * v * dx}),
         (ValueError, "NaN", {"inputs": [w * v * dx]}),
         (ValueError, "constant mass", {"mass": (1 + t) * u * v * dx, "time": t}),
-        (ValueError, "Dirichlet values cannot", {"bcs": [dirichlet(V, value=t)], "time": t}),
+        (ValueError, "shape of a boundary input", {"inputs": [dirichlet(V, value=t)], "time": t}),
+        (ValueError, "sets no coefficient", {"update": lambda _: None}),
+        (ValueError, "point.*time", {"inputs": [2 * dr.point(V, (0.5, 0.5), t)], "time": t}),
+        (ValueError, "feedthrough has shape", {"outputs": model.outputs, "feedthrough": 1.0}),
         (TypeError, "time must be", {"time": 0.0}),
     ]:
         arguments = {"a": model.a, "inputs": model.inputs} | changes
@@ -307,4 +310,4 @@ def test_bad_forms_are_refused():
     assert_raises_everywhere(
         ValueError, "different function space", lambda: solution.cost(fem.Function(other))
     )
-    assert_raises_everywhere(TypeError, "fem.Function", lambda: solution.cost(np.ones(9)))
+    assert_raises_everywhere(TypeError, "fem.Function", lambda: solution.cost([1.0] * 9))

@@ -1,3 +1,4 @@
+import functools
 import json
 import resource
 import signal
@@ -54,10 +55,20 @@ def test_a_file_from_other_ranks_gives_the_same_results(folder, name):
             assert_close(found[key], value, 1e-9)
 
 
-@pytest.mark.parametrize("name", ["periodic P2", "whole state", "varying plant"])
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [
+        (1, "periodic P2"),
+        (1, "whole state"),
+        (1, "varying plant"),
+        (2, "boundary target"),
+        (2, "crossed"),
+    ],
+)
 @pytest.mark.core
-def test_files_of_version_1_still_open(name):
-    stem = ROOT / "tests/data/version_1" / name.replace(" ", "_")
+def test_files_of_each_version_still_open(version, name):
+    stem = ROOT / f"tests/data/version_{version}" / name.replace(" ", "_")
+    assert json.loads(str(np.load(stem.with_suffix(".npz"))["header"]))["version"] == version
     system = CASES[name](COMM)[0].system
     found = observe(system, dr.load(stem.with_suffix(".npz"), system))
     for key, value in json.loads(stem.with_suffix(".json").read_text()).items():
@@ -108,6 +119,13 @@ def test_projections_that_are_only_rounding_do_not_make_a_file_foreign(folder):
     assert_close(norm, 1.0, 1e-8)
 
 
+def test_a_file_for_another_feedthrough_is_refused(folder):
+    for saved, other in (np.ones((1, 2)), None), (None, np.ones((1, 2))):
+        rod(5).but(D=saved).problem().solve().save(folder / "solution.npz")
+        load = functools.partial(dr.load, folder / "solution.npz", rod(5).but(D=other).system())
+        assert_raises_everywhere(ValueError, "difference in D", load)
+
+
 def test_newer_and_damaged_files_are_refused(folder):
     problem, path, bad = rod(12).problem(), folder / "solution.npz", folder / "bad.npz"
     problem.solve().save(path)
@@ -119,9 +137,9 @@ def test_newer_and_damaged_files_are_refused(folder):
         once(write)
         assert_raises_everywhere(ValueError, match, lambda: dr.load(bad, problem.system))
 
-    newer = json.dumps(header | {"version": 2})
+    newer = json.dumps(header | {"version": 3})
     assert_refused(
-        "format version 2.*newer release", lambda: np.savez(bad, **stored | {"header": newer})
+        "format version 3.*newer release", lambda: np.savez(bad, **stored | {"header": newer})
     )
     assert_refused("damaged", lambda: np.savez(bad, A=np.eye(2)))
     for length in 0, 100, len(whole) // 2, len(whole) - 5:

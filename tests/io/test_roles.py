@@ -204,7 +204,7 @@ FAULTS = {
     "which of E and M is the mass": partial(write_mat, M=E),
     "which of A and a is A": partial(write_mat, a=A),
     "C is missing": partial(write_mat, drop="C"),
-    "non-zero feedthrough": partial(write_mat, D=np.ones((2, 1))),
+    "D must be 2 x 1": partial(write_mat, D=np.ones((2, 2))),
     "A: it is complex": partial(write_mat, A=1j * A),
     "B: it is complex": partial(write_v73, B=np.zeros((6, 1), [("real", "f8"), ("imag", "f8")])),
     "E.mtx: it is complex": partial(write_folder, E=1j * E),
@@ -397,3 +397,9 @@ def test_half_filled_diagonal_blocks_get_a_warning(folder):
     once(lambda: write_folder(folder / "model", petsc, "{}.dat", A=blocks))
     with pytest.warns(UserWarning, match=r"A\.dat.*SBAIJ"):
         dr.read_problem(folder / "model", 1.0)
+
+
+def test_a_feedthrough_is_used(folder):
+    D = np.array([[0.5], [-2.0]])
+    once(lambda: write_mat(folder / "model", D=D))
+    assert_reads_as(folder / "model", DENSE.but(D=D))

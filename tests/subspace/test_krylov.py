@@ -52,7 +52,7 @@ def test_heat_reference(nx, label):
 )
 def test_rail_reference(n, label):
     system = dr.read_problem(rail_file(n), 1.0).system
-    C = system._plant.space.gather(system._plant.C.latest.block).T
+    C = system._plant.space.gather(system._plant.C.latest).T
     solution = dr.RiccatiProblem(system, 4500.0, terminal=C / 10).solve(**options_of(label))
     assert_close(solution.at(4500.0).eigenvalues()[:3], REFERENCE["rail"][f"n {n}"][label], 1e-7)
 
@@ -68,9 +68,7 @@ def heat_with_an_idle_rank(nx):
         )
         for X in (plant.A.latest, plant.space.M)
     )
-    B, C, G = map(
-        plant.space.gather, (plant.B.latest, plant.C.latest.block, heat(nx)._cost.G.block)
-    )
+    B, C, G = map(plant.space.gather, (plant.B.latest, plant.C.latest, heat(nx)._cost.G.block))
     system = dr.System.from_matrices(A, B, C.T, mass=M)
     assert (system._plant.space.layout[1] == 0) == idle
     return dr.RiccatiProblem(system, 1.0, G.T)

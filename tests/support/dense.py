@@ -29,19 +29,25 @@ class Dense:
     QT: object = None
     r: object = None
     f: object = None
+    D: object = None
+    N: object = None
+    target: object = None
 
     def but(self, **changes):
         return replace(self, **changes)
 
     def system(self, **options):
         return dr.System.from_matrices(
-            self.A, self.B, self.C, mass=self.M, source=self.f, **options
+            self.A, self.B, self.C, mass=self.M, source=self.f, feedthrough=self.D, **options
         )
 
     def problem(self, system=None):
         terminal = self.G if np.isfinite(self.T) else None
         weights = self.R, self.W, self.Q, self.QT
-        return dr.RiccatiProblem(system or self.system(), self.T, terminal, *weights, self.r)
+        more = {"cross_weight": self.N, "target": self.target}
+        return dr.RiccatiProblem(
+            system or self.system(), self.T, terminal, *weights, self.r, **more
+        )
 
     def norm(self, P):
         """The norm of x ↦ P M x in the inner product of M."""
@@ -49,7 +55,40 @@ class Dense:
         return la.norm(L @ P @ L.T, 2)
 
     def gain(self, t, P):
-        return la.solve(at(self.R, t), at(self.B, t).T @ P @ self.M)
+        R, N = self.input_terms(t)
+        return la.solve(R, at(self.B, t).T @ P @ self.M + N.T)
+
+    def feedforward(self, t, q):
+        return -la.solve(
+            self.input_terms(t)[0], at(self.B, t).T @ la.solve(self.M, q) + self._push(t)
+        )
+
+    def input_terms(self, t):
+        """Return R and N of the whole cost's terms uᵀ R u + 2 xᵀ N u."""
+        D, W = self._feedthrough(t), at(self.W, t)
+        N = at(self.C, t).T @ W @ D + (0 if self.N is None else self.N)
+        return at(self.R, t) + D.T @ W @ D, N
+
+    def without_cross_terms(self):
+        """Return the problem with the same P, for u + R⁻¹ Nᵀ x as the input."""
+        (R, N), n = self.input_terms(0.0), len(self.M)
+        Q = self._running(0.0) - N @ la.solve(R, N.T)
+        A, C = self.A - self.B @ la.solve(R, N.T), np.zeros((len(self.C), n))
+        return self.but(A=A, C=C, Q=Q, R=R, D=None, N=None)
+
+    def _feedthrough(self, t):
+        shape = len(at(self.C, t)), at(self.B, t).shape[1]
+        return np.zeros(shape) if self.D is None else at(self.D, t)
+
+    def _push(self, t):
+        return 0.0 if self.r is None else -self._feedthrough(t).T @ at(self.W, t) @ at(self.r, t)
+
+    def _about_target(self, weight, t):
+        """Return the linear and the constant part of a weight on x − target."""
+        if weight is None or self.target is None:
+            return np.zeros(len(self.M)), 0.0
+        target = at(self.target, t)
+        return -weight @ target, target @ weight @ target
 
     def _running(self, t):
         C = at(self.C, t)
@@ -72,12 +111,13 @@ class Dense:
             )
             r = np.zeros(len(C)) if self.r is None else at(self.r, t)
             f = np.zeros(n) if self.f is None else inverse @ at(self.f, t)
-            S = B @ la.solve(at(self.R, t), B.T)
-            dX = A.T @ X + X @ A + self._running(t) - X @ S @ X
-            dq = (A - S @ X).T @ q + X @ f - C.T @ W @ r
-            return np.r_[dX.ravel(), dq, r @ W @ r + 2 * q @ f - q @ S @ q]
+            (R, N), (linear, level) = self.input_terms(t), self._about_target(self.Q, t)
+            gain, push = X @ B + N, B.T @ q + self._push(t)
+            dX = A.T @ X + X @ A + self._running(t) - gain @ la.solve(R, gain.T)
+            dq = A.T @ q + X @ f - C.T @ W @ r + linear - gain @ la.solve(R, push)
+            return np.r_[dX.ravel(), dq, r @ W @ r + level + 2 * q @ f - push @ la.solve(R, push)]
 
-        start = np.r_[self._terminal().ravel(), np.zeros(n + 1)]
+        start = np.r_[self._terminal().ravel(), *self._about_target(self.QT, self.T)]
         path = solve_ivp(
             slope, (0, self.T), start, "DOP853", rtol=1e-13, atol=1e-14, dense_output=True
         )

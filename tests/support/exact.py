@@ -83,8 +83,13 @@ class Reference:
         self.one, self.zero = do.matrix(np.eye(n)), do.matrix(np.zeros((n, n)))
         Q, QT = (self.zero if X is None else do.matrix(X) for X in (dense.Q, dense.QT))
         self.A, B = do.solve(M, do.matrix(dense.A)), do.solve(M, B)
-        self.law = do.solve(R, B.transpose())
-        self.S, self.Q = do.product(B, self.law), do.product(C.transpose(), W, C) + Q
+        N = do.matrix(np.zeros(dense.B.shape) if dense.N is None else dense.N)
+        if dense.D is not None:
+            D = do.matrix(dense.D)
+            R, N = R + do.product(D.transpose(), W, D), N + do.product(C.transpose(), W, D)
+        self.law, self.direct = do.solve(R, B.transpose()), do.solve(R, N.transpose())
+        self.A, self.S = self.A - do.product(B, self.direct), do.product(B, self.law)
+        self.Q = do.product(C.transpose(), W, C) + Q - do.product(N, self.direct)
         self.start = do.product(G.transpose(), G) + QT if len(dense.G) else QT
 
     def _norm(self, X):
@@ -188,4 +193,5 @@ class Reference:
             for i in range(1, steps + 1):
                 X = found[horizon * (i / steps)] = step(X)
         do = self.do
-        return {s: (do.values(X), do.values(do.product(self.law, X))) for s, X in found.items()}
+        gains = {s: do.product(self.law, X) + self.direct for s, X in found.items()}
+        return {s: (do.values(X), do.values(gains[s])) for s, X in found.items()}

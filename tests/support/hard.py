@@ -157,7 +157,29 @@ def _in_units(d, scale):
     """Return the problem for the states x / scale; powers of two leave it exactly the same."""
     Q, QT = (None if X is None else X * scale * scale[:, None] for X in (d.Q, d.QT))
     A, B = d.A * scale / scale[:, None], d.B / scale[:, None]
-    return d.but(A=A, B=B, C=d.C * scale, G=d.G * scale, Q=Q, QT=QT)
+    N, target = (
+        None if d.N is None else d.N * scale[:, None],
+        None if d.target is None else d.target / scale,
+    )
+    return d.but(A=A, B=B, C=d.C * scale, G=d.G * scale, Q=Q, QT=QT, N=N, target=target)
+
+
+def _with_further_terms(random, d):
+    """Add a feedthrough or a cross term that may all but cancel the cost, and a target."""
+    E = random.standard_normal((len(d.C), len(d.R))) * np.sqrt(d.R[0, 0]) * _decades(random, -2, 2)
+    d = d.but(D=E) if random.random() < 0.5 else d.but(N=d.C.T @ E, R=d.R + E.T @ E)
+    if d.Q is not None and math.isfinite(d.T):
+        return d.but(target=random.standard_normal(len(d.M)))
+    return d
+
+
+def _with_constant_state(d):
+    """Return the problem for (x, 1), which has no target."""
+    offset = np.column_stack([np.eye(len(d.M)), -d.target])
+    A, M = la.block_diag(d.A, 0.0), la.block_diag(d.M, 1.0)
+    B, N = (None if X is None else np.pad(X, ((0, 1), (0, 0))) for X in (d.B, d.N))
+    C, G = (np.pad(X, ((0, 0), (0, 1))) for X in (d.C, d.G))
+    return d.but(A=A, M=M, B=B, N=N, C=C, G=G, Q=offset.T @ d.Q @ offset, target=None)
 
 
 @dataclass
@@ -177,16 +199,22 @@ class Case:
 
     def __str__(self):
         cost = "whole state" if self.benign.Q is not None else "outputs"
+        cost += "".join(
+            f", {x}" for x in ("D", "N", "target") if getattr(self.benign, x) is not None
+        )
         return f"{self.kind}, n {len(self.scale)}, T {self.benign.T:.3g}, {cost}, {self.options}"
 
     def references(self):
         """Return one exact reference, or two whose difference shows their error."""
         ways = [exact.Arb] if self.size == "small" else [exact.Double(0.4), exact.Double(0.1)]
         scheme = self.benign.T, self.options.get("method", "exact"), self.options.get("steps")
+        d, scale = self.benign, self.scale
+        if d.target is not None:
+            d, scale = _with_constant_state(d), np.append(scale, 1.0)
         return [
             {
-                s: (X * self.scale * self.scale[:, None], K * self.scale)
-                for s, (X, K) in exact.Reference(self.benign, way).follow(*scheme).items()
+                s: (X * scale * scale[:, None], (K * scale)[:, : len(self.scale)])
+                for s, (X, K) in exact.Reference(d, way).follow(*scheme).items()
             }
             for way in ways
         ]
@@ -219,6 +247,8 @@ def case(seed):
     scale = np.ones(n)
     if KINDS[kind] is units:
         scale = 2.0 ** np.round(random.uniform(-1, 1, n) * random.uniform(7, 20))
+    if random.random() < 0.25:
+        d = _with_further_terms(random, d)
     return Case(KINDS[kind].__name__, size, d, scale, options)
 
 
@@ -237,7 +267,7 @@ def _errors(dense, found, expected, times):
     root = la.inv(la.cholesky(dense.M))
     norms = [
         [
-            max(la.norm(root.T @ table[s][0] @ root, 2) for s in over),
+            max(la.norm(root.T @ table[s][0][: len(root), : len(root)] @ root, 2) for s in over),
             np.max([la.norm(table[s][1] @ root, axis=1) for s in over], axis=0),
         ]
         for table, over in (
@@ -273,7 +303,7 @@ def trial(case, references, comm, **changes):
         found[s] = X if whole_state else d.M @ solution.at(s).to_dense() @ d.M, K
     errors = _errors(d, found, expected, times)
     if whole_state:
-        X = expected[end][0]
+        X, x0 = expected[end][0], x0 if d.target is None else np.append(x0, 1.0)
         errors[0] = abs(cost - x0 @ X @ x0) / max(x0 @ X @ x0, 1e-6 * abs(x0) @ abs(X) @ abs(x0))
     doubt = _errors(d, other[0], expected, times) if other else np.zeros(2)
     errors, message = np.maximum(errors - 3 * doubt, 0), " ".join(str(w.message) for w in caught)

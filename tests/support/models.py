@@ -88,7 +88,8 @@ def dirichlet(V, where=lambda x: np.full(x.shape[1], True), value=0.0):
     V.mesh.topology.create_connectivity(dim - 1, dim)
     facets = mesh.locate_entities_boundary(V.mesh, dim - 1, where)
     if not len(V.component()):
-        return fem.dirichletbc(value, fem.locate_dofs_topological(V, dim - 1, facets), V)
+        dofs = fem.locate_dofs_topological(V, dim - 1, facets)
+        return fem.dirichletbc(value, dofs, None if isinstance(value, fem.Function) else V)
     values = fem.Function(V.collapse()[0])
     values.x.array[:] = value
     dofs = fem.locate_dofs_topological((V, values.function_space), dim - 1, facets)

@@ -1,4 +1,4 @@
-"""One problem for each kind of solution. The files in data/version_1 depend on them."""
+"""One problem for each kind of solution. The files in data/version_* depend on them."""
 
 import math
 
@@ -64,6 +64,24 @@ def varying_plant(comm):
     return d.problem(d.system(comm=comm)), {"method": "lie", "steps": 2}
 
 
+def boundary_target(comm):
+    model = walled(comm)
+    (v, u), t = model.a.arguments(), fem.Constant(model.V.mesh, 0.0)
+    model.bcs.append(models.dirichlet(model.V, lambda x: np.isclose(x[0], 1), t))
+    model.inputs[0] = models.dirichlet(model.V, lambda x: np.isclose(x[1], 0), 1.5)
+    weight, x = u * v * ufl.dx, ufl.SpatialCoordinate(model.V.mesh)
+    target = ufl.sin(2 * t + x[0])
+    return dr.RiccatiProblem(
+        model.system(time=t), state_weight=weight, terminal_weight=weight, target=target
+    ), {}
+
+
+def crossed(comm):
+    d = random_problem(1, n=4)
+    d = d.but(D=np.ones((3, 2)), N=0.1 * d.C.T @ d.W[:, :2], r=np.ones(3))
+    return d.problem(d.system(comm=comm)), {"method": "strang", "steps": 3, "engine": "stepwise"}
+
+
 CASES = {
     "periodic P2": periodic_p2,
     "whole state": whole_state,
@@ -71,6 +89,8 @@ CASES = {
     "discontinuous": discontinuous,
     "varying input": varying_input,
     "varying plant": varying_plant,
+    "boundary target": boundary_target,
+    "crossed": crossed,
 }
 
 

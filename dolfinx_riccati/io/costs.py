@@ -1,0 +1,158 @@
+"""The cost in a solution file, as docs/files.md describes it."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
+
+from dolfinx_riccati.dense.piecewise import Piecewise
+from dolfinx_riccati.dense.wide import Matrix, Wide, widened
+from dolfinx_riccati.io import archive
+from dolfinx_riccati.io.numbering import Numbering, Orientation
+from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg.parallel import together
+from dolfinx_riccati.model import known
+from dolfinx_riccati.model.cost import Cost, Running
+from dolfinx_riccati.model.plant import Plant
+from dolfinx_riccati.model.space import Quadratic, Rows
+from dolfinx_riccati.model.terms import Driver, Signal, Term, constant
+from dolfinx_riccati.subspace.interface import KNOWN_MARGIN, Task
+from dolfinx_riccati.support.arrays import Array
+
+_SIGNALS = ("control_weight", "output_weight", "reference")
+
+
+def _weights(cost: Cost) -> dict[str, PETSc.Mat]:
+    both = {"state_weight": cost.running.Q, "terminal_weight": cost.final and cost.final.Q}
+    return {name: Q for name, Q in both.items() if Q is not None}
+
+
+def header(cost: Cost, version: int) -> dict[str, Any]:
+    """Return the cost's entries of the header."""
+    signals = zip(_SIGNALS, (cost.R, cost.W, cost.r), strict=True)
+    entries = {
+        "varying": [name for name, s in signals if s.varies],
+        "whole_state": [*_weights(cost)],
+    }
+    return entries | ({"signed": cost.signed, "targeted": cost.targeted} if version > 1 else {})
+
+
+def write(file: archive.Writer, orientation: Orientation, task: Task, version: int) -> None:
+    """Add the members of the cost. Collective."""
+    cost, running, T = task.cost, task.cost.running, task.cost.horizon
+
+    def functionals(name: str, block: Array) -> None:
+        file.rows(name, orientation.store_functionals(block))
+
+    def numbers(name: str, column: Array) -> None:
+        file.small(name, column.item() if name.endswith("_constant") else column)
+
+    def column(name: str, term: Term[Matrix]) -> None:
+        store = functionals if name.endswith("_linear") else numbers
+        base = widened(term.base if isinstance(term, known.Tabulated) else term(0.0))
+        store(name, base.high)
+        if version > 1:
+            store(f"{name}_low", base.low)
+        if isinstance(term, known.Tabulated):
+            _write_pieces(file, f"{name}_change", term.pieces)
+            if term.modes is not None:
+                functionals(f"{name}_modes", term.modes)
+
+    functionals("terminal", cost.G.block)
+    file.small("terminal_offset", cost.G.offset)
+    for name, signal in zip(_SIGNALS, (cost.R, cost.W, cost.r), strict=True):
+        if signal.varies:
+            _write_pieces(file, name, signal.pieces(T, 0.0))
+        else:
+            file.small(name, signal(0.0))
+    for name, Q in _weights(cost).items():
+        entries, start = orientation.store_weight(Q).tocoo(), Q.getOwnershipRange()[0]
+        file.rows(name, np.column_stack([entries.row + start, entries.col, entries.data]))
+    if cost.final is not None:
+        column("terminal_weight_linear", constant(cost.final.linear))
+        column("terminal_weight_constant", constant(cost.final.constant))
+    if running.drivers:
+        tolerance = KNOWN_MARGIN * task.settings.rtol
+        running = running.tabulated(known.breaks(running.space, running.drivers, T, tolerance))
+    if version > 1 or running.Q is not None:
+        column("state_weight_linear", running.linear)
+        column("state_weight_constant", running.constant)
+    if version > 1:
+        functionals("cross_weight", running.N)
+        file.small("input_weight", running.S)
+        column("push", running.push)
+
+
+def _write_pieces(file: archive.Writer, name: str, pieces: Piecewise) -> None:
+    file.small(name, pieces.coefficients)
+    file.small(f"{name}_breaks", pieces.breaks)
+
+
+class Reader:
+    """Reads the members of the cost into a plant's numbering. Every method is collective."""
+
+    def __init__(
+        self, file: archive.Reader, plant: Plant, rows: Numbering, orientation: Orientation
+    ) -> None:
+        self._file, self._plant, self._rows, self._orientation = file, plant, rows, orientation
+
+    def cost(self, header: dict[str, Any], horizon: float) -> Cost:
+        """Return the cost."""
+        file, comm = self._file, self._plant.space.comm
+        R, W, r = (
+            Signal.given(
+                comm, self._pieces(name) if name in header["varying"] else file.small(name), name
+            )
+            for name in _SIGNALS
+        )
+        G, final = Rows(self._functionals("terminal"), file.small("terminal_offset")), None
+        if "terminal_weight" in header["whole_state"]:
+            columns = (self._column(f"terminal_weight_{part}") for part in ("linear", "constant"))
+            final = Quadratic(self._weight("terminal_weight"), *(term.latest for term in columns))
+        running = self._running("state_weight" in header["whole_state"], header["version"])
+        return Cost(horizon, R, W, r, G, running, final, header["signed"], header["targeted"])
+
+    def _running(self, weighted: bool, version: int) -> Running:
+        running = Running.zero(self._plant.space, self._plant.inputs)
+        if weighted:
+            running = replace(running, Q=self._weight("state_weight"))
+        if weighted or version > 1:
+            linear, level = (self._column(f"state_weight_{x}") for x in ("linear", "constant"))
+            drivers = (Driver("target", level),) * level.varies
+            running = replace(running, linear=linear, constant=level, drivers=drivers)
+        if version > 1:
+            N, S = self._functionals("cross_weight"), self._file.small("input_weight")
+            running = replace(running, N=N, S=S, push=self._column("push"))
+        return running
+
+    def _functionals(self, name: str) -> Array:
+        return self._orientation.load_functionals(self._file.rows(name, self._rows.free))
+
+    def _pieces(self, name: str) -> Piecewise:
+        return Piecewise(self._file.small(f"{name}_breaks"), self._file.small(name))
+
+    def _column(self, name: str) -> Term[Matrix]:
+        file, of_mesh_size = self._file, name.endswith("_linear")
+        read = self._functionals if of_mesh_size else lambda x: file.small(x).reshape(-1, 1)
+        base = Wide(read(name), read(f"{name}_low")) if file.has(f"{name}_low") else read(name)
+        if not file.has(f"{name}_change"):
+            return constant(base)
+        modes = self._functionals(f"{name}_modes") if of_mesh_size else None
+        return known.Tabulated(base, modes, self._pieces(f"{name}_change"))
+
+    def _weight(self, name: str) -> PETSc.Mat:
+        """Read the rows that this rank's position has in the file, and permute them into place."""
+        file, space = self._file, self._plant.space
+        (start, end), n = space.M.getOwnershipRange(), space.M.getSize()[0]
+        with together(space.comm), file.intact():
+            chunks = (chunk for _, chunk in file.chunks(name))
+            parts = [part[(start <= part[:, 0]) & (part[:, 0] < end)] for part in chunks]
+            i, j, values = np.concatenate(parts).T
+            where = i.astype(int) - start, j.astype(int)
+            stored = scipy.sparse.csr_array((values, where), (end - start, n))
+        ones = np.ones(end - start), self._rows.free, np.arange(end - start + 1)
+        order = self._orientation.free.T @ scipy.sparse.csr_array(ones, stored.shape)
+        with blocks.temporary(*(blocks.sparse(space.comm, X) for X in (stored, order))) as (Q, P):
+            return blocks.detached(Q.ptap(P.transpose()))

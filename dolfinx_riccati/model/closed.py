@@ -1,0 +1,88 @@
+"""The operations of a plant with a feedback of low rank, which no sparse matrix can hold."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_riccati.dense.wide import Wide
+from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg.pencil import Pencil
+from dolfinx_riccati.linalg.precise import wide_inner
+from dolfinx_riccati.model.dynamics import Dynamics
+from dolfinx_riccati.support.arrays import Array
+
+# The responses to U enter every later solve, so they are computed in full.
+_TOLERANCE = 1e-14
+
+
+class Closed(Dynamics):
+    """A − U Vᵀ, solved by the Sherman–Morrison–Woodbury formula. It shares the solvers of A."""
+
+    def __init__(self, base: Dynamics, U: Array, V: Array) -> None:
+        super().__init__(base._matrix, base._M, base._options, base.width)
+        self._base, self._U, self._V = base, U, V
+        self.symmetric = False
+        self._responses: dict[complex, Any] = {}
+
+    @functools.cached_property
+    def adjoint(self) -> Dynamics:
+        """The same for Aᵀ − V Uᵀ."""
+        return Closed(self._base.adjoint, self._V, self._U)
+
+    @functools.cached_property
+    def pencil(self) -> Pencil:
+        """The solvers for σM − A."""
+        return self._base.pencil
+
+    def destroy(self) -> None:
+        """Free the solvers of A."""
+        self._base.destroy()
+
+    def times(self, block: Array, precise: bool = False) -> Array:
+        """Return (A − U Vᵀ) · block."""
+        return self._base.times(block, precise) - self._U @ self._inner(self._V, block)
+
+    def transpose_times(self, block: Array) -> Array:
+        """Return (Aᵀ − V Uᵀ) · block."""
+        return self._base.transpose_times(block) - self._V @ self._inner(self._U, block)
+
+    def wide_times(self, block: Array) -> Wide:
+        """Return (A − U Vᵀ) · block in extended precision."""
+        return self._base.wide_times(block) - self._U @ wide_inner(self.comm, self._V, block)
+
+    def solve(self, pole: complex, load: Array, tolerance: float) -> tuple[Any, Any]:
+        """Return σ and (σM − A + U Vᵀ)⁻¹ · load."""
+        shift, state = self._base.solve(pole, load, tolerance)
+        return shift, self._corrected(shift, state)
+
+    def vector_solver(self, pole: float) -> Callable[[PETSc.Vec, PETSc.Vec, float], None]:
+        """Return the function (load, state, tolerance) that solves at exactly this pole."""
+        unclosed = self._base.vector_solver(pole)
+
+        def solve(load: PETSc.Vec, state: PETSc.Vec, tolerance: float) -> None:
+            unclosed(load, state, tolerance)
+            state.array[:] = self._corrected(pole, state.array_r[:, None])[:, 0]
+
+        return solve
+
+    def growth_bound(self) -> float:
+        """Return infinity: the feedback is not in the discs."""
+        return math.inf
+
+    def _corrected(self, pole: complex, state: Any) -> Any:
+        if pole not in self._responses:
+            Z = self.pencil.solve_at(pole, self._U, _TOLERANCE)
+            self._responses[pole] = Z @ np.linalg.inv(np.eye(Z.shape[1]) + self._inner(self._V, Z))
+        return state - self._responses[pole] @ self._inner(self._V, state)
+
+    def _inner(self, left: Array, right: Any) -> Any:
+        real = blocks.inner(self.comm, left, right.real)
+        return (
+            real + 1j * blocks.inner(self.comm, left, right.imag)
+            if np.iscomplexobj(right)
+            else real
+        )

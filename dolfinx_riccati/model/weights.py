@@ -1,0 +1,213 @@
+"""Check and assemble the weights, references and targets that a user gives for a cost."""
+
+import math
+import operator
+from typing import Any, NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_riccati.dense.wide import Matrix, Wide, widened
+from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg.parallel import largest, together
+from dolfinx_riccati.linalg.precise import wide_inner, wide_times
+from dolfinx_riccati.linalg.solvers import definite_solve, definiteness
+from dolfinx_riccati.model.cost import Cost, Running, weight_scale
+from dolfinx_riccati.model.plant import Plant
+from dolfinx_riccati.model.space import Quadratic, Space
+from dolfinx_riccati.model.terms import Driver, Signal, Term, constant
+from dolfinx_riccati.support import checks
+from dolfinx_riccati.support.arrays import Array, symmetric
+
+#: A weight counts as semidefinite down to this fraction of its norm below zero.
+SEMIDEFINITE = 1e-9
+# So many steps of conjugate gradients look for a negative direction.
+_SEARCH_STEPS = 100
+# Weights that vary are checked against a cross term at so many equal times.
+_CHECKED_TIMES = 33
+
+
+class Arguments(NamedTuple):
+    """The arguments of `RiccatiProblem`, with weights and references as numbers or functions."""
+
+    horizon: Any
+    terminal: Any
+    control_weight: Any
+    output_weight: Any
+    reference: Any
+    state_weight: Any
+    terminal_weight: Any
+    cross_weight: Any
+    target: Any
+
+
+def make_cost(plant: Plant, given: Arguments) -> Cost:
+    """Return the cost on the unknowns. Collective."""
+    space = plant.space
+    with together(space.comm):
+        horizon = checks.positive(given.horizon, "horizon", infinite=True)
+    end, target = horizon if math.isfinite(horizon) else 0.0, _target(space, given)
+    with space.at_time(end):
+        G = space.functionals([] if given.terminal is None else given.terminal, "terminal")
+        last = _weight(space, given.terminal_weight, "terminal_weight")
+    final = None
+    if last is not None:
+        final = Quadratic(last.reduced, *_about_target(space, last.full, target, end)[:2])
+    cost = Cost(
+        horizon,
+        *_signals(plant, given),
+        space.reduce_rows(G, end),
+        _running(plant, given, target),
+        final,
+        signed=given.cross_weight is not None,
+        targeted=given.target is not None,
+    )
+    _require_fitting_data(plant, cost)
+    if cost.signed:
+        _require_semidefinite(plant, cost)
+    return cost
+
+
+def _signals(plant: Plant, given: Arguments) -> tuple[Signal, Signal, Signal]:
+    comm, m, p, r = plant.space.comm, plant.inputs, plant.outputs, given.reference
+
+    def outputs(value: Any, name: str) -> Array:
+        value = checks.array(value, name)
+        return checks.vector(value if value.ndim else np.full(p, value), p, name)
+
+    if r is not None and not p:
+        raise ValueError("reference needs an output to track, and the system has none.")
+    R, W = given.control_weight, given.output_weight
+    return (
+        Signal(comm, R, lambda x, name: checks.weight(x, m, name, definite=True), "control_weight"),
+        Signal(comm, W, lambda x, name: checks.weight(x, p, name, definite=False), "output_weight"),
+        Signal(comm, 0.0 if r is None else r, outputs, "reference"),
+    )
+
+
+def _target(space: Space, given: Arguments) -> Term[Array]:
+    if given.target is None:
+        return constant(np.zeros((space.owned, 1)))
+    target = space.field(given.target, "target")
+    if given.state_weight is None and given.terminal_weight is None:
+        raise ValueError("target needs a state_weight or a terminal_weight to be compared in.")
+    return target
+
+
+class _Weight(NamedTuple):
+    full: PETSc.Mat
+    reduced: PETSc.Mat
+
+
+def _weight(space: Space, value: Any, name: str) -> _Weight | None:
+    if value is None:
+        return None
+    matrix = space.matrix(value, name)
+    if not blocks.is_symmetric(matrix):
+        raise ValueError(f"{name} is not symmetric; it must be symmetric positive semidefinite.")
+    if _is_indefinite(reduced := space.reduce_matrix(matrix), space.M):
+        raise ValueError(f"{name} must be symmetric positive semidefinite.")
+    return _Weight(matrix, reduced)
+
+
+def _is_indefinite(Q: PETSc.Mat, M: PETSc.Mat) -> bool:
+    """Look for a negative direction. The engine checks the directions that it uses again."""
+    if not weight_scale(Q, M):
+        return bool(Q.norm())
+    with blocks.temporary(_regularised(Q, M)) as shifted:
+        return definiteness(shifted, _SEARCH_STEPS) is False
+
+
+def _regularised(Q: PETSc.Mat, M: PETSc.Mat) -> PETSc.Mat:
+    shifted = Q.copy()
+    shifted.axpy(SEMIDEFINITE * weight_scale(Q, M), M)
+    return shifted
+
+
+def _about_target(
+    space: Space, Q: PETSc.Mat, target: Term[Array], t: float
+) -> tuple[Matrix, Matrix, Matrix]:
+    """Return Kᵀ Q d, dᵀ Q d and Gᵀ Q d, for d = lift − target and the inputs' lifts G."""
+    d = space.lift(t) - target(t)
+    load = wide_times(Q, d) if largest(space.comm, d) else widened(d)
+    reduced = Wide(space.reduce(load.high), space.reduce(load.low))
+    return reduced, wide_inner(space.comm, d, load), wide_inner(space.comm, space.input_lifts, load)
+
+
+def _running(plant: Plant, given: Arguments, target: Term[Array]) -> Running:
+    """Write q(x − x_d, x − x_d) + 2 xᵀ N u for x = K x̂ + lift + G u."""
+    space, G = plant.space, plant.space.input_lifts
+    weight = _weight(space, given.state_weight, "state_weight")
+    if weight is None and given.cross_weight is None:
+        return Running.zero(space, plant.inputs)
+    N = np.zeros_like(G)
+    if given.cross_weight is not None:
+        N = space.cross(given.cross_weight, plant.inputs, "cross_weight")
+    QG = 0 * G if weight is None else blocks.times(weight.full, G)
+    S = symmetric(blocks.inner(space.comm, G, QG + 2 * N))
+
+    def known(t: float) -> tuple[Matrix, Matrix, Matrix]:
+        pushed = blocks.inner(space.comm, N, space.lift(t))
+        if weight is None:
+            return np.zeros((len(space.free), 1)), pushed, np.zeros((1, 1))
+        linear, level, push = _about_target(space, weight.full, target, t)
+        return linear, push + pushed, level
+
+    drivers = [*space.drivers, *[Driver("target", target)] * (target.varies and weight is not None)]
+    all_three = Term(known, bool(drivers))
+    linear, push, level = (all_three.map(operator.itemgetter(i)) for i in range(3))
+    if not (largest(space.comm, G) or largest(space.comm, N)):
+        push = constant(np.zeros((plant.inputs, 1)))
+    Q = None if weight is None else weight.reduced
+    return Running(space, Q, space.reduce(QG + N), S, linear, push, level, tuple(drivers))
+
+
+def _require_fitting_data(plant: Plant, cost: Cost) -> None:
+    if math.isinf(cost.horizon):
+        if cost.G.offset.size or cost.final is not None:
+            raise ValueError("An infinite horizon has no end; leave out the terminal cost.")
+        driven = dict.fromkeys(name for name, _ in plant.drivers + cost.running.drivers)
+        if varying := [*plant.varying(), *cost.varying(), *driven, *["reference"] * cost.r.varies]:
+            raise ValueError(
+                f"An infinite horizon needs constant data, but {' and '.join(varying)} is a "
+                "function of time. Pass constant values, or use a finite horizon."
+            )
+    if cost.whole_state and plant.varying():
+        raise ValueError(
+            "state_weight and terminal_weight need a constant plant, but "
+            f"{' and '.join(plant.varying())} depends on time. Use outputs and terminal instead."
+        )
+
+
+def _require_semidefinite(plant: Plant, cost: Cost) -> None:
+    """Refuse a cross term that outweighs the squares of x and u.
+
+    The x that is worst for a given u lies in the span of Q⁻¹ [C, N], or of M⁻¹ [C, N] without Q.
+    """
+    dynamics, running = plant.dynamics(), cost.running
+    varies = plant.C.varies or plant.D.varies or cost.varying()
+    for t in np.linspace(0, cost.horizon, _CHECKED_TIMES).tolist() if varies else [0.0]:
+        loads = np.hstack([plant.C(t), running.N])
+        with dynamics.basis() as basis:
+            if running.Q is not None and weight_scale(running.Q, plant.space.M):
+                with blocks.temporary(_regularised(running.Q, plant.space.M)) as shifted:
+                    basis.span(definite_solve(shifted, loads))
+            else:
+                basis.span(dynamics.mass_solve(loads))
+        outputs = np.hstack([basis.inner(plant.C(t)).T, plant.D(t)])
+        Q = np.zeros((basis.size,) * 2)
+        if running.Q is not None:
+            Q = basis.inner(blocks.times(running.Q, basis.columns))
+        N, k = basis.inner(running.N), basis.size
+        whole = outputs.T @ cost.W(t) @ outputs + np.block([[Q, N], [N.T, cost.R(t) + running.S]])
+        inputs = whole[k:, k:]
+        definite = np.linalg.eigvalsh(checks.unit_diagonal(inputs))[0] > SEMIDEFINITE
+        taken = whole[:k, k:] @ np.linalg.solve(inputs, whole[k:, :k]) if definite else 0 * Q
+        least = np.linalg.eigvalsh(symmetric(whole[:k, :k] - taken)).min(initial=0.0)
+        if largest(basis.comm, not definite or least < -SEMIDEFINITE * np.linalg.norm(taken)):
+            raise ValueError(
+                f"cross_weight makes the cost indefinite{f' at t = {t:g}' * bool(varies)}: with "
+                "it, some pair of a state and an input costs less than nothing. The whole cost "
+                "must be positive semidefinite. Use a smaller cross_weight, or larger weights on "
+                "the state and the inputs."
+            )
