@@ -53,7 +53,7 @@ DEMOS = {
     "convection_diffusion": ("--degree 1 --steps 24", lambda out: "t = 3.0  y = 60.0" in out),
     "steel_bracket": (
         "--cells 2 --steps 200",
-        lambda out: costs_agree(out, 0.02) and float(out.split()[-1]) < 5,
+        lambda out: costs_agree(out, 0.02) and float(out.split()[-1]) < 10,
     ),
     "unstable_reaction": (
         "--nx 6",

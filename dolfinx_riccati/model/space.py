@@ -73,7 +73,8 @@ class Space(abc.ABC):
     """States x = K x̂ + lift + G u, where x̂ holds the unknowns that the constraints leave free.
 
     The lift carries the Dirichlet values, and the `input_lifts` G those of boundary inputs. Both
-    are M-orthogonal to the range of K. Without constraints K is None. All methods but `values` are collective.
+    are M-orthogonal to the range of K. Without constraints K is None. All methods but `values`
+    are collective.
     """
 
     #: What only a space from forms has: the user's function space, and the time's constant.
