@@ -206,6 +206,13 @@ class Case:
 
     def references(self):
         """Return one exact reference, or two whose difference shows their error."""
+        try:
+            return self._references()
+        except ZeroDivisionError:  # a splitting lets P outgrow even the usual number of bits
+            with exact.flint.ctx.workprec(16 * exact.flint.ctx.prec):
+                return self._references()
+
+    def _references(self):
         ways = [exact.Arb] if self.size == "small" else [exact.Double(0.4), exact.Double(0.1)]
         scheme = self.benign.T, self.options.get("method", "exact"), self.options.get("steps")
         d, scale = self.benign, self.scale
