@@ -101,7 +101,7 @@ class RiccatiProblem:
         petsc_options_prefix: str | None = None,
         progress: Observer = None,
         *,
-        poles: Sequence[float] | None = None,
+        poles: Sequence[complex] | None = None,
         max_basis: int = MAX_BASIS,
     ) -> Solution:
         """Solve the Riccati equation. Collective.
@@ -115,7 +115,8 @@ class RiccatiProblem:
             petsc_options: Options for the KSP that solves with σM − Aᵀ.
             petsc_options_prefix: The prefix of that KSP in PETSc's options. Default "riccati_".
             progress: True for a bar on a terminal, or a function of the fraction done.
-            poles: The positive poles σ, instead of the automatic choice.
+            poles: The poles σ, with positive real parts, instead of the automatic choice. A complex
+                one brings its conjugate with it.
             max_basis: The largest number of basis vectors.
 
         Raises:
@@ -152,6 +153,10 @@ def _choose_engine(plant: Plant, cost: Cost, method: str, engine: str) -> str:
         raise ValueError('engine="subspace" needs constant A and C. Use engine="stepwise" instead.')
     if engine == "stepwise" and method == "exact":
         raise ValueError('engine="stepwise" takes steps. Use method="strang" or "lie" with it.')
+    if engine == "stepwise" and plant.algebra is not None:
+        raise ValueError(
+            'engine="stepwise" needs a symmetric positive definite mass. Use engine="subspace".'
+        )
     if engine == "stepwise" and cost.whole_state:
         raise ValueError(
             'engine="stepwise" needs a P of low rank. Use engine="subspace" with state_weight '
@@ -188,9 +193,17 @@ def _tolerance(rtol: float) -> float:
     return float(rtol)
 
 
-def _poles(poles: Sequence[float] | None) -> tuple[float, ...] | None:
+def _poles(poles: Sequence[complex] | None) -> tuple[complex, ...] | None:
     if poles is None:
         return None
-    if not (values := checks.array(poles, "poles").ravel()).size:
+    parts = (np.real(poles), np.imag(poles)) if np.iscomplexobj(poles) else (poles, 0.0)
+    real, imag = np.broadcast_arrays(*(checks.array(part, "poles").ravel() for part in parts))
+    if not np.size(parts[0]):
         raise ValueError("poles must hold at least one positive number.")
-    return tuple(checks.positive(pole, "A pole") for pole in values)
+    given = [
+        complex(checks.positive(x, "The real part of a pole"), y)
+        if y
+        else checks.positive(x, "A pole")
+        for x, y in zip(real, imag, strict=True)
+    ]
+    return tuple(p for p in given if p.imag >= 0 or p.conjugate() not in given)

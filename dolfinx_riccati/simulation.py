@@ -1,6 +1,7 @@
 """Closed-loop simulation of the full plant."""
 
 import contextlib
+import functools
 import math
 import os
 from collections.abc import Callable
@@ -156,10 +157,10 @@ class _Stepper:
         if self._dynamics is None or plant.A.varies:
             self.destroy()
             self._dynamics = plant.dynamics(t, self._options, width=1 if plant.A.varies else 20)
-        solver = self._dynamics.pencil.solver(pole)
+        solve = functools.partial(self._dynamics.pencil.solve_at, pole, tolerance=_TOLERANCE)
         if self._response is None or plant.A.varies or plant.B.varies:
-            self._response = solver.solve(plant.B(t), _TOLERANCE)
-        free = solver.solve(pole * blocks.times(M, known) + rounded(plant.f(t)), _TOLERANCE)
+            self._response = solve(plant.B(t))
+        free = solve(pole * blocks.times(M, known) + rounded(plant.f(t)))
         if not largest(plant.space.comm, free) < 1e100:
             raise ConvergenceError(f"The state overflows at t = {t:g}: the loop is unstable.")
         u = self._feedback.solve(t, free, self._response, guess)

@@ -125,7 +125,7 @@ class System:
     @property
     def dofs(self) -> int:
         """The number of unknowns that the constraints leave free."""
-        return int(self._plant.space.M.getSize()[0])
+        return self._plant.space.unknowns
 
     @property
     def function_space(self) -> FunctionSpace | None:

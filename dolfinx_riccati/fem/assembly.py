@@ -17,7 +17,8 @@ from dolfinx_riccati.fem.space import FormSpace, warn_of_zero
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import private, total
 from dolfinx_riccati.model.plant import Plant, feedthrough_of
-from dolfinx_riccati.model.terms import Driver, Term, constant
+from dolfinx_riccati.model.reduction import Full, reduced
+from dolfinx_riccati.model.terms import Term
 from dolfinx_riccati.support.arrays import Array
 
 # A form that depends on time is called zero only if it is zero at all of these times.
@@ -41,11 +42,7 @@ class Arguments(NamedTuple):
 
 
 def from_forms(given: Arguments) -> Plant:
-    """Check and assemble the forms of a plant, and eliminate its constraints. Collective.
-
-    With x = K x̂ + lift + G u and lifts that are M-orthogonal to the range of K, no derivative of
-    a boundary value is left: M̂ x̂' = Kᵀ A x + Kᵀ (B u + f), and y = C x + D u.
-    """
+    """Check and assemble the forms of a plant, and eliminate its constraints. Collective."""
     assembler, inputs = _assembler(given), as_list(given.inputs)
     clock, comm = assembler.clock, assembler.comm
     stiffness, A_varies = assembler.compile(given.a, 2, "a"), clock.moves(given.a)
@@ -57,55 +54,24 @@ def from_forms(given: Arguments) -> Plant:
         matrix.scale(-1.0)
         return matrix
 
-    def dynamics(t: float) -> PETSc.Mat:
-        matrix = full_matrix(t)
-        if space.K is None:
-            return matrix
-        with blocks.temporary(matrix):
-            return space.reduce_matrix(matrix)
-
     if given.mass is None and (
         assembler.parts.spaces[1:] or space.function_space.ufl_element().is_mixed
     ):
         with blocks.temporary(full_matrix(0.0)) as matrix:
             warn_of_pressure(assembler.parts, matrix)
-    coupling = Term(full_matrix, A_varies) if space.lifted else None
-
-    def load(forms: Term[Array], lifts: Term[Array], lifted: bool) -> Term[Array]:
-        """Return Kᵀ (forms + A · lifts)."""
-        if coupling is None or not lifted:
-            return forms.map(space.reduce)
-        return Term(
-            lambda t: space.reduce(forms(t) + blocks.times(coupling(t), lifts(t))),
-            forms.varies or A_varies or lifts.varies,
-        )
-
     on_boundary = [isinstance(item, fem.DirichletBC) for item in inputs]
     if any(item is None for item in (*inputs, *as_list(given.outputs))):
         raise TypeError("Each input and output must be a linear form or a point, not None.")
     forms = [None if walled else item for item, walled in zip(inputs, on_boundary, strict=True)]
-    B = load(_block(assembler, forms, "inputs"), constant(space.input_lifts), any(on_boundary))
+    B = _block(assembler, forms, "inputs")
     sources = _block(assembler, [given.source], "source")
     C = _block(assembler, as_list(given.outputs), "outputs")
     D = feedthrough_of(comm, given.feedthrough, (C.latest.shape[1], len(inputs)))
-    plant = Plant(
-        space,
-        Term(dynamics, A_varies),
-        B,
-        C.map(space.reduce),
-        Term(
-            lambda t: D(t) + blocks.inner(comm, C(t), space.input_lifts),
-            D.varies or (C.varies and any(on_boundary)),
-        ),
-        load(sources, space.lift, space.walled),
-        Term(
-            lambda t: blocks.inner(comm, C(t), space.lift(t)),
-            space.lift.varies or (C.varies and space.walled),
-        ),
-        (*space.drivers, *[Driver("the source", sources)] * sources.varies),
-    )
+    plant = reduced(space, Full(full_matrix, A_varies, B, C, D, sources))
     if given.source is not None:
-        _warn_of_zeros(sources.map(space.reduce), "source", space, np.zeros(1))
+        _warn_of_zeros(
+            plant.f if space.massless else sources.map(space.reduce), "source", space, np.zeros(1)
+        )
     _warn_of_zeros(plant.B, "inputs", space, np.zeros(len(inputs)))
     _warn_of_zeros(plant.C, "outputs", space, np.abs(plant.D(0.0)).sum(axis=1))
     if given.update is not None and not clock.felt:

@@ -5,6 +5,7 @@ from petsc4py import PETSc
 
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import phase, total
+from dolfinx_riccati.linalg.saddle import Constraint
 from dolfinx_riccati.support.arrays import Array
 
 # A Gram matrix resolves singular values down to this fraction of the largest.
@@ -20,15 +21,19 @@ _LEAST_ROOM = 36
 
 
 class Basis:
-    """Columns V with Vᵀ M V = I.
+    """Columns V with Vᵀ M V = I, which meet a constraint if there is one.
 
     While it grows, inside a `with` block, `columns` is a view of an array with spare room, which
     leaving the block frees. A SLEPc BV would not do: with 32-bit indices it holds fewer than 2³¹
     entries, on however many ranks.
     """
 
-    def __init__(self, M: PETSc.Mat, columns: Array | None = None) -> None:
-        self.M = M
+    def __init__(
+        self, M: PETSc.Mat, columns: Array | None = None, constraint: Constraint | None = None
+    ) -> None:
+        self.M, self._constraint = M, constraint
+        #: The size at which it spans all states.
+        self.most: int = M.getSize()[0] - (0 if constraint is None else constraint.G.getSize()[1])
         self.comm = blocks.communicator(M)
         self.columns = np.empty((M.getLocalSize()[0], 0)) if columns is None else columns
         self._storage = self.columns
@@ -73,7 +78,7 @@ class Basis:
         the largest. Returns the largest.
         """
         leading = None
-        while block.shape[1] and self.size < self.M.getSize()[0]:
+        while block.shape[1] and self.size < self.most:
             coordinates = self.coordinates(block)
             block = block - self.combine(coordinates)
             values, vectors = self._singular_pairs(block)
@@ -96,6 +101,8 @@ class Basis:
         """Orthogonalise nearly orthonormal columns a second time, and store them."""
         if not block.shape[1]:
             return
+        if self._constraint is not None:  # normalising has magnified the rounding that breaks it
+            block = self._constraint.project(block)
         block = block - self.combine(self.coordinates(block))
         values, vectors = self._singular_pairs(block)
         keep = values > _COLLAPSED

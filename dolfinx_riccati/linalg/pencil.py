@@ -6,8 +6,9 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from dolfinx_riccati.linalg import blocks, recipes
+from dolfinx_riccati.linalg import blocks, partition, recipes
 from dolfinx_riccati.linalg.options import SolverOptions
+from dolfinx_riccati.linalg.parallel import largest
 from dolfinx_riccati.linalg.solvers import LinearSolver, SolverError
 from dolfinx_riccati.support.arrays import Array
 
@@ -32,7 +33,9 @@ class Pencil:
         """Prepare for blocks of about `width` columns, and a spectrum of about this radius."""
         self.A, self.M, self._options = A, M, options
         self._symmetric, self._radius = symmetric, radius
-        self.recipes = recipes.Recipes(A, symmetric, width, options.chosen())
+        self._massless = blocks.diagonal(M) == 0
+        self._saddle = bool(largest(blocks.communicator(M), self._massless))
+        self.recipes = recipes.Recipes(A, symmetric, width, options.chosen(), self._saddle)
         self._solvers: dict[complex, LinearSolver] = {}
         self._moved: dict[complex, complex] = {}
 
@@ -77,20 +80,31 @@ class Pencil:
             matrix.axpy(pole.real, self.M, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
             choices = self.recipes.at(pole.real / (self._radius or pole.real))
+            pivots = self._pivots(abs(pole)) if self._saddle else None
             if pole.imag:
                 for old in [old for old in self._solvers if old.imag]:
                     self._free(old)
-                matrix = _real_form(matrix, pole.imag, self.M)
-                choices = recipes.Recipes(matrix, False, _COMPLEX_WIDTH, self._options.chosen()).at(
-                    0
-                )
-            self._solvers[pole] = LinearSolver(matrix, choices, self._options)
+                matrix, chosen = _real_form(matrix, pole.imag, self.M), self._options.chosen()
+                choices = recipes.Recipes(matrix, False, _COMPLEX_WIDTH, chosen, self._saddle).at(0)
+                pivots = None if pivots is None else np.repeat(pivots, 2, axis=0)
+            self._solvers[pole] = LinearSolver(matrix, choices, self._options, pivots)
         return self._solvers[pole]
 
     def destroy(self) -> None:
         """Free every solver."""
         for pole in list(self._solvers):
             self._free(pole)
+
+    def _pivots(self, pole: float) -> Array:
+        """Estimate the pivots. Rows without mass get theirs from the rows eliminated before."""
+        pivots = pole * blocks.diagonal(self.M) + np.abs(blocks.diagonal(self.A))
+        with blocks.temporary(partition.transposed(self.A)) as other:
+            rows = abs(blocks.local_rows(self.A).multiply(blocks.local_rows(other)))
+        with blocks.temporary(blocks.sparse(blocks.communicator(self.A), rows)) as products:
+            inverse = np.divide(1.0, pivots, out=np.zeros_like(pivots), where=~self._massless)
+            pivots = pivots + self._massless * blocks.times(products, inverse)
+            inverse = np.divide(1.0, pivots, out=np.zeros_like(pivots), where=pivots > 0)
+            return np.where(pivots > 0, pivots, blocks.times(products, inverse))
 
     def _free(self, pole: complex) -> None:
         solver = self._solvers.pop(pole)

@@ -59,10 +59,23 @@ def direct(matrix: PETSc.Mat, symmetric: bool, work: float = 0.0) -> list[Recipe
 class Recipes:
     """The solvers to try in turn for σM − A. A user who names a method gets it and no other."""
 
-    def __init__(self, A: PETSc.Mat, symmetric: bool, width: int, chosen: Recipe) -> None:
-        """Choose for blocks of `width` right-hand sides, given the user's options. Collective."""
-        work, krylov = _factorisation_work(A), {"ksp_type": "cg" if symmetric else "gmres"}
+    def __init__(
+        self, A: PETSc.Mat, symmetric: bool, width: int, chosen: Recipe, saddle: bool = False
+    ) -> None:
+        """Choose for blocks of `width` right-hand sides, given the user's options. Collective.
+
+        A `saddle` point is indefinite: it needs pivoting, and multigrid does not suit it.
+        """
+        work = _factorisation_work(A)
+        krylov = {"ksp_type": "cg" if symmetric and not saddle else "gmres"}
         factorisations, multigrid = direct(A, symmetric, work), {**krylov, **_MULTIGRID}
+        if saddle:
+            factorisations.sort(key=lambda recipe: recipe["pc_factor_mat_solver_type"] == "petsc")
+            factorisations += [
+                {**r, "mat_mumps_icntl_14": 2000}
+                for r in factorisations
+                if "mat_mumps_icntl_14" in r
+            ]
         if any(name.startswith("mat_mumps") for name in chosen):
             factorisations = [
                 r for r in factorisations if r["pc_factor_mat_solver_type"] == "mumps"
@@ -78,6 +91,8 @@ class Recipes:
             self._general = factorisations or [{"ksp_type": "preonly", "pc_type": "lu"}]
         elif any(name.startswith(("pc_gamg", "mg_")) for name in chosen):
             self._general = [multigrid]
+        elif saddle:
+            self._general = factorisations or [_SCHWARZ]
         else:
             # Multigrid gains from every rank, and a factorisation from every right-hand side.
             limit = _MULTIGRID_FROM * max(width / 2, 1) / min(A.getComm().size, 8)

@@ -39,12 +39,19 @@ class SolverError(ConvergenceError):
 class LinearSolver:
     """Solves with one matrix. It tries each recipe in turn until one works."""
 
-    def __init__(self, matrix: PETSc.Mat, choices: Sequence[Recipe], options: SolverOptions):
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        choices: Sequence[Recipe],
+        options: SolverOptions,
+        pivots: Array | None = None,
+    ) -> None:
+        """Residuals are weighed by the size of each row's pivot, by default its diagonal."""
         self.matrix, self._choices, self._options = matrix, list(choices), options
         self._comm = blocks.communicator(matrix)
         self._ksp: PETSc.KSP | None = None
         self._own_tolerance = "ksp_rtol" not in options.chosen()
-        entries = np.abs(blocks.diagonal(matrix))
+        entries = np.abs(blocks.diagonal(matrix)) if pivots is None else pivots
         self._scale = np.sqrt(np.where(entries > 0, entries, largest(self._comm, entries) or 1.0))
         self._exact = False
 

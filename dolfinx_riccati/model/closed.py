@@ -23,7 +23,7 @@ class Closed(Dynamics):
     """A − U Vᵀ, solved by the Sherman–Morrison–Woodbury formula. It shares the solvers of A."""
 
     def __init__(self, base: Dynamics, U: Array, V: Array) -> None:
-        super().__init__(base._matrix, base._M, base._options, base.width)
+        super().__init__(base._matrix, base._M, base._options, base.width, base._constraint)
         self._base, self._U, self._V = base, U, V
         self.symmetric = False
         self._responses: dict[complex, Any] = {}

@@ -15,6 +15,7 @@ from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.parallel import largest, total
 from dolfinx_riccati.linalg.pencil import Pencil
 from dolfinx_riccati.linalg.products import Products
+from dolfinx_riccati.linalg.saddle import Constraint
 from dolfinx_riccati.linalg.solvers import mass_solve
 from dolfinx_riccati.support.arrays import EPS, Array, Indices
 
@@ -36,13 +37,18 @@ class Dynamics(Products):
     """
 
     def __init__(
-        self, A: PETSc.Mat, M: PETSc.Mat, options: SolverOptions | None = None, width: int = 1
+        self,
+        A: PETSc.Mat,
+        M: PETSc.Mat,
+        options: SolverOptions | None = None,
+        width: int = 1,
+        constraint: Constraint | None = None,
     ) -> None:
         super().__init__(A)
         self.comm, self.width, self.mass = blocks.communicator(M), max(width, 1), Products(M)
+        self._M, self._options, self._constraint = M, options or SolverOptions(), constraint
         #: The dimension of the space of states.
-        self.size: int = M.getSize()[0]
-        self._M, self._options = M, options or SolverOptions()
+        self.size: int = self.basis().most
         self._root_mass = np.sqrt(blocks.diagonal(M))
 
     @functools.cached_property
@@ -75,7 +81,13 @@ class Dynamics(Products):
 
     def mass_solve(self, load: Array, tolerance: float = 1e-14) -> Array:
         """Return M⁻¹ · load."""
+        if self._constraint is not None:
+            return self._constraint.split(load)[0]
         return mass_solve(self._M, load, tolerance)
+
+    def consistent(self, load: Array) -> Array:
+        """Return a load without the part that no state feels, which must go before its norm."""
+        return load if self._constraint is None else self._constraint.consistent(load)
 
     def rough_state(self, load: Array) -> Array:
         """Return a cheap approximation to M⁻¹ · load."""
@@ -99,7 +111,7 @@ class Dynamics(Products):
 
     def basis(self, columns: Array | None = None) -> Basis:
         """Return a basis of states, which is empty unless orthonormal columns are given."""
-        return Basis(self._M, columns)
+        return Basis(self._M, columns, self._constraint)
 
     def complete_basis(self) -> Basis:
         """Return V = L⁻ᵀ for M = L Lᵀ, for a plant that is small enough to be dense.
@@ -109,6 +121,9 @@ class Dynamics(Products):
         M = np.concatenate(self.comm.allgather(blocks.local_rows(self._M).toarray()))
         order = np.argsort(np.concatenate(self.comm.allgather(self._rates)), kind="stable")
         V = _orthonormal(M[np.ix_(order, order)])[np.argsort(order)]
+        if self._constraint is not None:
+            G = np.concatenate(self.comm.allgather(blocks.local_rows(self._constraint.G).toarray()))
+            V = self.comm.bcast(V @ _complement(V.T @ G))
         return self.basis(np.asfortranarray(V[slice(*self._M.getOwnershipRange())]))
 
     @functools.cached_property
@@ -154,6 +169,14 @@ class Dynamics(Products):
     @property
     def _rates(self) -> Array:
         return self.rough_state(np.abs(blocks.diagonal(self._matrix)))[:, 0]
+
+
+def _complement(G: Array) -> Array:
+    """Return orthonormal columns that are orthogonal to G, and leave its rows of zeros unmixed."""
+    touched = G.any(axis=1)
+    Z = np.eye(len(G))
+    Z[np.ix_(touched, touched)] = scipy.linalg.qr(G[touched])[0]
+    return np.delete(Z, np.flatnonzero(touched)[: G.shape[1]], axis=1)
 
 
 def _orthonormal(M: Array) -> Array:

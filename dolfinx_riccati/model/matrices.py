@@ -1,5 +1,6 @@
 """Plants given as matrices."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -11,9 +12,11 @@ from petsc4py import PETSc
 
 from dolfinx_riccati.linalg import blocks, distribute
 from dolfinx_riccati.linalg.parallel import private, together
+from dolfinx_riccati.model import penalties
 from dolfinx_riccati.model.plant import Plant, feedthrough_of
+from dolfinx_riccati.model.reduction import Full, reduced
 from dolfinx_riccati.model.space import Space, State
-from dolfinx_riccati.model.terms import Driver, Term, constant
+from dolfinx_riccati.model.terms import Term, constant
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.checks import is_function
@@ -39,7 +42,7 @@ class MatrixSpace(Space):
         """Return a new Vec if `like` is one, and a global array otherwise."""
         if not isinstance(like, PETSc.Vec):
             return self.gather(values)
-        vector = self.M.createVecRight()
+        vector = self.full_mass.createVecRight()
         vector.array[:] = values
         return vector
 
@@ -49,7 +52,7 @@ class MatrixSpace(Space):
 
     def labels(self) -> Array:
         """Label each coefficient with its row number."""
-        rows = np.arange(*self.M.getOwnershipRange(), dtype=float)
+        rows = np.arange(*self.full_mass.getOwnershipRange(), dtype=float)
         return np.pad(rows[:, None], ((0, 0), (0, 3)))
 
 
@@ -83,35 +86,46 @@ def from_matrices(
     if not layout[-1]:
         raise ValueError("A is empty; the system has no unknowns.")
 
-    def term(value: Any, name: str, convert: Callable[[Any, str], T]) -> Term[T]:
-        varies, widths = is_function(value), set()
+    def convert(value: Any, t: float, name: str, to: Callable[[Any, str], T]) -> T:
+        return to(evaluate(value, t), f"{name}({t:g})" if is_function(value) else name)
 
-        def at(t: float) -> T:
-            result = convert(evaluate(value, t), f"{name}({t:g})" if varies else name)
-            widths.add(result.shape[1] if isinstance(result, np.ndarray) else 0)
+    def matrix(t: float) -> PETSc.Mat:
+        return convert(A, t, "A", lambda x, name: distribute.square_matrix(comm, x, layout, name))
+
+    def block(value: Any, name: str, transposed: bool = False) -> Term[Array]:
+        widths = set()
+        columns = functools.partial(distribute.columns, comm, transposed=transposed)
+
+        def at(t: float) -> Array:
+            result = convert(value, t, name, lambda x, name: columns(x, layout, name))
+            widths.add(result.shape[1])
             if len(widths) > 1:
                 raise ValueError(f"{name}({t:g}) has another shape than {name}(0).")
             return result
 
-        return Term(at, varies)
+        return Term(at, is_function(value))
 
-    dynamics = term(A, "A", lambda x, name: distribute.square_matrix(comm, x, layout, name))
+    start = matrix(0.0)
     if mass is None:
         count = layout[comm.rank + 1] - layout[comm.rank]
         M = blocks.sparse(comm, scipy.sparse.eye(count, layout[-1], layout[comm.rank]))
     else:
         M = distribute.square_matrix(comm, mass, layout, "mass")
 
-    def load(value: Any, name: str) -> Array:
-        return distribute.columns(comm, value, layout, name)
-
-    inputs, nothing = term(B, "B", load), constant(np.zeros((M.getLocalSize()[0], 1)))
-    space = MatrixSpace(M, None, nothing, np.zeros_like(inputs.latest))
-    forcing = nothing if source is None else term(source, "source", load)
+    inputs, nothing = block(B, "B"), constant(np.zeros((M.getLocalSize()[0], 1)))
+    forcing = nothing if source is None else block(source, "source")
     if forcing.latest.shape[1] != 1:
         raise ValueError(f"source must be one vector, of shape ({layout[-1]},).")
-    outputs = term(C, "C", space.functionals)
-    p, m = outputs.latest.shape[1], inputs.latest.shape[1]
-    D, drivers = feedthrough_of(comm, feedthrough, (p, m)), (Driver("the source", forcing),)
-    offset = constant(np.zeros((p, 1)))
-    return Plant(space, dynamics, inputs, outputs, D, forcing, offset, drivers * forcing.varies)
+    outputs = block(C, "C", transposed=True)
+    D = feedthrough_of(comm, feedthrough, (outputs.latest.shape[1], inputs.latest.shape[1]))
+    full = Full(
+        matrix if is_function(A) else lambda _: start.copy(),
+        is_function(A),
+        inputs,
+        outputs,
+        D,
+        forcing,
+    )
+    with blocks.temporary(start):
+        walls = penalties.walls(start, M, full) or (None, nothing, np.zeros_like(inputs.latest))
+        return reduced(MatrixSpace(M, *walls), full)

@@ -14,6 +14,8 @@ from dolfinx_riccati.dense.wide import Matrix
 from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.precise import wide_inner
 from dolfinx_riccati.model import known
+from dolfinx_riccati.model.algebra import Algebra
+from dolfinx_riccati.model.descriptor import Descriptor
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.space import Space
 from dolfinx_riccati.model.terms import Driver, Signal, Term
@@ -37,6 +39,8 @@ class Plant:
     drivers: tuple[Driver, ...] = ()
     #: Operations that stand in for those of A, for a plant that lives within one step.
     frozen: Dynamics | None = None
+    #: The equations without a time derivative. With them, A is only a part of the plant's matrix.
+    algebra: Algebra | None = None
 
     @property
     def inputs(self) -> int:
@@ -60,6 +64,8 @@ class Plant:
 
         If A varies, they are valid until it is next evaluated.
         """
+        if self.algebra is not None:
+            return Descriptor(self.A(t), self.space.M, self.algebra, options, width)
         return self.frozen or Dynamics(self.A(t), self.space.M, options, width)
 
     def about(self, state: Array) -> "Plant":

@@ -4,7 +4,7 @@ import abc
 import numbers
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from mpi4py import MPI
 
@@ -13,13 +13,17 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from dolfinx_riccati.dense.wide import Matrix, rounded
-from dolfinx_riccati.linalg import blocks, distribute
+from dolfinx_riccati.linalg import blocks, distribute, partition
 from dolfinx_riccati.linalg.parallel import checked_total, largest, together
 from dolfinx_riccati.linalg.precise import wide_inner, wide_times
 from dolfinx_riccati.linalg.solvers import definiteness, mass_solve
+from dolfinx_riccati.model.skew import Skew, symmetric_part
 from dolfinx_riccati.model.terms import Driver, Term
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array, Indices
+
+if TYPE_CHECKING:
+    from dolfinx_riccati.model.massless import Massless
 
 #: A `dolfinx.fem.Function` for a system from forms; a NumPy array or PETSc Vec otherwise.
 State = Any
@@ -73,8 +77,8 @@ class Space(abc.ABC):
     """States x = K x̂ + lift + G u, where x̂ holds the unknowns that the constraints leave free.
 
     The lift carries the Dirichlet values, and the `input_lifts` G those of boundary inputs. Both
-    are M-orthogonal to the range of K. Without constraints K is None. All methods but `values`
-    are collective.
+    are M-orthogonal to the states. Without constraints K is None. Unknowns without mass are not in
+    x̂: they follow from it, through `massless`. All methods but `values` are collective.
     """
 
     #: What only a space from forms has: the user's function space, and the time's constant.
@@ -92,22 +96,48 @@ class Space(abc.ABC):
         #: This rank's coefficients that are unknowns, in the order of x̂.
         self.free = np.arange(self.owned) if elimination is None else elimination.free
         self.layout = np.array(mass.getOwnershipRanges(), dtype=np.int64)
+        #: K for the unknowns without mass, and their equations once the plant has been reduced.
+        self.K_massless: PETSc.Mat | None = None
+        self.massless: Massless | None = None
+        self.skew: Skew | None = None
         self.M = self.reduce_matrix(mass)
-        if not self.M.getSize()[0]:
-            raise ValueError("The system has no unknowns.")
-        if not blocks.is_symmetric(self.M):
-            raise ValueError("The mass is not symmetric; it must be symmetric positive definite.")
-        if not definiteness(self.M, 20_000):
-            raise ValueError(
-                "The mass is singular or indefinite; it must be symmetric positive definite. "
-                "Systems with algebraic constraints, such as Stokes flow, are not supported."
-            )
+        #: The number of unknowns, with those that have no mass.
+        self.unknowns: int = self.M.getSize()[0]
+        self._separate_massless()
+        self._require_definite_mass()
         self._T = None if elimination is None else elimination.T
         self.lift, self.input_lifts = walls.map(self._lifted), self._lifted(shapes)
         self.drivers = (Driver("a Dirichlet value", walls),) * walls.varies
         #: Whether the lift is ever other than zero, and whether that or any input's lift is.
         self.walled = walls.varies or bool(largest(self.comm, self.lift.latest))
         self.lifted = self.walled or bool(largest(self.comm, self.input_lifts))
+
+    def _separate_massless(self) -> None:
+        rows, columns = partition.sums(self.M)
+        massive = (rows != 0) | (columns != 0)
+        if not largest(self.comm, massive):
+            raise ValueError(
+                "The mass is zero." if self.unknowns else "The system has no unknowns."
+            )
+        if largest(self.comm, ~massive):
+            K = partition.diagonal(self.comm, np.ones(self.owned)) if self.K is None else self.K
+            self.K, self.K_massless = (partition.part(K, None, x) for x in (massive, ~massive))
+            self.free, self.M = self.free[massive], self.reduce_matrix(self.full_mass)
+
+    def _require_definite_mass(self) -> None:
+        full, E, symmetric = self.full_mass, self.M, blocks.is_symmetric(self.M)
+        if not symmetric:
+            self.full_mass = symmetric_part(full)
+            self.M = self.reduce_matrix(self.full_mass)
+        if (self.K_massless is not None and not symmetric) or not definiteness(self.M, 20_000):
+            raise ValueError(
+                "The mass is singular or indefinite in a way that is not supported. It must be "
+                "symmetric positive definite but for rows and columns of zeros."
+                if symmetric
+                else "The mass is not symmetric, so its symmetric part must be positive definite."
+            )
+        if not symmetric:
+            self.skew = Skew(full, E, self.M)
 
     def _lifted(self, values: Array) -> Array:
         if self._T is None or not largest(self.comm, values):
@@ -117,7 +147,8 @@ class Space(abc.ABC):
 
     def coefficients(self, t: float, x: Array, u: Array) -> Array:
         """Return K x + lift + G u at the plant's time t."""
-        return self.expand(x) + self.lift(t) + self.input_lifts @ u[:, None]
+        values = self.expand(x) + self.lift(t) + self.input_lifts @ u[:, None]
+        return values if self.massless is None else self.massless.completed(t, values, u)
 
     def states(self, x: Any, name: str) -> Array | None:
         """Return the coefficients of several states as a block, or None if x is not several."""
@@ -190,6 +221,8 @@ class Space(abc.ABC):
     def cross(self, value: Any, inputs: int, name: str) -> Array:
         """Return the block of a matrix with one column for each input."""
         block = self._columns(value, name)
+        if self.massless is not None:
+            self.massless.require_untouched(block, name)
         if block.shape[1] != inputs:
             raise ValueError(
                 f"{name} has the shape ({self.layout[-1]}, {block.shape[1]}); it must have a "
@@ -221,9 +254,21 @@ class Space(abc.ABC):
         """Return Kᵀ · block."""
         return block if self.K is None else blocks.transpose_times(self.K, block)
 
+    def consistent(self, load: Array) -> Array:
+        """Return a load on the unknowns without the part that multipliers take up."""
+        constraint = None if self.massless is None else self.massless.algebra.constraint
+        return load if constraint is None else constraint.consistent(load)
+
+    def load(self, block: Array) -> Array:
+        """Return what a load on all coefficients adds to M x̂'."""
+        reduced = self.reduce(block)
+        return self.consistent(reduced) if self.skew is None else self.skew.load(reduced)
+
     def moments(self, values: Array) -> Array:
         """Return M x̂ for the L² projection x̂ of full coefficients."""
-        return self.reduce(blocks.times(self.full_mass, values))
+        if self.skew is None or self.K is None:
+            return self.consistent(self.reduce(blocks.times(self.full_mass, values)))
+        return self.load(blocks.times(self.skew.full, values))
 
     def project(self, values: Array) -> Array:
         """Return the L² projection x̂ of full coefficients."""
@@ -231,15 +276,24 @@ class Space(abc.ABC):
 
     def dual(self, block: Array) -> Array:
         """Return the block whose product with full coefficients x is blockᵀ M x̂."""
-        return blocks.times(self.full_mass, self.expand(block))
+        if self.skew is None or self.K is None:
+            return blocks.times(self.full_mass, self.expand(block))
+        return blocks.transpose_times(self.skew.full, self.expand(self.skew.dual(block)))
 
     def reduce_matrix(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Return Kᵀ · matrix · K, which is the same object if there is no K."""
         return matrix if self.K is None else blocks.detached(matrix.ptap(self.K))
 
-    def reduce_rows(self, block: Array, t: float) -> Rows:
+    def reduce_rows(self, block: Array, t: float, name: str) -> Rows:
         """Return functionals on full coefficients as an affine map of x̂, for u = 0 at a time t."""
-        return Rows(self.reduce(block), blocks.inner(self.comm, block, self.lift(t))[:, 0])
+        offset = np.zeros((block.shape[1], 1))
+        if self.massless is not None:
+            same = self.massless.equivalent(block, name)
+            change = self.lift(t) - self.lift(0.0)
+            self.massless.refuse_derivative(same, np.hstack([self.input_lifts, change]), name)
+            block, offset = same.block, self.massless.offset(same, t)
+        offset = offset + blocks.inner(self.comm, block, self.lift(t))
+        return Rows(self.consistent(self.reduce(block)), offset[:, 0])
 
     def gather(self, block: Array) -> Array:
         """Return all rows of a block on every rank, for results that the user asks for whole."""

@@ -56,7 +56,7 @@ def make_cost(plant: Plant, given: Arguments) -> Cost:
     cost = Cost(
         horizon,
         *_signals(plant, given),
-        space.reduce_rows(G, end),
+        space.reduce_rows(G, end, "terminal"),
         _running(plant, given, target),
         final,
         signed=given.cross_weight is not None,
@@ -105,6 +105,8 @@ def _weight(space: Space, value: Any, name: str) -> _Weight | None:
     matrix = space.matrix(value, name)
     if not blocks.is_symmetric(matrix):
         raise ValueError(f"{name} is not symmetric; it must be symmetric positive semidefinite.")
+    if space.massless is not None:
+        space.massless.require_untouched(blocks.times(matrix, blocks.noise(matrix)), name)
     if _is_indefinite(reduced := space.reduce_matrix(matrix), space.M):
         raise ValueError(f"{name} must be symmetric positive semidefinite.")
     return _Weight(matrix, reduced)
@@ -153,7 +155,8 @@ def _running(plant: Plant, given: Arguments, target: Term[Array]) -> Running:
         linear, level, push = _about_target(space, weight.full, target, t)
         return linear, push + pushed, level
 
-    drivers = [*space.drivers, *[Driver("target", target)] * (target.varies and weight is not None)]
+    drivers = [*plant.drivers] if space.lift.varies else []
+    drivers += [Driver("target", target)] * (target.varies and weight is not None)
     all_three = Term(known, bool(drivers))
     linear, push, level = (all_three.map(operator.itemgetter(i)) for i in range(3))
     if not (largest(space.comm, G) or largest(space.comm, N)):

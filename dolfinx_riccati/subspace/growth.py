@@ -69,13 +69,13 @@ def sketch(factors: Sequence[Array], width: int) -> Array:
 def residual(dynamics: Dynamics, basis: Basis, projected: Array, Z: Array, precise: bool) -> Array:
     """Return (A V − M V A_k) Z, for the projection A_k. Collective."""
     states, rates = np.hsplit(basis.combine(np.hstack([Z, projected @ Z])), 2)
-    return dynamics.times(states, precise) - dynamics.mass.times(rates)
+    return dynamics.consistent(dynamics.times(states, precise) - dynamics.mass.times(rates))
 
 
 def weight_residual(dynamics: Dynamics, basis: Basis, weight: Products, Z: Array) -> Array:
     """Return (Q V − M V Vᵀ Q V) Z. Collective."""
     load = weight.times(basis.combine(Z))
-    return load - dynamics.mass.times(basis.combine(basis.inner(load)))
+    return dynamics.consistent(load - dynamics.mass.times(basis.combine(basis.inner(load))))
 
 
 def dominant(dynamics: Dynamics, block: Array, most: int, cutoff: float = GRAM_RANGE) -> Array:

@@ -31,7 +31,7 @@ class Settings:
 
     rtol: float
     options: SolverOptions = field(default_factory=SolverOptions)
-    poles: tuple[float, ...] | None = None
+    poles: tuple[complex, ...] | None = None
     max_basis: int = MAX_BASIS
     #: Told the fraction of the work that is done. Collective.
     report: Callable[[float], None] = lambda _: None

@@ -1,0 +1,98 @@
+"""Solves with matrices that need pivoting: saddle points, and blocks in mixed units."""
+
+import functools
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_riccati.linalg import blocks, partition
+from dolfinx_riccati.linalg.options import SolverOptions
+from dolfinx_riccati.linalg.recipes import Recipes
+from dolfinx_riccati.linalg.solvers import LinearSolver
+from dolfinx_riccati.support.arrays import Array
+
+# These solves belong to the system, so they listen to PETSc's options under a prefix of their own.
+_CONSTRAINT_OPTIONS = SolverOptions(prefix="constraint_riccati_")
+_BLOCK_OPTIONS = SolverOptions(prefix="algebraic_riccati_")
+# Each round halves the number of decades between the rows.
+_ROUNDS = 10
+# Nothing mends an error in these solves later.
+_TOLERANCE = 1e-14
+
+
+def equilibrated(matrix: PETSc.Mat) -> tuple[PETSc.Mat, Array, Array]:
+    """Return diag(r) · matrix · diag(c), r and c, so that rows and columns sum to about one.
+
+    The factors are powers of two, found by Ruiz's iteration. Collective.
+    """
+    r, c = (np.ones((count, 1)) for count in matrix.getLocalSize())
+    with blocks.temporary(partition.magnitudes(matrix)) as X:
+        for _ in range(_ROUNDS):
+            rows, columns = r * blocks.times(X, c), c * blocks.transpose_times(X, r)
+            r = r / np.sqrt(np.where(rows > 0, rows, 1.0))
+            c = c / np.sqrt(np.where(columns > 0, columns, 1.0))
+    r, c = np.exp2(np.round(np.log2(r))), np.exp2(np.round(np.log2(c)))
+    with blocks.temporary(partition.scaled(matrix, r[:, 0], c[:, 0])) as result:
+        return blocks.square(blocks.communicator(matrix), blocks.local_rows(result)), r, c
+
+
+def pivoting_solver(matrix: PETSc.Mat, options: SolverOptions = _BLOCK_OPTIONS) -> LinearSolver:
+    """Return a solver for an equilibrated matrix. Collective."""
+    if symmetric := blocks.is_symmetric(matrix):
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    choices = Recipes(matrix, symmetric, 1, options.chosen(), saddle=True).at(0.0)
+    return LinearSolver(matrix, choices, options, np.ones((matrix.getLocalSize()[0], 1)))
+
+
+class Inverse:
+    """Solves with a regular matrix and its transpose, in whatever units. All is collective."""
+
+    def __init__(self, matrix: PETSc.Mat, options: SolverOptions = _BLOCK_OPTIONS) -> None:
+        self._matrix, self._rows, self._columns = equilibrated(matrix)
+        self._options, self._solver = options, pivoting_solver(self._matrix, options)
+
+    def __call__(self, rhs: Array, transposed: bool = False) -> Array:
+        """Return matrix⁻¹ · rhs, or matrix⁻ᵀ · rhs."""
+        if not rhs.shape[1]:
+            return rhs
+        if transposed:
+            return self._rows * self._adjoint.solve(self._columns * rhs, _TOLERANCE)
+        return self._columns * self._solver.solve(self._rows * rhs, _TOLERANCE)
+
+    @functools.cached_property
+    def _adjoint(self) -> LinearSolver:
+        if blocks.is_symmetric(self._matrix):
+            return self._solver
+        return pivoting_solver(partition.transposed(self._matrix), self._options)
+
+
+class Constraint:
+    """The states with Gᵀ x = 0, for a G of full rank, in the inner product of M.
+
+    Every method is collective, and solves with [[M, G], [Gᵀ, 0]].
+    """
+
+    def __init__(self, M: PETSc.Mat, G: PETSc.Mat) -> None:
+        self.G, self._M, self._counts = G, M, G.getLocalSize()
+        with blocks.temporary(partition.transposed(G)) as H:
+            grid = {(0, 0): M, (0, 1): G, (1, 0): H}
+            whole = partition.joined(blocks.communicator(M), self._counts, grid)
+        with blocks.temporary(whole):
+            self._inverse = Inverse(whole, _CONSTRAINT_OPTIONS)
+
+    def split(self, load: Array) -> tuple[Array, Array]:
+        """Return x and p with load = M x + G p and Gᵀ x = 0."""
+        both = self._inverse(np.pad(load, ((0, self._counts[1]), (0, 0))))
+        return both[: self._counts[0]], both[self._counts[0] :]
+
+    def consistent(self, load: Array) -> Array:
+        """Return a load without its part G p."""
+        return blocks.times(self._M, self.split(load)[0])
+
+    def project(self, states: Array) -> Array:
+        """Return the nearest states that meet the constraint."""
+        return states - self.least(blocks.transpose_times(self.G, states))
+
+    def least(self, values: Array) -> Array:
+        """Return the x of least norm with Gᵀ x = values."""
+        return self._inverse(np.pad(values, ((self._counts[0], 0), (0, 0))))[: self._counts[0]]

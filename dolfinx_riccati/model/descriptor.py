@@ -1,0 +1,118 @@
+"""The operations of a plant that has equations without a time derivative."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_riccati.dense.wide import Wide
+from dolfinx_riccati.linalg import blocks, partition
+from dolfinx_riccati.linalg.options import SolverOptions
+from dolfinx_riccati.linalg.pencil import Pencil
+from dolfinx_riccati.linalg.precise import wide_times
+from dolfinx_riccati.model.algebra import Algebra
+from dolfinx_riccati.model.dynamics import Dynamics
+from dolfinx_riccati.support.arrays import Array
+
+
+class Descriptor(Dynamics):
+    """A_xx − A_xw A_ww⁻¹ A_wx, on the states with Gᵀ x = 0. A load is defined up to G p.
+
+    That matrix is dense, so the shifted solves use the sparse matrices of all unknowns.
+    """
+
+    def __init__(
+        self,
+        A: PETSc.Mat,
+        M: PETSc.Mat,
+        algebra: Algebra,
+        options: SolverOptions | None = None,
+        width: int = 1,
+        transposed: bool = False,
+    ) -> None:
+        """Take A_xx, or its transpose for the adjoint."""
+        super().__init__(A, M, options, width, algebra.constraint)
+        self._algebra, self._transposed = algebra, transposed
+        self._whole = partition.transposed(algebra.A) if transposed else algebra.A
+        self.symmetric = blocks.is_symmetric(self._whole)
+
+    @functools.cached_property
+    def adjoint(self) -> Dynamics:
+        """The same for the transposed equations. It is freed with this object."""
+        if self.symmetric:
+            return self
+        A, flipped = partition.transposed(self._matrix), not self._transposed
+        return Descriptor(A, self._M, self._algebra, self._options, self.width, flipped)
+
+    @functools.cached_property
+    def pencil(self) -> Pencil:
+        """The solvers for σM − A."""
+        rest = self._options, self.width, self.symmetric, self.radius
+        return _Padded(self._whole, self._algebra.M, *rest)
+
+    def destroy(self) -> None:
+        """Free the solvers and the adjoint."""
+        super().destroy()
+        if self._transposed:
+            self._whole.destroy()
+
+    def times(self, block: Array, precise: bool = False) -> Array:
+        """Return the rate's load for each state."""
+        if precise or self._algebra.static is None:
+            return super().times(block, precise)
+        return self._condensed(blocks.times, block, self._transposed)
+
+    def transpose_times(self, block: Array) -> Array:
+        """Return the same for the adjoint."""
+        if self._algebra.static is None:
+            return super().transpose_times(block)
+        return self._condensed(blocks.transpose_times, block, not self._transposed)
+
+    def wide_times(self, block: Array) -> Wide:
+        """Return the rate's load in extended precision, which w gets from one refinement."""
+        if self._algebra.static is None:
+            return super().wide_times(block)
+        z, x = _padded(block, self._whole), self._algebra.x
+        load = wide_times(self._whole, z)
+        for _ in range(2):
+            load = load + wide_times(self._whole, self._balance(load.high, self._transposed))
+        return Wide(load.high[x], load.low[x])
+
+    def vector_solver(self, pole: float) -> Callable[[PETSc.Vec, PETSc.Vec, float], None]:
+        """Return the function (load, state, tolerance) that solves at exactly this pole."""
+
+        def solve(load: PETSc.Vec, state: PETSc.Vec, tolerance: float) -> None:
+            state.array[:] = self.pencil.solve_at(pole, load.array_r[:, None], tolerance)[:, 0]
+
+        return solve
+
+    def growth_bound(self) -> float:
+        """Return the bound of the discs, if they hold all of the matrix."""
+        return super().growth_bound() if self._algebra.static is None else math.inf
+
+    def _condensed(
+        self, times: Callable[[PETSc.Mat, Array], Array], block: Array, transposed: bool
+    ) -> Array:
+        load = times(self._whole, _padded(block, self._whole))
+        return (load + times(self._whole, self._balance(load, transposed)))[self._algebra.x]
+
+    def _balance(self, load: Array, transposed: bool) -> Array:
+        """Return (0, w, 0) for the w that cancels the load on its equations."""
+        z, w, static = np.zeros_like(load), self._algebra.w, self._algebra.static
+        assert static is not None
+        z[w] = -static(load[w], transposed)
+        return z
+
+
+class _Padded(Pencil):
+    """Solves for all unknowns, and takes and returns the rows of those with a mass."""
+
+    def solve_at(self, pole: complex, rhs: Array, tolerance: float) -> Any:
+        return super().solve_at(pole, _padded(rhs, self.A), tolerance)[: len(rhs)]
+
+
+def _padded(block: Array, whole: PETSc.Mat) -> Array:
+    return np.pad(block, ((0, whole.getLocalSize()[0] - len(block)), (0, 0)))

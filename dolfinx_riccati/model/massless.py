@@ -1,0 +1,96 @@
+"""Carry loads and outputs over from the unknowns without mass to the state."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg.kernel import CANCELLED
+from dolfinx_riccati.linalg.parallel import largest
+from dolfinx_riccati.model.algebra import Algebra, Blocks
+from dolfinx_riccati.model.terms import Term
+from dolfinx_riccati.support.arrays import Array
+
+if TYPE_CHECKING:
+    from dolfinx_riccati.model.space import Space
+
+
+class Equivalent(NamedTuple):
+    """Functionals in the form blockᵀ x + weightsᵀ (B u + f), with x in the unknowns with mass."""
+
+    block: Array
+    weights: Array
+
+
+class Massless:
+    """The coefficients K_a a that a space has besides its states. Every method is collective.
+
+    Blocks here have a row for every coefficient, and A, B and f are those of all coefficients.
+    """
+
+    def __init__(
+        self, space: "Space", K_a: PETSc.Mat, A: PETSc.Mat, B: Term[Array], f: Term[Array]
+    ) -> None:
+        self._comm, self._K_x, self._K_a, self._mass = space.comm, space.K, K_a, space.full_mass
+        self._A, self._B, self._f = A, B, f
+        parts, sides = [], [K for K in (space.K, K_a) if K is not None]
+        for left in sides:
+            with blocks.temporary(left.transposeMatMult(A)) as rows:
+                parts += [blocks.detached(rows.matMult(right)) for right in sides]
+        with blocks.temporary(*parts):
+            self.algebra = Algebra(space.M, Blocks(*parts))
+
+    def lifted(self, lift: Array, load: Array, name: str) -> Array:
+        """Return a lift that meets the equations without mass under a load.
+
+        What it gains is orthogonal to the states that the constraints allow, so its derivative
+        acts on the multipliers alone.
+        """
+        if (least := self.algebra.meet(self._unbalanced(lift, load), name)) is not None:
+            lift = lift + blocks.times(self._K_x, least)
+        return lift + blocks.times(self._K_a, self.algebra.respond(self._unbalanced(lift, load)))
+
+    def equivalent(self, functionals: Array, name: str) -> Equivalent:
+        """Rewrite functionals, for lifts that stand still."""
+        weights, on_a = np.zeros_like(functionals), blocks.transpose_times(self._K_a, functionals)
+        if (least := self.algebra.represent(on_a, name)) is not None:
+            weights = -blocks.times(self._K_x, least)
+        left = on_a + blocks.transpose_times(self._K_a, blocks.transpose_times(self._A, weights))
+        weights = weights + blocks.times(self._K_a, self.algebra.respond(left, transposed=True))
+        return Equivalent(functionals + blocks.transpose_times(self._A, weights), weights)
+
+    def offset(self, functionals: Equivalent, t: float) -> Array:
+        """Return what the source adds to the functionals at the plant's time t."""
+        return blocks.inner(self._comm, functionals.weights, self._f(t))
+
+    def completed(self, t: float, x: Array, u: Array) -> Array:
+        """Add the unknowns without mass that go with the coefficients x, while u stands still."""
+        load = self._B(t) @ u[:, None] + self._f(t)
+        x = x + blocks.times(self._K_a, self.algebra.respond(self._unbalanced(x, load)))
+        rate = blocks.transpose_times(self._K_x, blocks.times(self._A, x) + load)
+        return x + blocks.times(self._K_a, self.algebra.multipliers(rate))
+
+    def require_untouched(self, block: Array, name: str) -> None:
+        """Refuse a block that is not zero on the unknowns without mass."""
+        if largest(self._comm, blocks.transpose_times(self._K_a, block)):
+            raise ValueError(
+                f"{name} acts on unknowns that have no mass, such as a pressure, which is not "
+                "supported. Keep it to the others, and weigh these through outputs."
+            )
+
+    def _unbalanced(self, x: Array, load: Array) -> Array:
+        return blocks.transpose_times(self._K_a, blocks.times(self._A, x) + load)
+
+    def refuse_derivative(self, functionals: Equivalent, moving: Array, name: str) -> None:
+        """Refuse functionals that would see the time derivative of some `moving` lifts."""
+        both, p = np.hstack([functionals.weights, moving]), functionals.weights.shape[1]
+        gram = blocks.inner(self._comm, both, blocks.times(self._mass, both))
+        sizes = np.sqrt(np.abs(np.diag(gram)))
+        seen = np.abs(gram[:p, p:]) > CANCELLED * np.outer(sizes[:p], sizes[p:])
+        if largest(self._comm, seen):
+            raise ValueError(
+                f"{name}[{np.argmax(seen.any(axis=1))}] would depend on the time derivative of an "
+                "input or of boundary data, as a pressure does on blowing and suction. Measure a "
+                "velocity instead, or act through a force."
+            )

@@ -1,0 +1,33 @@
+"""A mass that is not symmetric, as streamline upwinding makes it."""
+
+from petsc4py import PETSc
+
+from dolfinx_riccati.linalg import blocks, partition
+from dolfinx_riccati.linalg.saddle import Inverse
+from dolfinx_riccati.support.arrays import Array
+
+
+def symmetric_part(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Return (matrix + matrixᵀ) / 2. Collective."""
+    result = partition.transposed(matrix)
+    result.axpy(1.0, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    result.scale(0.5)
+    return result
+
+
+class Skew:
+    """E x' = load is read as M x' = M E⁻¹ load, where M is the symmetric part of E.
+
+    `full` is E on all coefficients, and `matrix` on the unknowns. Every method is collective.
+    """
+
+    def __init__(self, full: PETSc.Mat, matrix: PETSc.Mat, M: PETSc.Mat) -> None:
+        self.full, self.matrix, self._M, self.inverse = full, matrix, M, Inverse(matrix)
+
+    def load(self, block: Array) -> Array:
+        """Return M E⁻¹ · block."""
+        return blocks.times(self._M, self.inverse(block))
+
+    def dual(self, block: Array) -> Array:
+        """Return E⁻ᵀ M · block."""
+        return self.inverse(blocks.times(self._M, block), transposed=True)
