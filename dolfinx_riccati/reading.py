@@ -57,14 +57,11 @@ def read_problem(
     with blamed(str(path), ValueError):
         if "G" in data and math.isinf(horizon):
             raise ValueError("an infinite horizon has no terminal cost; leave G out (--G none)")
-        try:
-            system = System.from_matrices(
-                data["A"], data["B"], data["C"], data.get("mass"), comm, feedthrough=data.get("D")
-            )
-        except ValueError as error:
-            if "mass" in triangles:  # the warning may be hidden, or shown only once
-                raise ValueError(f"{error} Note that {_one_triangle(triangles)}") from None
-            raise
+        if "mass" in triangles:  # it might pass for a mass that is meant not to be symmetric
+            raise ValueError(f"The mass is not symmetric. Note that {_one_triangle(triangles)}")
+        system = System.from_matrices(
+            data["A"], data["B"], data["C"], data.get("mass"), comm, feedthrough=data.get("D")
+        )
     return RiccatiProblem(system, horizon, data.get("G"), data["R"], data["W"])
 
 

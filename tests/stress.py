@@ -49,7 +49,14 @@ def run(seed, cache):
     seconds = time.perf_counter() - start
     if report.verdict != "right" or report.message or seconds > 10:
         print(f"{seed}: {case}, {seconds:.0f} s\n    {report}", flush=True)
-    return case.kind, case.size, case.options["rtol"], report.verdict, bool(report.message)
+    return (
+        case.kind,
+        case.form,
+        case.size,
+        case.options["rtol"],
+        report.verdict,
+        bool(report.message),
+    )
 
 
 def summarise(results):
@@ -57,13 +64,23 @@ def summarise(results):
     verdicts = ("right", "refused", "unchecked", *FAULTS)
     print(f"\n{'':22}" + "".join(f"{verdict:>15}" for verdict in verdicts))
     groups = collections.defaultdict(collections.Counter)
-    for kind, size, rtol, verdict, _ in results:
+    for kind, form, size, rtol, verdict, _ in results:
         names = ["kept to a basis"] if size == "basis" else [kind]
-        if size != "basis" and rtol == 1e-8 and kind != "penalty":
+        if size != "basis" and form != "regular":
+            names.append(form)
+        if size != "basis" and rtol == 1e-8:
             names.append("default rtol")
         for name in *names, "all":
             groups[name][verdict] += 1
-    last = ("kept to a basis", "default rtol", "all")
+    last = (
+        "index 1",
+        "index 2",
+        "skew mass",
+        "penalty rows",
+        "kept to a basis",
+        "default rtol",
+        "all",
+    )
     for name in [*(name for name in groups if name not in last), *last]:
         print(f"{name:22}" + "".join(f"{groups[name][verdict]:15}" for verdict in verdicts))
     print(sum(verdict == "right" and warned for *_, verdict, warned in results), "right ones warn.")

@@ -115,7 +115,7 @@ def test_boundary_control_by_a_penalty_converges_like_its_inverse():
 def test_penalty_rows_that_drown_the_answer_are_named():
     d = rod(10, 0.3)
     d.A[[0, -1], [0, -1]] -= 1e30
-    d.B[:, 0] = 1e30 * np.eye(10)[0]
+    d.B[:, 0], d.C[0, -1] = 1e30 * np.eye(10)[0], 1e30  # a flux, so the rows stay in the plant
     match = r"Rounding errors of .* were measured.* 2 rows of A \(0, 9\).*Try eliminating"
     assert_raises_everywhere(dr.ConvergenceError, match, d.but(G=d.G[:0]).problem().solve)
 

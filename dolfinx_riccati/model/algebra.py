@@ -20,11 +20,17 @@ from dolfinx_riccati.linalg import blocks, kernel, partition
 from dolfinx_riccati.linalg.kernel import Kernel
 from dolfinx_riccati.linalg.parallel import largest, total
 from dolfinx_riccati.linalg.saddle import Constraint, Inverse
+from dolfinx_riccati.linalg.solvers import SolverError
 from dolfinx_riccati.support.arrays import Array, Mask
 
 # A constraint is the transpose of its multiplier's column if they differ by no more than this.
 _SAME = 1e-11
 _SINGULAR = "The pencil σM − A is singular for every σ, so the plant has no unique solution"
+_UNCLEAR = (
+    "The equations without mass do not determine their unknowns, and are not plain constraints "
+    "either. That is so for a singular pencil σM − A, as of a curl–curl equation without a gauge, "
+    "and for an index above 2. Neither is supported."
+)
 
 
 class Blocks(NamedTuple):
@@ -59,7 +65,7 @@ class Algebra:
                 grid[0, 1] = kept(partition.part(A.xa, None, w))
                 grid[1, 0] = kept(partition.part(A.ax, w, None))
                 grid[1, 1] = kept(partition.part(A.aa, w, w))
-                self.static = Inverse(grid[1, 1])
+                self.static = _inverse(grid[1, 1])
             self._factors, self._gauge = np.ones(0), Kernel.of(comm, np.zeros((0, 0)))
             if largest(comm, p):
                 G = kept(partition.part(kept(self._right.columns(A.xa)), None, p))
@@ -135,20 +141,24 @@ def _kernels(
         right = left = kernel.null_vectors(X := kept(partition.part(aa, filled, filled)))
         if right.shape[1] and not blocks.is_symmetric(X):
             left = kernel.null_vectors(kept(partition.transposed(X)))
-    unclear = ValueError(
-        f"The equations without mass leave {right.shape[1]}"
-        f"{' or more' * (right.shape[1] == kernel.MOST)} combinations of their unknowns free, and "
-        "are not plain constraints either. That is so for a singular pencil σM − A, as of a "
-        "curl–curl equation without a gauge, and for an index above 2. Neither is supported."
-    )
     if right.shape[1] == kernel.MOST or right.shape != left.shape:
-        raise unclear
+        raise ValueError(_UNCLEAR)
     padded = np.zeros((2, len(filled), right.shape[1]))
     padded[:, filled] = right, left
     try:
         return (first := Kernel.of(comm, padded[0])), Kernel.of(comm, padded[1], first.pins)
     except np.linalg.LinAlgError:
-        raise unclear from None
+        raise ValueError(_UNCLEAR) from None
+
+
+def _inverse(ww: PETSc.Mat) -> Inverse:
+    """Factorise a block that has shown no null vector, as a nilpotent one does not either."""
+    inverse = Inverse(ww)
+    try:
+        inverse(blocks.noise(ww))
+    except SolverError as error:
+        raise ValueError(f"{_UNCLEAR} Their solve failed: {error.cause}.") from None
+    return inverse
 
 
 def _factors(G: PETSc.Mat, H: PETSc.Mat, empty: Mask) -> Array:

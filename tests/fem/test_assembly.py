@@ -261,20 +261,6 @@ def test_constrained_rows_add_no_false_modes():
     assert problem.solve().cost(x0) == pytest.approx(8 / np.pi**2 * np.exp(-2 * np.pi**2), rel=0.02)
 
 
-def test_stokes_is_refused():
-    parts = [
-        basix.ufl.element("Lagrange", "triangle", 2, shape=(2,)),
-        basix.ufl.element("Lagrange", "triangle", 1),
-    ]
-    W = fem.functionspace(square(COMM, 2), basix.ufl.mixed_element(parts))
-    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
-    a = (ufl.inner(ufl.grad(u), ufl.grad(v)) - p * ufl.div(v) - q * ufl.div(u)) * ufl.dx
-    mass = ufl.inner(u, v) * ufl.dx
-    assert_raises_everywhere(
-        ValueError, "singular.*Stokes", lambda: dr.System.from_forms(a, [], mass=mass)
-    )
-
-
 def test_bad_forms_are_refused():
     model = standard(square(COMM, 2))
     V, other = model.V, fem.functionspace(model.V.mesh, ("Lagrange", 2))

@@ -214,7 +214,7 @@ FAULTS = {
     "B: it contains NaN": partial(write_npz, B=B * np.nan),
     "A.mtx: it contains NaN or Inf": partial(write_folder, A=HEADER + b"6 6 1\n1 1 inf\n"),
     "C must have 6 columns": partial(write_mat, C=C.T),
-    "mass is singular": partial(write_mat, E=0 * E),
+    "mass is zero": partial(write_mat, E=0 * E),
     "(?#mixed signs)indefinite": partial(write_mat, E=np.diag([-1.0, -1, -1, -1, -1, 1])),
     "(?#negative diagonal)indefinite": partial(write_mat, E=np.eye(6) - 2),
     "A: it is a sparse matrix without its shape": partial(

@@ -3,13 +3,15 @@
 import math
 import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+from mpi4py import MPI
 
 import numpy as np
 import scipy.linalg as la
 
 import dolfinx_riccati as dr
-from support import exact
+from support import descriptor, exact
 from support.dense import Dense, definite, rod
 
 
@@ -192,6 +194,14 @@ class Case:
     benign: Dense
     scale: np.ndarray
     options: dict
+    #: "regular", "index 1", "index 2", "skew mass" or "penalty rows".
+    form: str = "regular"
+
+    def written(self):
+        """Return the problem as the solver gets it, and the map from the states of `dense`."""
+        make = {"index 1": descriptor.index_1, "index 2": descriptor.index_2}.get(self.form)
+        random = np.random.default_rng(len(self.scale))
+        return make(random, self.dense) if make else (self.dense, np.eye(len(self.scale)))
 
     @property
     def dense(self):
@@ -202,25 +212,23 @@ class Case:
         cost += "".join(
             f", {x}" for x in ("D", "N", "target") if getattr(self.benign, x) is not None
         )
-        return f"{self.kind}, n {len(self.scale)}, T {self.benign.T:.3g}, {cost}, {self.options}"
+        plant = f"{self.kind}, {self.form}, n {len(self.scale)}"
+        return f"{plant}, T {self.benign.T:.3g}, {cost}, {self.options}"
 
     def references(self):
         """Return one exact reference, or two whose difference shows their error."""
-        try:
-            return self._references()
-        except ZeroDivisionError:  # a splitting lets P outgrow even the usual number of bits
-            with exact.flint.ctx.workprec(16 * exact.flint.ctx.prec):
-                return self._references()
-
-    def _references(self):
         ways = [exact.Arb] if self.size == "small" else [exact.Double(0.4), exact.Double(0.1)]
         scheme = self.benign.T, self.options.get("method", "exact"), self.options.get("steps")
         d, scale = self.benign, self.scale
         if d.target is not None:
             d, scale = _with_constant_state(d), np.append(scale, 1.0)
+        S = np.diag(scale)
+        if self.form == "penalty rows":
+            ends = [0, len(self.scale) - 1]
+            d, S = descriptor.without_rows(d, ends, d.B[ends] / -d.A[ends, ends][:, None])
         return [
             {
-                s: (X * scale * scale[:, None], (K * scale)[:, : len(self.scale)])
+                s: (S.T @ X @ S, (K @ S)[:, : len(self.scale)])
                 for s, (X, K) in exact.Reference(d, way).follow(*scheme).items()
             }
             for way in ways
@@ -256,7 +264,34 @@ def case(seed):
         scale = 2.0 ** np.round(random.uniform(-1, 1, n) * random.uniform(7, 20))
     if random.random() < 0.25:
         d = _with_further_terms(random, d)
-    return Case(KINDS[kind].__name__, size, d, scale, options)
+    if "method" in options and _split_growth(d) > 20 * options["steps"]:
+        options = {name: options[name] for name in options.keys() & {"rtol", "max_basis"}}
+    made = Case(KINDS[kind].__name__, size, d, scale, dict(sorted(options.items())))
+    return _in_a_form(random, made)
+
+
+def _split_growth(d):
+    """Return T times the growth rate that a cross term gives the linear part of a splitting."""
+    if d.D is None and d.N is None:
+        return 0.0
+    return la.eigvals(d.without_cross_terms().A, d.M).real.max() * d.T
+
+
+def _in_a_form(random, made):
+    """Write three in ten of the plants with a mass that is singular or not symmetric."""
+    d = made.benign
+    if made.kind == "penalty" and d.system(comm=MPI.COMM_SELF).dofs < len(d.M):
+        return replace(made, form="penalty rows")
+    if made.kind == "penalty" or "engine" in made.options or random.random() > 0.3:
+        return made
+    forms = ["index 1", *["index 2"] * 2 * int(np.count_nonzero(d.M) == len(d.M))]
+    form = str(
+        random.choice(forms + ["skew mass"] * (made.size == "small" and made.kind != "units"))
+    )
+    if form == "skew mass":
+        skew = np.diag(random.uniform(-0.5, 0.5, len(d.M) - 1) * np.diag(d.M)[1:], 1)
+        d = d.but(M=d.M + skew - skew.T)
+    return replace(made, benign=d, form=form)
 
 
 @dataclass
@@ -271,7 +306,7 @@ class Report:
 
 def _errors(dense, found, expected, times):
     """Return the relative errors of P and of the worst gain, in the norm of the mass."""
-    root = la.inv(la.cholesky(dense.M))
+    root = la.inv(la.cholesky((dense.M + dense.M.T) / 2))
     norms = [
         [
             max(la.norm(root.T @ table[s][0][: len(root), : len(root)] @ root, 2) for s in over),
@@ -291,13 +326,14 @@ def _errors(dense, found, expected, times):
 def trial(case, references, comm, **changes):
     """Solve a case, and judge P, each gain and a least cost against the references."""
     d, options, (expected, *other) = case.dense, case.options | changes, references
-    problem, rtol, whole_state = d.problem(d.system(comm=comm)), options["rtol"], d.Q is not None
+    (given, Z), rtol, whole_state = case.written(), options["rtol"], d.Q is not None
+    problem, MZ = given.problem(given.system(comm=comm)), (given.M + given.M.T) / 2 @ Z
     x0, end = np.cos(np.arange(len(d.M))), max(expected)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             solution = problem.solve(**options)
-            cost = solution.cost(x0) if whole_state else None
+            cost = solution.cost(Z @ x0) if whole_state else None
         except dr.ConvergenceError as error:
             return Report("refused", message=str(error))
     controller, found = solution.controller(), {}
@@ -306,8 +342,8 @@ def trial(case, references, comm, **changes):
         X, K = expected[s]
         # Between grid points, the stepwise engine's controller interpolates.
         if options.get("engine") != "stepwise" or not 0 < s < d.T / options["steps"] / 2:
-            K = controller.gain(d.T - s if math.isfinite(s) else 0.0)
-        found[s] = X if whole_state else d.M @ solution.at(s).to_dense() @ d.M, K
+            K = controller.gain(d.T - s if math.isfinite(s) else 0.0) @ Z
+        found[s] = X if whole_state else MZ.T @ solution.at(s).to_dense() @ MZ, K
     errors = _errors(d, found, expected, times)
     if whole_state:
         X, x0 = expected[end][0], x0 if d.target is None else np.append(x0, 1.0)
