@@ -1,5 +1,6 @@
 """The pencil σM − A, with one factorisation or preconditioner for each pole σ."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -94,17 +95,24 @@ class Pencil:
         """Free every solver."""
         for pole in list(self._solvers):
             self._free(pole)
+        if (couplings := vars(self).pop("_couplings", None)) is not None:
+            couplings.destroy()
 
     def _pivots(self, pole: float) -> Array:
         """Estimate the pivots. Rows without mass get theirs from the rows eliminated before."""
         pivots = pole * blocks.diagonal(self.M) + np.abs(blocks.diagonal(self.A))
+        inverse = np.divide(1.0, pivots, out=np.zeros_like(pivots), where=~self._massless)
+        pivots = pivots + blocks.times(self._couplings, inverse)
+        inverse = np.divide(1.0, pivots, out=np.zeros_like(pivots), where=pivots > 0)
+        return np.where(pivots > 0, pivots, blocks.times(self._couplings, inverse))
+
+    @functools.cached_property
+    def _couplings(self) -> PETSc.Mat:
+        """|Aᵢⱼ Aⱼᵢ| in the rows without mass."""
         with blocks.temporary(partition.transposed(self.A)) as other:
-            rows = abs(blocks.local_rows(self.A).multiply(blocks.local_rows(other)))
-        with blocks.temporary(blocks.sparse(blocks.communicator(self.A), rows)) as products:
-            inverse = np.divide(1.0, pivots, out=np.zeros_like(pivots), where=~self._massless)
-            pivots = pivots + self._massless * blocks.times(products, inverse)
-            inverse = np.divide(1.0, pivots, out=np.zeros_like(pivots), where=pivots > 0)
-            return np.where(pivots > 0, pivots, blocks.times(products, inverse))
+            rows = blocks.scale_rows(blocks.local_rows(other), self._massless[:, 0].astype(float))
+        rows = abs(blocks.local_rows(self.A).multiply(rows))
+        return blocks.sparse(blocks.communicator(self.A), rows)
 
     def _free(self, pole: complex) -> None:
         solver = self._solvers.pop(pole)
@@ -115,7 +123,9 @@ class Pencil:
 def _real_form(real: PETSc.Mat, frequency: float, M: PETSc.Mat) -> PETSc.Mat:
     """Replace a matrix by the real one of twice the size that acts like real + i frequency M."""
     with blocks.temporary(real):
-        turn = frequency * np.array([[0.0, -1.0], [1.0, 0.0]])
-        rows = scipy.sparse.kron(blocks.local_rows(real), np.eye(2), "csr")
-        rows += scipy.sparse.kron(blocks.local_rows(M), turn, "csr")
-    return blocks.square(blocks.communicator(M), scipy.sparse.csr_array(rows))
+        rows = blocks.local_rows(real) + 1j * frequency * blocks.local_rows(M)
+    x, y = rows.data.real, rows.data.imag
+    entries = np.stack([x, -y, y, x], axis=1).reshape(-1, 2, 2), rows.indices, rows.indptr
+    pairs = scipy.sparse.bsr_array(entries, shape=(2 * rows.shape[0], 2 * rows.shape[1])).tocsr()
+    pairs.eliminate_zeros()
+    return blocks.square(blocks.communicator(M), pairs)

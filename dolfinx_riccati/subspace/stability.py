@@ -31,6 +31,9 @@ _STEPS, _GROWTH = 6, 0.2
 _MIN_SEARCH, _LONG_SEARCH = 16, 60
 # A stable mode has settled once it moves by less than this part of its distance from instability.
 _SETTLED, _ROUGHLY_SETTLED = 0.01, 0.25
+# Up to so many known modes get poles of their own, at this part of their growth rate from them, for
+# so many steps of inverse iteration.
+_FEW, _NEAR, _NEAR_STEPS = 6, 1e-3, 5
 
 
 class Modes(NamedTuple):
@@ -49,12 +52,11 @@ def growing_modes(task: Task, dynamics: Dynamics) -> tuple[Array, Array]:
     plant, cost, nothing = task.plant, task.cost, (dynamics.noise(0), np.zeros(0))
     if math.isfinite(cost.horizon) and dynamics.growth_bound() * cost.horizon <= _GROWTH_TIMES:
         return nothing
-    if not len(_unstable_modes(task, dynamics, 1).T):
+    if not len((first := _unstable_modes(task, dynamics, 1)).T):
         return nothing
-    # A block of this width finds every copy of an eigenvalue, or more than the inputs can hold.
-    direct = adjoint = _unstable_modes(task, dynamics, plant.inputs + 1)
+    direct = adjoint = _all_copies(task, dynamics, first.T)
     if not dynamics.symmetric:
-        adjoint = _unstable_modes(task, dynamics.adjoint, plant.inputs + 1)
+        adjoint = _all_copies(task, dynamics.adjoint, first.T)
     sight, rates = _sight(task, dynamics, direct.X), np.linalg.eigvals(direct.T).real
     if math.isinf(cost.horizon):
         reach = _overlap(dynamics, adjoint.X, plant.B.latest)
@@ -96,6 +98,39 @@ def _refuse_hidden(reach: dense_modes.Touch, sight: dense_modes.Touch, least: fl
             f"which sees {sight.size:.0e} of it, so the feedback would leave it unstable. Try "
             "another output, or a state_weight."
         ) from None
+
+
+def _all_copies(task: Task, dynamics: Dynamics, known: Array) -> Modes:
+    """Find every copy of the eigenvalues of `known`, or more than the inputs can hold.
+
+    A few that oscillate come quickly from poles next to them. Otherwise the search starts anew.
+    """
+    width = task.plant.inputs + 1
+    values = dynamics.comm.bcast(np.linalg.eigvals(known))
+    if (
+        len(values) <= _FEW
+        and task.settings.poles is None
+        and values.imag.all()
+        and values.real.min() > 0
+    ):
+        with dynamics.basis() as basis:
+            for value in values[values.imag > 0]:
+                block = dynamics.noise(width)
+                for _ in range(_NEAR_STEPS):
+                    w = dynamics.solve(value + _NEAR * value.real, block, growth.ARNOLDI_TOLERANCE)[
+                        1
+                    ]
+                    block = dynamics.mass.times(w.real / dynamics.state_norms(np.abs(w)))
+                basis.span(np.hstack([w.real, w.imag]))
+            A = ProjectedMatrix(dynamics, basis)()
+            T, U, count = dynamics.comm.bcast(_sorted_schur(A, values.real.min() / 2))
+            X = dynamics.basis(basis.combine(U[:, :count]))
+        missed = dynamics.load_norms(
+            growth.residual(dynamics, X, T[:count, :count], np.eye(count), True)
+        )
+        if count >= len(values) and missed.max() <= 0.01 * _HIDDEN * np.abs(values).max():
+            return Modes(X, T[:count, :count])
+    return _unstable_modes(task, dynamics, width)
 
 
 def _unstable_modes(task: Task, dynamics: Dynamics, width: int) -> Modes:
