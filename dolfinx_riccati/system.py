@@ -53,7 +53,8 @@ class System:
             inputs: The bᵢ, as linear forms or from `point`. A `DirichletBC` is a boundary input:
                 the boundary value is uᵢ times its value, added to what `bcs` prescribes there.
             outputs: The cⱼ, as linear forms or from `point`.
-            mass: The bilinear form m. Default: the L² inner product.
+            mass: The bilinear form m, which may leave out unknowns such as a pressure, or have a
+                skew part. Default: the L² inner product.
             bcs: Dirichlet conditions. Their values may be `time`, or be set by `update`.
             constraints: From `periodic`, a `dolfinx_mpc.MultiPointConstraint`, or a list of them.
             time: The `fem.Constant` that stands for the plant's time in the forms.
@@ -90,7 +91,7 @@ class System:
             A: An (n, n) matrix, or a function of the plant's time that returns one.
             B: An (n, m) matrix or a vector, or such a function.
             C: A (p, n) matrix or a vector, or such a function. Default: no outputs.
-            mass: M, symmetric positive definite. Default: the identity.
+            mass: M, positive definite but for rows and columns of zeros. Default: the identity.
             comm: The ranks to use. Default: those of a PETSc argument, or all.
             source: The vector f, or a function of the plant's time that returns it.
             feedthrough: The (p, m) array D, or such a function. Default: zero.

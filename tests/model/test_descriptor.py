@@ -2,9 +2,11 @@
 
 import functools
 import math
+import re
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 import pytest
 import scipy.linalg as la
@@ -14,10 +16,11 @@ from petsc4py import PETSc
 
 import dolfinx_riccati as dr
 from support import descriptor, exact, flows, models
-from support.common import COMM, assert_close, assert_raises_everywhere, data_file, once
+from support.common import COMM, ROOT, assert_close, assert_raises_everywhere, data_file, once
 from support.dense import Dense, definite, random_problem, rod
 
 core, slow = pytest.mark.core, pytest.mark.slow
+MANUAL = ROOT / "docs/cluster.md"
 
 PLANTS = {
     "Stokes": flows.flow,
@@ -107,7 +110,7 @@ def test_gains_are_free_of_divergence_to_rounding():
             fem.assemble_vector(fem.form(q * x * ufl.dx)) for x in (ufl.div(u), u[0].dx(0))
         )
         for vector in missed, terms:
-            vector.scatter_reverse(fem.assemble.la.InsertMode.add)
+            vector.scatter_reverse(dolfinx.la.InsertMode.add)
             vector.scatter_forward()
         largest = [COMM.allreduce(np.abs(x.array).max(), MPI.MAX) for x in (missed, terms)]
         assert largest[0] < 1e-13 * largest[1]
@@ -251,36 +254,19 @@ def test_what_a_flow_cannot_do_is_refused():
     refused(r"outputs\[0\] would depend on the time derivative", model)
 
 
-def field_split(schur):
-    """The recipe of docs/cluster.md."""
-    return {
-        "ksp_type": "fgmres",
-        "pc_type": "fieldsplit",
-        "pc_fieldsplit_detect_saddle_point": None,
-        "pc_fieldsplit_type": "schur",
-        "pc_fieldsplit_schur_fact_type": "upper",
-        "pc_fieldsplit_schur_precondition": "selfp",
-        "fieldsplit_0_ksp_type": "preonly",
-        "fieldsplit_0_pc_type": "gamg",
-        "fieldsplit_1_ksp_type": "preonly",
-        "fieldsplit_1_pc_type": schur,
-    }
-
-
 @slow
-def test_a_field_split_solves_a_flow_in_three_dimensions(monkeypatch):
-    def gains(**options):
+def test_the_field_split_of_the_manual_solves_a_flow_in_three_dimensions():
+    def control(**options):
         model = flows.flow(mesh.create_unit_cube(COMM, 4, 4, 4), wind=1.0, ends="enclosed")
         return model.problem().solve(rtol=1e-6, **options).controller()(0.0, start(model))
 
-    direct, database = gains(), PETSc.Options("constraint_riccati_")
-    for name, value in field_split("gamg").items():
-        database[name] = value
+    direct, names = control(), {}
+    exec(re.search(r"### Flows in 3D.*?```python(.*?)```", MANUAL.read_text(), re.DOTALL)[1], names)
     try:
-        assert_close(gains(petsc_options=field_split("gamg")), direct, 1e-5)
+        assert_close(control(petsc_options=names["field_split"]), direct, 1e-5)
     finally:
-        for name in field_split("gamg"):
-            del database[name]
+        for name in names["field_split"]:
+            del PETSc.Options("constraint_riccati_")[name]
 
 
 @slow
