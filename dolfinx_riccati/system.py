@@ -6,8 +6,9 @@ from mpi4py import MPI
 
 from numpy.typing import ArrayLike
 
-from dolfinx_riccati.fem import assembly
+from dolfinx_riccati.fem import assembly, second_order
 from dolfinx_riccati.fem.kinds import (
+    Bilinear,
     Columns,
     Constant,
     Constraints,
@@ -15,6 +16,7 @@ from dolfinx_riccati.fem.kinds import (
     EntityMaps,
     Form,
     Functional,
+    Functionals,
     FunctionSpace,
     Matrix,
     Varying,
@@ -22,13 +24,14 @@ from dolfinx_riccati.fem.kinds import (
 from dolfinx_riccati.linalg.parallel import one_thread, phase
 from dolfinx_riccati.model import matrices
 from dolfinx_riccati.model.plant import Plant
+from dolfinx_riccati.model.second_order import Arguments
 
 
 class System:
-    """The plant M x' = A x + B u + f, y = C x + D u. Made by `from_forms` or `from_matrices`."""
+    """The plant M x' = A x + B u + f, y = C x + D u. Made by one of its class methods."""
 
-    def __init__(self, plant: Plant) -> None:
-        self._plant = plant
+    def __init__(self, plant: Plant, energy_shift: float = 0.0) -> None:
+        self._plant, self._energy_shift = plant, energy_shift
 
     @classmethod
     def from_forms(
@@ -103,6 +106,45 @@ class System:
                 )
             )
 
+    @classmethod
+    def second_order(
+        cls,
+        stiffness: Bilinear,
+        inputs: Varying[Functionals],
+        outputs: Varying[Functionals] = (),
+        velocity_outputs: Varying[Functionals] = (),
+        mass: Bilinear | None = None,
+        damping: Bilinear | None = None,
+        bcs: Sequence[DirichletBC] = (),
+        constraints: Constraints | None = None,
+        source: Functional | Varying[Columns] | None = None,
+        *,
+        comm: MPI.Intracomm | None = None,
+    ) -> "System":
+        """Make M q'' + D q' + K q = B u + f from forms on one space, or from matrices. Collective.
+
+        It is the first-order plant of the state (q, q'), with the energy inner product
+        diag(K + ω² M, M) as its mass; see `energy_shift`. From matrices, states, gains and weights
+        are stacked, with all of q first. From forms, states and gains are pairs of functions, and
+        a function on the mixed element of the two, or a stacked array or Vec, is accepted too.
+
+        Args:
+            stiffness: K, as a bilinear form or an (n, n) matrix. It may have rigid modes.
+            inputs: The forces, as linear forms and points or as an (n, m) matrix.
+            outputs: The first entries of y, on q: linear forms and points, or a (p, n) matrix.
+            velocity_outputs: The other entries of y, on q', likewise.
+            mass: M, symmetric positive definite. Default: the L² product, or the identity.
+            damping: D, which need not be symmetric. Default: none.
+            bcs: Dirichlet conditions on q, for forms. There q' is zero.
+            constraints: As in `from_forms`. They hold for q and for q'.
+            source: The force f. With matrices it may be a function of the plant's time, and so
+                may the inputs and outputs.
+            comm: For matrices, the ranks to use. Default: those of a PETSc argument, or all.
+        """
+        with one_thread(), phase("Assemble"):
+            data = stiffness, inputs, outputs, velocity_outputs, mass, damping, source
+            return cls(*second_order.from_either(Arguments(*data), bcs, constraints, comm))
+
     def __repr__(self) -> str:
         varying = ", which varies with time" * bool(self._plant.varying() or self._plant.drivers)
         sizes = f"{self.dofs} unknowns, {self.inputs} inputs and {self.outputs} outputs"
@@ -132,3 +174,8 @@ class System:
     def function_space(self) -> FunctionSpace | None:
         """The DOLFINx space of the states, or None for a system from matrices."""
         return self._plant.space.function_space
+
+    @property
+    def energy_shift(self) -> float:
+        """The ω² in a second-order system's inner product. Zero if the stiffness is definite."""
+        return self._energy_shift

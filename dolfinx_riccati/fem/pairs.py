@@ -1,0 +1,136 @@
+"""States (q, q') of a second-order system, in each of the forms that a user may give them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+from ufl.algorithms import expand_derivatives
+
+from dolfinx_riccati.fem import cells
+from dolfinx_riccati.fem.forms import as_list
+from dolfinx_riccati.fem.space import FormSpace, _is_form
+from dolfinx_riccati.linalg import blocks, distribute
+from dolfinx_riccati.model.space import State
+from dolfinx_riccati.support import checks
+from dolfinx_riccati.support.arrays import Array, Indices
+
+
+def placed(form: ufl.Form, spaces: list[fem.FunctionSpace], *parts: int) -> ufl.Form:
+    """Return a form with its test function, and then its trial function, moved to these parts."""
+    moved = {
+        old: ufl.Argument(spaces[parts[old.number()]], old.number(), parts[old.number()])
+        for old in form.arguments()
+    }
+    return ufl.replace(expand_derivatives(form), moved)
+
+
+class PairSpace(FormSpace):
+    """The two parts q and q'. A user's arrays, vectors and matrices have all of q first."""
+
+    def __init__(self, space: FormSpace) -> None:
+        """Take over a space of two parts with the same numbering. Collective."""
+        vars(self).update(vars(space))
+        #: Where each rank's coefficients of q start, and their number.
+        self._half, self._n = self.layout // 2, int(self.layout[-1]) // 2
+
+    def values(self, x: State, name: str) -> Array:
+        """Return this rank's coefficients of a pair, of a mixed function or of a stacked array."""
+        if self._is_mixed(x):
+            return checks.array(self._mixed_values(x), name)
+        if isinstance(x, np.ndarray):
+            start, end = self._half[self.comm.rank : self.comm.rank + 2]
+            return checks.vector(x, 2 * self._n, name).reshape(2, -1)[:, start:end].ravel()
+        if not isinstance(x, list | tuple) or len(x) != 2:
+            raise TypeError(
+                f"{name} must be a state (q, q'): a pair of functions, a function on the mixed "
+                "element of the two, or a stacked array or Vec."
+            )
+        return super().values(x, name)
+
+    def _is_mixed(self, x: Any) -> bool:
+        if not isinstance(x, fem.Function):
+            return False
+        V, W = self._parts.spaces[0], x.function_space
+        element = W.ufl_element()
+        halves = element.is_mixed and list(element.sub_elements) == [V.ufl_element()] * 2
+        return bool(halves and W.mesh is V.mesh and not len(W.component()))
+
+    def _mixed_values(self, x: fem.Function) -> Array:
+        """Both spaces list the coefficients of a cell alike, and give them to the same rank."""
+        values = np.empty((2, self.owned // 2))
+        for i, half in enumerate(values):
+            fields = cells.fields(self._parts.spaces[0]), cells.fields(x.function_space.sub(i))
+            for mine, theirs in zip(*fields, strict=True):
+                own = mine.dofmap.list < len(half)
+                half[mine.dofmap.list[own]] = x.x.array[theirs.dofmap.list[own]]
+        return values.ravel()
+
+    def _is_one(self, x: Any) -> bool:
+        several = isinstance(x, list | tuple) and any(map(self._is_mixed, x))
+        return not several and super()._is_one(x)
+
+    def _interpolator(self, value: Any, name: str) -> Callable[[float], Array] | None:
+        return None if self._is_mixed(value) else super()._interpolator(value, name)
+
+    def column(self, x: State, name: str) -> Array:
+        """Return a state's checked coefficients as a block."""
+        return self._stacked(x, name) if isinstance(x, PETSc.Vec) else super().column(x, name)
+
+    def pair(self, dual: Array, x: State, name: str) -> Array:
+        """Return dualᵀ x."""
+        if isinstance(x, PETSc.Vec):
+            return blocks.inner(self.comm, dual, self._stacked(x, name))[:, 0]
+        return super().pair(dual, x, name)
+
+    def gather(self, block: Array) -> Array:
+        """Return all rows of a block on every rank, those of q first."""
+        upper, lower = np.split(block, 2)
+        return np.concatenate([super().gather(upper), super().gather(lower)])
+
+    def functionals(self, value: Any, name: str) -> Array:
+        """Return the block of linear forms and points, or of the rows of a stacked matrix."""
+        if any(map(_is_form, as_list(value))):
+            return super().functionals([self._numbered(item) for item in as_list(value)], name)
+        return self._stacked(value, name, transposed=True)
+
+    def _columns(self, value: Any, name: str) -> Array:
+        if any(map(_is_form, as_list(value))):
+            return super()._columns([self._numbered(item) for item in as_list(value)], name)
+        return self._stacked(value, name)
+
+    def matrix(self, value: Any, name: str) -> PETSc.Mat:
+        """Return a weight given as a bilinear form or as a stacked matrix."""
+        if _is_form(value):
+            return super().matrix(self._numbered(value), name)
+        with blocks.temporary(super().matrix(value, name)) as stacked:
+            rows = blocks.local_rows(stacked)
+        entries = rows.data, self._joint(rows.indices), rows.indptr
+        halves = self._halves(scipy.sparse.csr_array(entries, rows.shape))
+        return blocks.square(self.comm, scipy.sparse.csr_array(scipy.sparse.vstack(halves, "csr")))
+
+    def _numbered(self, form: Any) -> Any:
+        """Let a form on the space of q alone, or on that of q', act on that part."""
+        if not isinstance(form, ufl.Form) or any(a.part() is not None for a in form.arguments()):
+            return form
+        held = [self._parts.holding(a.ufl_function_space()) for a in form.arguments()]
+        parts = [part for part in held if part is not None]
+        return placed(form, self._parts.spaces, *parts) if held and parts == held else form
+
+    def _stacked(self, value: Any, name: str, *, transposed: bool = False) -> Array:
+        block = distribute.columns(self.comm, value, self.layout, name, transposed=transposed)
+        return np.vstack(self._halves(block))
+
+    def _halves(self, rows: Any) -> list[Any]:
+        """Send distributed rows of stacked data to the owners of their coefficients."""
+        cut = np.clip(self._n - self.layout[self.comm.rank], 0, self.owned)
+        return [blocks.redistribute(self.comm, x, self._half) for x in (rows[:cut], rows[cut:])]
+
+    def _joint(self, stacked: Indices) -> Indices:
+        """Return the joint numbers of coefficients, from their places in stacked data."""
+        numbers = stacked.astype(np.int64) % self._n
+        q, v = (self._parts.joint(part, numbers) for part in (0, 1))
+        return np.where(stacked < self._n, q, v)

@@ -1,0 +1,149 @@
+"""Second-order plants given as weak forms, as first-order ones in the energy inner product."""
+
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import fem
+
+from dolfinx_riccati.fem import assembly
+from dolfinx_riccati.fem import constraints as constraining
+from dolfinx_riccati.fem.clock import Clock
+from dolfinx_riccati.fem.constraints import Constraint
+from dolfinx_riccati.fem.forms import Assembler, _is_zero, as_list, spaces_of, split
+from dolfinx_riccati.fem.pairs import PairSpace, placed
+from dolfinx_riccati.fem.parts import Parts, same_numbering
+from dolfinx_riccati.fem.points import Point
+from dolfinx_riccati.fem.space import FormSpace, _is_form
+from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg.parallel import private, together
+from dolfinx_riccati.model import second_order
+from dolfinx_riccati.model.energy import energy_shift, symmetric_part
+from dolfinx_riccati.model.plant import Plant
+from dolfinx_riccati.model.second_order import Arguments
+
+_Q, _VELOCITY = 0, 1
+
+
+def from_either(given: Arguments, bcs: Any, constraints: Any, comm: Any) -> tuple[Plant, float]:
+    """Return the plant of forms or of matrices, and the ω² of its inner product. Collective."""
+    if _is_form(given.stiffness) or isinstance(given.stiffness, fem.Form):
+        if comm is not None:
+            raise ValueError("comm is for matrices; forms are assembled on their mesh's ranks.")
+        return from_forms(given, as_list(bcs), as_list(constraints))
+    if as_list(bcs) or as_list(constraints):
+        raise ValueError(
+            "bcs and constraints need forms. Remove the fixed rows and columns from the matrices."
+        )
+    return second_order.from_matrices(given, comm)
+
+
+def from_forms(given: Arguments, bcs: list[Any], constraints: list[Any]) -> tuple[Plant, float]:
+    """Return the first-order plant of (q, v), and ω². Collective.
+
+    With s = (k + kᵀ)/2 + ω² m, its equations are s(q', ·) = s(v, ·) and
+    m(v', ·) + d(v, ·) + k(q, ·) = Σ uᵢ bᵢ + f.
+    """
+    k, V = given.stiffness, _space_of(given.stiffness)
+    parts, spaces = Parts(private(V.mesh.comm), [V]), [V, V.clone()]
+    m = given.mass
+    if m is None:
+        m = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx(domain=V.mesh)
+
+    def bilinear(form: Any, name: str, test: int, trial: int) -> ufl.Form:
+        _require_on(V, form, 2, name)
+        return placed(form, spaces, test, trial)
+
+    def linear(items: Any, name: str, part: int) -> list[Any]:
+        listed = enumerate(as_list(items))
+        return [_functional(parts, spaces, item, f"{name}[{j}]", part) for j, item in listed]
+
+    with together(parts.comm):
+        forces = bilinear(k, "stiffness", _VELOCITY, _Q)
+        if given.damping is not None and not _is_zero(given.damping):
+            forces += bilinear(given.damping, "damping", _VELOCITY, _VELOCITY)
+        inertia = bilinear(m, "mass", _VELOCITY, _VELOCITY)
+        inputs = linear(given.inputs, "inputs", _VELOCITY)
+        outputs = linear(given.outputs, "outputs", _Q)
+        outputs += linear(given.velocity_outputs, "velocity_outputs", _VELOCITY)
+        source = given.source
+        if source is not None:
+            source = _functional(parts, spaces, source, "source", _VELOCITY)
+        ties = [constraining._checked(parts, item) for item in constraints if item is not None]
+    fixed = constraining.dirichlet(parts, bcs)[0]
+    s, shift = _energy(parts, k, m, fixed, ties)
+    # The velocity of a fixed node is tied to nothing. That comes first, to override other ties.
+    nodes = np.flatnonzero(fixed)
+    at_rest = Constraint(V, nodes, scipy.sparse.csr_array((len(nodes), parts.layout[-1])))
+    both = [replace(tie, V=V) for tie in ties]
+    both += [replace(tie, V=spaces[_VELOCITY]) for tie in (at_rest, *ties)]
+    a, mass = forces - placed(s, spaces, _Q, _VELOCITY), placed(s, spaces, _Q, _Q) + inertia
+    plant = assembly.from_forms(
+        assembly.Arguments(a, inputs, outputs, mass, bcs, both, None, source, None, None, None)
+    )
+    return replace(plant, space=PairSpace(cast(FormSpace, plant.space))), shift
+
+
+def _space_of(stiffness: Any) -> fem.FunctionSpace:
+    split(stiffness, 2, "stiffness")
+    if any(argument.part() is not None for argument in stiffness.arguments()):
+        raise ValueError(
+            "The forms of a second-order system must be on one function space. Use a mixed "
+            "element in the place of a MixedFunctionSpace."
+        )
+    V = spaces_of(stiffness)[0]
+    if V.mesh.geometry.x.dtype != np.float64:
+        raise ValueError("The mesh must have coordinates in double precision.")
+    return V
+
+
+def _require_on(V: fem.FunctionSpace, form: Any, arity: int, name: str) -> None:
+    split(form, arity, name)
+    for argument in form.arguments():
+        if argument.part() is not None or not same_numbering(V, argument.ufl_function_space()):
+            raise _foreign(name)
+
+
+def _foreign(name: str) -> ValueError:
+    return ValueError(f"{name} is on a different function space than stiffness's test function.")
+
+
+def _functional(
+    parts: Parts, spaces: list[fem.FunctionSpace], item: Any, name: str, part: int
+) -> Any:
+    """Return a linear form or a point on the space of q, moved to a part of the state."""
+    if isinstance(item, fem.DirichletBC):
+        raise ValueError(
+            f"{name} is a DirichletBC, which a second-order system cannot take: the velocity of "
+            "a moved boundary would be u', which is not in the state. Use a force on the "
+            "boundary, or move the far end of a spring that holds it."
+        )
+    if isinstance(item, Point):
+        if parts.holding(item.V) is None:
+            raise _foreign(name)
+        return replace(item, V=spaces[part])
+    if _is_zero(item):
+        return item
+    _require_on(spaces[_Q], item, 1, name)
+    return placed(item, spaces, part)
+
+
+def _energy(
+    parts: Parts, k: ufl.Form, m: ufl.Form, fixed: Any, ties: list[Constraint]
+) -> tuple[ufl.Form, float]:
+    """Return the form s = (k + kᵀ)/2 + ω² m, which is definite on the free unknowns, and ω²."""
+    assembler = Assembler(parts, Clock(parts.comm, None, None), None)
+    elimination = constraining.eliminate(parts, fixed, ties)
+    K, M = (
+        assembler.matrix(assembler.compile(form, 2, name), name)
+        for form, name in ((k, "stiffness"), (m, "mass"))
+    )
+    s = k if blocks.is_symmetric(K) else 0.5 * (k + ufl.adjoint(k))
+    if elimination is not None:
+        with blocks.temporary(K, M, elimination.K, elimination.T):
+            K, M = K.ptap(elimination.K), M.ptap(elimination.K)
+    with blocks.temporary(K, M, symmetric_part(K)) as (_, _, elastic):
+        shift = energy_shift(elastic, M)
+    return (s + fem.Constant(parts.spaces[0].mesh, shift) * m if shift else s), shift

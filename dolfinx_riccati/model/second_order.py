@@ -1,0 +1,145 @@
+"""Second-order plants given as matrices, as first-order ones in the energy inner product.
+
+    ⎡S  0⎤ ⎡q ⎤'   ⎡ 0   S⎤ ⎡q ⎤   ⎡   0   ⎤
+    ⎣0  M⎦ ⎣q'⎦  = ⎣−K  −D⎦ ⎣q'⎦ + ⎣B u + f⎦
+
+The rows are numbered as they stand here on any number of ranks, so stacked data need no reordering.
+"""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
+
+from dolfinx_riccati.linalg import blocks, distribute
+from dolfinx_riccati.linalg.parallel import private, together
+from dolfinx_riccati.model import matrices
+from dolfinx_riccati.model.energy import energy_shift, symmetric_part
+from dolfinx_riccati.model.plant import Plant
+from dolfinx_riccati.support.arrays import Array, Indices
+from dolfinx_riccati.support.checks import is_function
+
+
+class Arguments(NamedTuple):
+    """The arguments of `System.second_order` that forms and matrices share."""
+
+    stiffness: Any
+    inputs: Any
+    outputs: Any
+    velocity_outputs: Any
+    mass: Any
+    damping: Any
+    source: Any
+
+
+def from_matrices(
+    given: Arguments, comm: MPI.Intracomm | None, feedthrough: Any = None
+) -> tuple[Plant, float]:
+    """Return the first-order plant, and the ω² of its inner product. Collective."""
+    comm = _communicator(given, comm)
+    squares = {"stiffness": given.stiffness, "mass": given.mass, "damping": given.damping}
+    for name, value in squares.items():
+        if is_function(value):
+            raise ValueError(f"{name} cannot depend on time in a second-order system.")
+    stack = _Stack(comm, distribute.layout_of(comm, given.stiffness, "stiffness"))
+    if not stack.n:
+        raise ValueError("stiffness is empty; the system has no unknowns.")
+
+    def loads(name: str) -> Any:
+        def stacked(value: Any) -> list[PETSc.Vec]:
+            block = distribute.columns(comm, value, stack.half, name)
+            if name == "source" and block.shape[1] != 1:
+                raise ValueError(f"source must be one vector, of shape ({stack.n},).")
+            return stack.vectors(0 * block, block)
+
+        return _mapped(comm, stacked, getattr(given, name))
+
+    def sensors(*values: Any) -> list[PETSc.Vec]:
+        on_q, on_v = (
+            distribute.columns(comm, [] if x is None else x, stack.half, name, transposed=True)
+            for x, name in zip(values, ("outputs", "velocity_outputs"), strict=True)
+        )
+        return stack.vectors(np.hstack([on_q, 0 * on_v]), np.hstack([0 * on_q, on_v]))
+
+    B, C = loads("inputs"), _mapped(comm, sensors, given.outputs, given.velocity_outputs)
+    source = None if given.source is None else loads("source")
+    A, mass, shift = _first_order(given, stack)
+    with blocks.temporary(A, mass):
+        return matrices.from_matrices(A, B, C, mass, comm, source, feedthrough), shift
+
+
+class _Stack:
+    """Puts distributed rows for q above those for q'. They are shared out as PETSc would."""
+
+    def __init__(self, comm: MPI.Intracomm, half: Indices) -> None:
+        self.comm, self.half, self.n = comm, half, int(half[-1])
+        share, extra = divmod(2 * self.n, comm.size)
+        self._layout = blocks.offsets(comm, share + (comm.rank < extra))
+
+    def _moved(self, upper: Any, lower: Any) -> list[Any]:
+        return [
+            blocks.redistribute(self.comm, rows, np.clip(self._layout - start, 0, self.n))
+            for rows, start in ((upper, 0), (lower, self.n))
+        ]
+
+    def matrix(self, upper: list[Any], lower: list[Any]) -> PETSc.Mat:
+        """Return the matrix of two rows of two sparse blocks."""
+        stripes = (scipy.sparse.csr_array(scipy.sparse.hstack(row)) for row in (upper, lower))
+        rows = scipy.sparse.vstack(self._moved(*stripes), "csr")
+        return blocks.square(self.comm, scipy.sparse.csr_array(rows))
+
+    def vectors(self, upper: Array, lower: Array) -> list[PETSc.Vec]:
+        """Return the columns of one block above another."""
+        block = np.vstack(self._moved(upper, lower))
+        size = len(block), 2 * self.n
+        return [PETSc.Vec().createWithArray(x.copy(), size, comm=self.comm) for x in block.T]
+
+
+def _first_order(given: Arguments, stack: _Stack) -> tuple[PETSc.Mat, PETSc.Mat, float]:
+    """Return A, the matrix of the inner product, and ω²."""
+    comm, layout = stack.comm, stack.half
+    start, end = layout[comm.rank : comm.rank + 2]
+    zero = scipy.sparse.csr_array((end - start, stack.n))
+    own = np.arange(end - start)
+    identity = scipy.sparse.csr_array((np.ones(len(own)), (own, own + start)), zero.shape)
+    with contextlib.ExitStack() as owner:
+
+        def matrix(name: str, default: Any = None) -> PETSc.Mat:
+            if (value := getattr(given, name)) is None and default is not None:
+                return owner.enter_context(blocks.temporary(blocks.square(comm, default)))
+            made = distribute.square_matrix(comm, value, layout, name)
+            return owner.enter_context(blocks.temporary(made))
+
+        stiffness, mass = matrix("stiffness"), matrix("mass", identity)
+        K, M, D = map(blocks.local_rows, (stiffness, mass, matrix("damping", zero)))
+        with blocks.temporary(symmetric_part(stiffness)) as elastic:
+            shift = energy_shift(elastic, mass)
+            S = blocks.local_rows(elastic) + shift * M
+    return stack.matrix([zero, S], [-K, -D]), stack.matrix([S, zero], [zero, M]), shift
+
+
+def _mapped(comm: MPI.Intracomm, convert: Callable[..., Any], *values: Any) -> Any:
+    """Convert some data, or return the function of time that does if any of them is one."""
+
+    def at(t: float) -> Any:
+        with together(comm):
+            now = [value(t) if is_function(value) else value for value in values]
+        return convert(*now)
+
+    return at if any(map(is_function, values)) else at(0.0)
+
+
+def _communicator(given: Arguments, comm: Any) -> MPI.Intracomm:
+    if comm is None:
+        distributed = [x for x in given if isinstance(x, PETSc.Object)]
+        comm = blocks.communicator(distributed[0]) if distributed else MPI.COMM_WORLD
+    if isinstance(comm, PETSc.Comm):
+        comm = comm.tompi4py()
+    if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
+        raise TypeError("comm must be an mpi4py communicator that this rank belongs to.")
+    return private(comm)
