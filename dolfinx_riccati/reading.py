@@ -5,12 +5,14 @@ import os
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
 from dolfinx_riccati.fem.kinds import Signal
 from dolfinx_riccati.io.roles import blamed, read_matrices
-from dolfinx_riccati.linalg.parallel import private, together
+from dolfinx_riccati.linalg.parallel import one_thread, phase, private, together
+from dolfinx_riccati.model import second_order
 from dolfinx_riccati.problem import RiccatiProblem
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.system import System
@@ -27,15 +29,16 @@ def read_problem(
 ) -> RiccatiProblem:
     """Read M x' = A x + B u, y = C x + D u, and an optional terminal factor G. Collective.
 
-    If M is negative definite, M, A and B are negated, which is the same system.
+    If M is negative definite, M, A and B are negated, which is the same system. A file with K
+    and no A holds M q'' + damping q' + K q = B u, as for `System.second_order`.
 
     Args:
         path: A .mat, .npz or HDF5 file, or a folder of Matrix Market or PETSc binary files.
         horizon: T, or `math.inf`.
         control_weight: R as for `RiccatiProblem`, or the name of a matrix in the file.
         output_weight: W, likewise.
-        names: Other names for "A", "B", "C", "mass", "G" or "D"; None leaves a matrix out.
-            {"C": "B"} means C = Bᵀ.
+        names: Other names for "A", "B", "C", "mass", "G" or "D", and for "K", "damping" or
+            the velocity outputs "Cv"; None leaves a matrix out. {"C": "B"} means C = Bᵀ.
         comm: The ranks to use. Each of them reads the file.
 
     Raises:
@@ -59,10 +62,19 @@ def read_problem(
             raise ValueError("an infinite horizon has no terminal cost; leave G out (--G none)")
         if "mass" in triangles:  # it might pass for a mass that is meant not to be symmetric
             raise ValueError(f"The mass is not symmetric. Note that {_one_triangle(triangles)}")
-        system = System.from_matrices(
+        system = _system(matrices, comm)
+    return RiccatiProblem(system, horizon, data.get("G"), data["R"], data["W"])
+
+
+def _system(data: Mapping[str, Any], comm: MPI.Intracomm) -> System:
+    if "A" in data:
+        return System.from_matrices(
             data["A"], data["B"], data["C"], data.get("mass"), comm, feedthrough=data.get("D")
         )
-    return RiccatiProblem(system, horizon, data.get("G"), data["R"], data["W"])
+    roles = "K", "B", "C", "Cv", "mass", "damping"
+    given = second_order.Arguments._make([*map(data.get, roles), None])
+    with one_thread(), phase("Assemble"):
+        return System(*second_order.from_matrices(given, comm, data.get("D")))
 
 
 def _one_triangle(files: Mapping[str, str]) -> str:

@@ -73,6 +73,13 @@ def parser() -> argparse.ArgumentParser:
         absent = "" if role in ("A", "B", "C") else ", or none to leave it out"
         absent = ", or that of B for its transpose" if role == "C" else absent
         solve.add_argument(f"--{role}", metavar="NAME", help=f"the name of {role} in FILE{absent}")
+    for role, meaning in (
+        ("K", "the stiffness"),
+        ("damping", "the damping, or none"),
+        ("Cv", "the outputs on the velocity, or none"),
+    ):
+        meaning = f"for a second-order system, the name in FILE of {meaning}"
+        solve.add_argument(f"--{role}", metavar="NAME", help=meaning)
     solve.add_argument(
         "--samples",
         type=int,

@@ -15,7 +15,7 @@ from dolfinx import fem
 from dolfinx_riccati import examples
 from dolfinx_riccati.examples import figures
 from dolfinx_riccati.examples.report import spectrum
-from dolfinx_riccati.io.roles import ROLES
+from dolfinx_riccati.io.roles import ALL_ROLES
 from dolfinx_riccati.linalg.parallel import on_root, private
 from dolfinx_riccati.problem import RiccatiProblem
 from dolfinx_riccati.reading import read_problem
@@ -42,7 +42,7 @@ def heat(args: Namespace) -> Summary:
 
 def solve(args: Namespace) -> Summary:
     """Solve a problem from matrix files."""
-    given = {role: getattr(args, role) for role in ROLES if getattr(args, role) is not None}
+    given = {role: getattr(args, role) for role in ALL_ROLES if getattr(args, role) is not None}
     problem = read_problem(
         args.file,
         args.horizon,

@@ -1,7 +1,8 @@
 """Find the matrix that plays each part in a file, and check its shape."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,12 @@ from dolfinx_riccati.support import checks
 
 #: The part that each matrix plays, and the names it has unless the user says otherwise.
 ROLES = {"A": "A", "B": "B", "C": "C", "mass": "EM", "G": "G", "D": "D"}
+#: The further parts in M q'' + damping q' + K q = B u, whose outputs are C q and then Cv q'.
+SECOND_ORDER_ROLES = ("K", "damping", "Cv")
+ALL_ROLES = (*ROLES, *SECOND_ORDER_ROLES)
+
+_SQUARE = ("A", "K", "mass", "damping")
+_USUAL_NAMES = {"K": ("K",), "mass": ("M",), "C": ("C", "CP"), "Cv": ("CV",), "damping": ("E",)}
 
 
 def read_matrices(
@@ -23,19 +30,23 @@ def read_matrices(
 
     The second result has, by role, the names of the files that may hold just one triangle.
     """
-    if unknown := set(names) - set(ROLES):
-        raise ValueError(f"names has the key {unknown.pop()!r}; the keys are {', '.join(ROLES)}.")
+    if unknown := set(names) - set(ALL_ROLES):
+        keys = ", ".join(ALL_ROLES)
+        raise ValueError(f"names has the key {unknown.pop()!r}; the keys are {keys}.")
     path.stat()
     with contextlib.ExitStack() as stack:
         with blamed(str(path)):
             found = sources.variables(path, stack)
-            chosen = {role: _choose(found, role, names) for role in ROLES}
+            if _is_second_order(found, names):
+                chosen = _second_order_roles(found, names)
+            else:
+                chosen = {role: _choose(found, role, names) for role in ROLES}
             chosen |= {role: _choose(found, role, weights) for role in weights}
         present = {role: item for role, item in chosen.items() if item is not None}
         data = _read(path, present)
     triangles: dict[str, str] = {
         role: present[role].origin
-        for role in ("A", "mass")
+        for role in _SQUARE
         if role in data
         and path.is_dir()
         and sources.is_petsc(path / present[role].origin)
@@ -58,42 +69,130 @@ def blamed(place: str, kind: type[Exception] = Exception) -> Iterator[None]:
         raise ValueError(f"{place}: {cause}.") from None
 
 
-def _choose(found: list[Variable], role: str, names: Mapping[str, str | None]) -> Variable | None:
+def _called(found: list[Variable], *usual: str) -> list[Variable]:
+    return [item for item in found if item.names[0].upper() in usual]
+
+
+def _is_second_order(found: list[Variable], names: Mapping[str, str | None]) -> bool:
+    named = [role for role in SECOND_ORDER_ROLES if names.get(role) is not None]
+    if named and names.get("A") is not None:
+        raise ValueError(
+            f"--A is for a first-order system, and --{named[0]} for a second-order one"
+        )
+    first_order = names.get("A") is not None or "K" in names or _called(found, "A")
+    return bool(named or (_called(found, "K") and not first_order))
+
+
+def _second_order_roles(
+    found: list[Variable], names: Mapping[str, str | None]
+) -> dict[str, Variable | None]:
+    """Choose the matrices of a second-order system. Conventions differ, so doubt is an error."""
+    roles = [role for role in ALL_ROLES if role != "A"]
+    chosen = {role: _choose(found, role, names, (), required=False) for role in names}
+    rest = [item for item in found if item not in chosen.values()]
+    for role in (role for role in roles if role not in names):
+        usual = _USUAL_NAMES.get(role, (role,))
+        # What is named for one part has no other, but B also serves as the outputs.
+        chosen[role] = _choose(found if role == "B" else rest, role, {}, usual, required=False)
+    for role in "K", "B", "Cv" if chosen["Cv"] else "C":
+        if chosen[role] is None:
+            raise _missing(found, role, None)
+    if chosen["mass"] is None and "mass" not in names:
+        if spare := _called(rest, "E"):
+            raise ValueError(
+                f"it is ambiguous: is {spare[0].origin} the mass or the damping? Name the mass "
+                "with --mass, or say --mass none"
+            )
+        if not any(names.get(role) for role in SECOND_ORDER_ROLES):
+            raise ValueError(
+                "it holds K, but neither A nor M. Name A with --A, or for a second-order system "
+                "the mass with --mass, which may be none"
+            )
+    if chosen["C"] and chosen["Cv"] and "Cv" not in names:
+        raise ValueError(
+            "it is ambiguous: are the outputs on q and on q' separate, or added up? Read them "
+            f"as separate with --Cv {chosen['Cv'].origin}, or say --Cv none"
+        )
+    if "damping" not in names:
+        _find_damping(chosen, names)
+    return {role: chosen[role] for role in ("K", "B", "C", "Cv", "mass", "damping", "G", "D")}
+
+
+def _find_damping(chosen: dict[str, Variable | None], names: Mapping[str, str | None]) -> None:
+    """Tell by its shape whether D is the damping, and refuse a C that might be."""
+
+    def shape(role: str) -> tuple[int, ...]:
+        item = chosen[role]
+        return () if item is None else tuple(_matrix(_value(item, role)).shape)
+
+    square, D, E = shape("K"), chosen["D"], chosen["damping"]
+    if D is not None and "D" not in names and shape("D") == square:
+        if E is not None:
+            raise ValueError(
+                f"it is ambiguous: which of {D.origin} and {E.origin} is the damping? Name it "
+                "with --damping, and say --D none"
+            )
+        outputs = sum(math.prod(shape(role)) for role in ("C", "Cv") if chosen[role])
+        if shape("B") == square and outputs == math.prod(square):
+            raise ValueError(
+                f"it is ambiguous: is {D.origin} the damping or the feedthrough? Name it with "
+                "--damping or --D"
+            )
+        chosen["damping"], chosen["D"] = D, None
+    elif E is None and "C" not in names and shape("C") == square:
+        raise ValueError(
+            "it is ambiguous: is C, which is square, the output matrix or the damping? Name the "
+            "damping with --damping, which may be none"
+        )
+
+
+def _choose(
+    found: list[Variable],
+    role: str,
+    names: Mapping[str, str | None],
+    usual: Sequence[str] | None = None,
+    *,
+    required: bool = True,
+) -> Variable | None:
+    """Return the variable that the user names for a role, or else that with a usual name."""
     if role in names and (name := names[role]) is not None:
         matches = [item for item in found if item.origin == name]
         matches = matches or [item for item in found if name in item.names]
         matches = matches or [item for item in found if name.upper() in map(str.upper, item.names)]
     else:
-        letters = () if role in names else tuple(ROLES[role])
-        matches = [item for item in found if item.names[0].upper() in letters]
+        matches = [] if role in names else _called(found, *(usual or ROLES[role]))
     # What is no matrix gives way to one. Alone it is an error, lest a mass be dropped silently.
     matches = [item for item in matches if item.numeric] or matches
     if len(matches) > 1:
         candidates = " and ".join(item.origin for item in matches)
         what = "the mass" if role == "mass" else role
         raise ValueError(f"it is ambiguous: which of {candidates} is {what}? Name it with --{role}")
-    if not matches and (role in ("A", "B", "C") or names.get(role) is not None):
-        present = ", ".join(item.origin for item in found[:20]) or "nothing"
-        raise ValueError(
-            f"{names.get(role) or role} is missing; it holds {present}. Name it with --{role}"
-        )
+    if not matches and ((required and role in ("A", "B", "C")) or names.get(role) is not None):
+        raise _missing(found, role, names.get(role))
     return matches[0] if matches else None
+
+
+def _missing(found: list[Variable], role: str, name: str | None) -> ValueError:
+    present = ", ".join(item.origin for item in found[:20]) or "nothing"
+    return ValueError(f"{name or role} is missing; it holds {present}. Name it with --{role}")
 
 
 def _read(path: Path, chosen: dict[str, Variable]) -> dict[str, Any]:
     data: dict[str, Any] = {}
     for role, variable in chosen.items():
         # One matrix in both parts is B, unless the file itself calls it C.
-        if role == "C" and variable is chosen["B"] and variable.names[0].upper() != "C":
-            data["C"] = data["B"].T
+        if role in ("C", "Cv") and variable is chosen["B"] and variable.names[0].upper() != "C":
+            data[role] = data["B"].T
             continue
         with blamed(str(path / variable.origin) if path.is_dir() else f"{path}: {variable.origin}"):
             value = _matrix(_value(variable, role))
             if role == "D":
                 if abs(value).sum():  # a zero of any shape means none
-                    data["D"] = _feedthrough(value, (data["C"].shape[0], data["B"].shape[1]))
-            elif 0 not in value.shape or role in ("A", "B", "C"):  # MATLAB writes [] for "none"
-                data[role] = _oriented(value, role, data.get("A", value).shape[0])
+                    outputs = sum(data[name].shape[0] for name in ("C", "Cv") if name in data)
+                    data["D"] = _feedthrough(value, (outputs, data["B"].shape[1]))
+            elif 0 not in value.shape or role in ("A", "K", "B", "C"):  # MATLAB's [] is "none"
+                n = data.get("A", data.get("K", value)).shape[0]
+                data[role] = _oriented(value, role, 2 * n if role == "G" and "K" in data else n)
     return data
 
 
@@ -111,7 +210,7 @@ def _with_positive_mass(data: dict[str, Any]) -> dict[str, Any]:
     The diagonal of a definite matrix has its sign. The system checks that it is definite.
     """
     if "mass" in data and np.all(data["mass"].diagonal() < 0):
-        return data | {role: -data[role] for role in ("mass", "A", "B")}
+        return data | {role: -data[role] for role in (*_SQUARE, "B") if role in data}
     return data
 
 
@@ -119,7 +218,7 @@ def _value(variable: Variable, role: str) -> Any:
     try:
         return variable.read()
     except ValueError as error:
-        if not variable.numeric and role in ("mass", "G", "D"):
+        if not variable.numeric and role in ("mass", "damping", "Cv", "G", "D"):
             raise ValueError(f"{error}; leave it out with --{role} none") from None
         raise
 
@@ -137,9 +236,9 @@ def _matrix(value: Any) -> Any:
 def _oriented(value: Any, role: str, n: int) -> Any:
     """Check the shape against n, the size of A, and turn a vector the right way."""
     rows, columns = value.shape
-    if role in ("A", "mass") and (rows, columns) != (n, n):
+    if role in _SQUARE and (rows, columns) != (n, n):
         raise ValueError(f"its shape is {rows} x {columns}, but {role} must be {n} x {n}")
-    if role in ("B", "C", "G"):
+    if role in ("B", "C", "Cv", "G"):
         require_within_limits(value.shape)  # these are held dense
         axis = 0 if role == "B" else 1
         if value.shape[axis] == 1 and value.shape[1 - axis] == n:
