@@ -55,6 +55,10 @@ DEMOS = {
         "--cells 2 --steps 200",
         lambda out: costs_agree(out, 0.02) and float(out.split()[-1]) < 10,
     ),
+    "cantilever": (
+        "--cells 1 --steps 600",
+        lambda out: costs_agree(out, 0.02) and float(out.split()[-1]) < 0.01,
+    ),
     "unstable_reaction": (
         "--nx 6",
         lambda out: last_numbers(out)[0] > 1e3 > 0.1 > last_numbers(out)[1],
