@@ -19,8 +19,9 @@ from dolfinx_riccati.fem.points import Point
 from dolfinx_riccati.fem.space import FormSpace, _is_form
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import private, together
+from dolfinx_riccati.linalg.partition import symmetric_part
 from dolfinx_riccati.model import second_order
-from dolfinx_riccati.model.energy import energy_shift, symmetric_part
+from dolfinx_riccati.model.energy import energy_shift
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.second_order import Arguments
 

@@ -41,6 +41,13 @@ def transposed(matrix: PETSc.Mat) -> PETSc.Mat:
     return matrix.transpose(PETSc.Mat())
 
 
+def symmetric_part(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Return (matrix + matrixᵀ) / 2 as a new matrix."""
+    with blocks.temporary(transposed(matrix)) as other:
+        rows = (blocks.local_rows(matrix) + blocks.local_rows(other)) / 2
+    return blocks.square(blocks.communicator(matrix), rows)
+
+
 def joined(
     comm: MPI.Intracomm, counts: Sequence[int], grid: Mapping[tuple[int, int], PETSc.Mat]
 ) -> PETSc.Mat:

@@ -1,5 +1,6 @@
 """Linear solves through PETSc KSP whose residuals are checked."""
 
+import contextlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -18,6 +19,8 @@ _TINY = 1000
 # The solves with masses and weights do not listen to the options for σM − A.
 _OWN_OPTIONS = SolverOptions(prefix="mass_riccati_")
 _ROUGH = 1e-8
+# So many steps of conjugate gradients are tried on a mass, which is singular beyond this condition.
+_PATIENCE, _SINGULAR = 2000, 1e12
 #: A dense PETSc matrix is kept well within 32-bit indices.
 MAX_ENTRIES = 2**30
 
@@ -84,6 +87,11 @@ class LinearSolver:
                 self._ksp.solve(rhs, x)
         else:
             x.array[:] = self.solve(rhs.array_r[:, None], tolerance)[:, 0]
+
+    def negative_pivots(self) -> int:
+        """Return the number of negative pivots in a Cholesky factorisation that has been used."""
+        assert self._ksp is not None
+        return int(largest(self._comm, self._ksp.getPC().getFactorMatrix().getInertia()[0]))
 
     @phase("Factor")
     def _set_up(self) -> PETSc.KSP:
@@ -183,6 +191,23 @@ def definite_solve(matrix: PETSc.Mat, rhs: Array) -> Array:
         return solver.solve(rhs, _ROUGH)
 
 
+def is_definite(matrix: PETSc.Mat) -> bool:
+    """Tell whether a symmetric matrix is positive definite, by its pivots if need be. Collective.
+
+    The inner product of a slender structure is too ill-conditioned for conjugate gradients.
+    """
+    if (found := definiteness(matrix, _PATIENCE)) is not None:
+        return found
+    for recipe in [r for r in recipes.direct(matrix, True) if r["pc_type"] == "cholesky"]:
+        solver = LinearSolver(matrix, [{**recipe, "mat_mumps_icntl_13": 1}], _OWN_OPTIONS)
+        with blocks.temporary(solver), contextlib.suppress(SolverError):
+            scale, rhs = np.sqrt(blocks.diagonal(matrix)), blocks.noise(matrix)
+            both = np.hstack([rhs, scale * solver.solve(scale * rhs, _ROUGH)])
+            given, size = blocks.column_norms(blocks.communicator(matrix), both)
+            return not solver.negative_pivots() and bool(size < _SINGULAR * given)
+    return bool(definiteness(matrix, 10 * _PATIENCE))
+
+
 def definiteness(matrix: PETSc.Mat, iterations: int) -> bool | None:
     """Tell whether a symmetric matrix is positive definite, or None if undecided. Collective.
 
@@ -204,4 +229,4 @@ def definiteness(matrix: PETSc.Mat, iterations: int) -> bool | None:
     given, found = blocks.column_norms(comm, np.hstack([rhs, scale * x]))
     if reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
         return None
-    return bool(reason > 0 and found < 1e12 * given)
+    return bool(reason > 0 and found < _SINGULAR * given)

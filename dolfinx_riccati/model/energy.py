@@ -34,13 +34,6 @@ _POWERS = range(-100, 100)
 _OPTIONS, _TOLERANCE = SolverOptions(prefix="mass_riccati_"), 1e-10
 
 
-def symmetric_part(K: PETSc.Mat) -> PETSc.Mat:
-    """Return (K + Kᵀ)/2 as a new matrix. Collective."""
-    with blocks.temporary(K.transpose(PETSc.Mat())) as transpose:
-        rows = (blocks.local_rows(K) + blocks.local_rows(transpose)) / 2
-    return blocks.square(blocks.communicator(K), rows)
-
-
 def energy_shift(K: PETSc.Mat, M: PETSc.Mat) -> float:
     """Return an ω² that makes K + ω² M safely definite, for a symmetric K. Collective.
 

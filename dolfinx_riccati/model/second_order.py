@@ -18,8 +18,9 @@ from petsc4py import PETSc
 
 from dolfinx_riccati.linalg import blocks, distribute
 from dolfinx_riccati.linalg.parallel import private, together
+from dolfinx_riccati.linalg.partition import symmetric_part
 from dolfinx_riccati.model import matrices
-from dolfinx_riccati.model.energy import energy_shift, symmetric_part
+from dolfinx_riccati.model.energy import energy_shift
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.support.arrays import Array, Indices
 from dolfinx_riccati.support.checks import is_function

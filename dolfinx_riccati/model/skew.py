@@ -2,17 +2,9 @@
 
 from petsc4py import PETSc
 
-from dolfinx_riccati.linalg import blocks, partition
+from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.saddle import Inverse
 from dolfinx_riccati.support.arrays import Array
-
-
-def symmetric_part(matrix: PETSc.Mat) -> PETSc.Mat:
-    """Return (matrix + matrixᵀ) / 2. Collective."""
-    result = partition.transposed(matrix)
-    result.axpy(1.0, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-    result.scale(0.5)
-    return result
 
 
 class Skew:

@@ -16,8 +16,8 @@ from dolfinx_riccati.dense.wide import Matrix, rounded
 from dolfinx_riccati.linalg import blocks, distribute, partition
 from dolfinx_riccati.linalg.parallel import checked_total, largest, together
 from dolfinx_riccati.linalg.precise import wide_inner, wide_times
-from dolfinx_riccati.linalg.solvers import definiteness, mass_solve
-from dolfinx_riccati.model.skew import Skew, symmetric_part
+from dolfinx_riccati.linalg.solvers import is_definite, mass_solve
+from dolfinx_riccati.model.skew import Skew
 from dolfinx_riccati.model.terms import Driver, Term
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array, Indices
@@ -127,9 +127,9 @@ class Space(abc.ABC):
     def _require_definite_mass(self) -> None:
         full, E, symmetric = self.full_mass, self.M, blocks.is_symmetric(self.M)
         if not symmetric:
-            self.full_mass = symmetric_part(full)
+            self.full_mass = partition.symmetric_part(full)
             self.M = self.reduce_matrix(self.full_mass)
-        if (self.K_massless is not None and not symmetric) or not definiteness(self.M, 20_000):
+        if (self.K_massless is not None and not symmetric) or not is_definite(self.M):
             raise ValueError(
                 "The mass is singular or indefinite in a way that is not supported. It must be "
                 "symmetric positive definite but for rows and columns of zeros."

@@ -4,7 +4,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 import dolfinx_riccati as dr
-from dolfinx_riccati.linalg import recipes
+from dolfinx_riccati.linalg import distribute, recipes, solvers
 from support.common import COMM, REFERENCE, assert_close, assert_raises_everywhere
 from support.dense import rod
 from support.models import heat
@@ -129,3 +129,12 @@ def test_the_solver_follows_the_dimension_of_the_graph(dim, side, factorise):
         A = scipy.sparse.kronsum(A, line)
     matrix = dr.System.from_matrices(A, [], comm=COMM)._plant.A.latest
     assert recipes.Recipes(matrix, True, 2, {}).factorise == factorise
+
+
+@pytest.mark.core
+@pytest.mark.parametrize(("shift", "definite"), [(0.0, True), (-1e-7, False)])
+def test_a_mass_that_conjugate_gradients_cannot_judge_is_factorised(shift, definite):
+    M = scipy.sparse.diags_array([-1.0, 2.0 + shift, -1.0], offsets=[-1, 0, 1], shape=(12_000,) * 2)
+    matrix = distribute.square_matrix(COMM, M, distribute.layout_of(COMM, M, "M"), "M")
+    assert solvers.definiteness(matrix, 2000) is None
+    assert solvers.is_definite(matrix) is definite
