@@ -199,7 +199,8 @@ def is_definite(matrix: PETSc.Mat) -> bool:
     if (found := definiteness(matrix, _PATIENCE)) is not None:
         return found
     for recipe in [r for r in recipes.direct(matrix, True) if r["pc_type"] == "cholesky"]:
-        solver = LinearSolver(matrix, [{**recipe, "mat_mumps_icntl_13": 1}], _OWN_OPTIONS)
+        counting = {**recipe, "mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1}
+        solver = LinearSolver(matrix, [counting], _OWN_OPTIONS)
         with blocks.temporary(solver), contextlib.suppress(SolverError):
             scale, rhs = np.sqrt(blocks.diagonal(matrix)), blocks.noise(matrix)
             both = np.hstack([rhs, scale * solver.solve(scale * rhs, _ROUGH)])

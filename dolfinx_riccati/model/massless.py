@@ -1,6 +1,6 @@
 """Carry loads and outputs over from the unknowns without mass to the state."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -11,9 +11,6 @@ from dolfinx_riccati.linalg.parallel import largest
 from dolfinx_riccati.model.algebra import Algebra, Blocks
 from dolfinx_riccati.model.terms import Term
 from dolfinx_riccati.support.arrays import Array
-
-if TYPE_CHECKING:
-    from dolfinx_riccati.model.space import Space
 
 
 class Equivalent(NamedTuple):
@@ -30,16 +27,21 @@ class Massless:
     """
 
     def __init__(
-        self, space: "Space", K_a: PETSc.Mat, A: PETSc.Mat, B: Term[Array], f: Term[Array]
+        self,
+        K: tuple[PETSc.Mat, PETSc.Mat],
+        masses: tuple[PETSc.Mat, PETSc.Mat],
+        A: PETSc.Mat,
+        B: Term[Array],
+        f: Term[Array],
     ) -> None:
-        self._comm, self._K_x, self._K_a, self._mass = space.comm, space.K, K_a, space.full_mass
-        self._A, self._B, self._f = A, B, f
-        parts, sides = [], [K for K in (space.K, K_a) if K is not None]
-        for left in sides:
+        """Take K for the states and K_a, and the mass of all coefficients and of the states."""
+        (self._K_x, self._K_a), (self._mass, M) = K, masses
+        self._comm, self._A, self._B, self._f, parts = blocks.communicator(M), A, B, f, []
+        for left in K:
             with blocks.temporary(left.transposeMatMult(A)) as rows:
-                parts += [blocks.detached(rows.matMult(right)) for right in sides]
+                parts += [blocks.detached(rows.matMult(right)) for right in K]
         with blocks.temporary(*parts):
-            self.algebra = Algebra(space.M, Blocks(*parts))
+            self.algebra = Algebra(M, Blocks(*parts))
 
     def lifted(self, lift: Array, load: Array, name: str) -> Array:
         """Return a lift that meets the equations without mass under a load.

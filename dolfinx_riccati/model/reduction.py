@@ -40,7 +40,8 @@ def reduced(space: Space, full: Full) -> Plant:
         _require_constant(space, full)
     coupling = Term(full.A, full.A_varies) if space.lifted or space.K_massless is not None else None
     if space.K_massless is not None and coupling is not None:
-        space.massless = Massless(space, space.K_massless, coupling.latest, full.B, full.f)
+        K, masses = (space.K, space.K_massless), (space.full_mass, space.M)
+        space.massless = Massless(K, masses, coupling.latest, full.B, full.f)
         algebra = space.massless.algebra
         C, D, offset = _without_massless(space, space.massless, full)
 

@@ -4,7 +4,7 @@ import abc
 import numbers
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from mpi4py import MPI
 
@@ -17,13 +17,11 @@ from dolfinx_riccati.linalg import blocks, distribute, partition
 from dolfinx_riccati.linalg.parallel import checked_total, largest, together
 from dolfinx_riccati.linalg.precise import wide_inner, wide_times
 from dolfinx_riccati.linalg.solvers import is_definite, mass_solve
+from dolfinx_riccati.model.massless import Massless
 from dolfinx_riccati.model.skew import Skew
 from dolfinx_riccati.model.terms import Driver, Term
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array, Indices
-
-if TYPE_CHECKING:
-    from dolfinx_riccati.model.massless import Massless
 
 #: A `dolfinx.fem.Function` for a system from forms; a NumPy array or PETSc Vec otherwise.
 State = Any
