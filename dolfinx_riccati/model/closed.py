@@ -12,6 +12,7 @@ from dolfinx_riccati.dense.wide import Wide
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.pencil import Pencil
 from dolfinx_riccati.linalg.precise import wide_inner
+from dolfinx_riccati.linalg.solvers import SolverError
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.support.arrays import Array
 
@@ -22,16 +23,17 @@ _TOLERANCE = 1e-14
 class Closed(Dynamics):
     """A − U Vᵀ, solved by the Sherman–Morrison–Woodbury formula. It shares the solvers of A."""
 
-    def __init__(self, base: Dynamics, U: Array, V: Array) -> None:
+    def __init__(self, base: Dynamics, U: Array, V: Array, tolerance: float = _TOLERANCE) -> None:
+        """Take the tolerance of the responses to U, too."""
         super().__init__(base._matrix, base._M, base._options, base.width, base._constraint)
-        self._base, self._U, self._V = base, U, V
+        self._base, self._U, self._V, self._tolerance = base, U, V, tolerance
         self.symmetric = False
         self._responses: dict[complex, Any] = {}
 
     @functools.cached_property
     def adjoint(self) -> Dynamics:
         """The same for Aᵀ − V Uᵀ."""
-        return Closed(self._base.adjoint, self._V, self._U)
+        return Closed(self._base.adjoint, self._V, self._U, self._tolerance)
 
     @functools.cached_property
     def pencil(self) -> Pencil:
@@ -39,7 +41,10 @@ class Closed(Dynamics):
         return self._base.pencil
 
     def destroy(self) -> None:
-        """Free the solvers of A."""
+        """Free the solvers of A, and forget all that refers to them."""
+        for name in "pencil", "adjoint":
+            vars(self).pop(name, None)
+        self._responses.clear()
         self._base.destroy()
 
     def times(self, block: Array, precise: bool = False) -> Array:
@@ -75,7 +80,9 @@ class Closed(Dynamics):
 
     def _corrected(self, pole: complex, state: Any) -> Any:
         if pole not in self._responses:
-            Z = self.pencil.solve_at(pole, self._U, _TOLERANCE)
+            shift, Z = self._base.solve(pole, self._U, self._tolerance)
+            if shift != pole:
+                raise SolverError("the response to the feedback did not converge")
             self._responses[pole] = Z @ np.linalg.inv(np.eye(Z.shape[1]) + self._inner(self._V, Z))
         return state - self._responses[pole] @ self._inner(self._V, state)
 
