@@ -13,6 +13,7 @@ from dolfinx_riccati.problem import RiccatiProblem
 from dolfinx_riccati.reading import read_problem
 from dolfinx_riccati.simulation import Run, simulate
 from dolfinx_riccati.solution import Solution, load
+from dolfinx_riccati.spectrum import spectrum
 from dolfinx_riccati.system import System
 
 __version__ = "0.1.0"
@@ -32,4 +33,5 @@ __all__ = [
     "point",
     "read_problem",
     "simulate",
+    "spectrum",
 ]

@@ -3,10 +3,12 @@
 import numpy as np
 
 from dolfinx_riccati.fem.kinds import Gains, State
+from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import one_thread
 from dolfinx_riccati.model.cost import Cost
 from dolfinx_riccati.model.feedback import Stage
+from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.space import Space
 from dolfinx_riccati.subspace.interface import Evolution
 from dolfinx_riccati.support import checks
@@ -47,6 +49,28 @@ class Controller:
     def feedforward(self, t: float) -> Array:
         """Return the part of u(t) due to references, sources and wall values. Collective."""
         return 0.0 - self._at(t)[1][-1]
+
+    def _gain_loads(self, plant: Plant, t: float) -> Array:
+        """Return V with u = −Vᵀ x̂ + a constant, for a plant's free unknowns x̂. Collective."""
+        own, space = self._space, plant.space
+        if not (
+            own.comm == space.comm
+            and own.function_space is space.function_space
+            and np.array_equal(own.layout, space.layout)
+            and len(self._cost.R.local(0.0)) == plant.inputs
+        ):
+            raise ValueError(
+                "The controller does not fit the system: it was made for other states, inputs "
+                "or ranks."
+            )
+        basis, law = self._at(t)
+        gains = basis.combine(law[:-1])
+        if space is own:
+            return blocks.times(basis.M, gains)
+        # On another system the gain may see the lifts of boundary inputs, and so u itself.
+        dual = own.dual(gains)
+        loop = np.eye(plant.inputs) + blocks.inner(space.comm, space.input_lifts, dual)
+        return space.reduce(dual) @ np.linalg.inv(loop)
 
     def _stage_solver(self, space: Space) -> Stage | None:
         """Return the direct solver of implicit stages, if a simulation is on this very space."""
