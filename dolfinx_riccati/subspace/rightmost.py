@@ -56,18 +56,20 @@ def _dense(dynamics: Dynamics, count: int) -> Values:
     symmetric = dynamics.symmetric
 
     def solve() -> Values:
-        values, vectors = np.linalg.eigh(T) if symmetric else np.linalg.eig(T)
+        found, vectors = np.linalg.eigh(T) if symmetric else np.linalg.eig(T)
+        values: Values = found.astype(complex)
         chosen = _order(values)[:count]
         residuals = np.linalg.norm(T @ vectors - vectors * values, axis=0)
         _require_small(values[chosen], residuals[chosen], float(np.abs(T).max()))
         rounding = 1 + EPS * np.random.default_rng(0).standard_normal(T.shape)
-        others, tolerances = np.linalg.eigvals(adjoint * rounding), _tolerances(values)[chosen]
+        others: Values = np.linalg.eigvals(adjoint * rounding).astype(complex)
+        tolerances = _tolerances(values)[chosen]
         for value, tolerance in zip(values[chosen], tolerances, strict=True):
             if not _distance(value, others) <= tolerance:
                 raise _too_sensitive(value, others)
         if others[_order(others)[count - 1]].real > values[chosen[-1]].real + tolerances.max():
             raise _too_sensitive(values[chosen[-1]], others)
-        return values[chosen].astype(complex)
+        return values[chosen]
 
     return on_root(dynamics.comm, solve)
 
