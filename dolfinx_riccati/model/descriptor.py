@@ -55,9 +55,10 @@ class Descriptor(Dynamics):
 
     def destroy(self) -> None:
         """Free the solvers and the adjoint."""
+        adjoint = vars(self).get("adjoint", self)
         super().destroy()
-        if self._transposed:
-            self._whole.destroy()
+        if adjoint is not self and adjoint._transposed:
+            adjoint._whole.destroy()
 
     def times(self, block: Array, precise: bool = False) -> Array:
         """Return the rate's load for each state."""
