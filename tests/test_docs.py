@@ -67,6 +67,10 @@ DEMOS = {
         "--nx 8 --steps 60",
         lambda out: last_numbers(out)[0] > 0.9 > 0.05 > last_numbers(out)[1],
     ),
+    "cylinder": (
+        "--edges 24 --duration 1.5",
+        lambda out: last_numbers(out)[0] > 30 > 0.1 > last_numbers(out)[1],
+    ),
 }
 
 
