@@ -6,6 +6,7 @@ import statistics
 import sys
 import time
 from collections.abc import Callable
+from itertools import zip_longest
 from typing import Any
 
 from mpi4py import MPI
@@ -130,7 +131,7 @@ def rail_against_mmess(mmess: str, path: str, repeats: int) -> Data:
         return np.array([controller.gain(50.0 * i) for i in range(90)])
 
     seconds, ours = timed(gains, repeats)
-    matrices = problems.rail_matrices(path)
+    matrices = problems.read_matrices(path)
     matrices["G"] = matrices["C"] / 10
     peer = peers.mmess_splitting(mmess, matrices, problem.horizon, order=2, steps=90)
     exact = peers.dense_gains(matrices, problem.horizon, 90)
@@ -145,7 +146,7 @@ def rail_against_mmess(mmess: str, path: str, repeats: int) -> Data:
 
 def rail_against_radi(path: str, repeats: int) -> Data:
     """Time the algebraic equation against RADI: at our default, and at RADI's default tolerance."""
-    problem, matrices = problems.rail(path, infinite=True), problems.rail_matrices(path)
+    problem, matrices = problems.rail(path, infinite=True), problems.read_matrices(path)
 
     def record(seconds: float, Z: Any) -> Data:
         return {"seconds": seconds, "rank": Z.shape[1], "residual": peers.residual(Z, **matrices)}
@@ -164,6 +165,69 @@ def rail_against_radi(path: str, repeats: int) -> Data:
     while (matched := ours(rtol))["residual"] > tight["residual"] and rtol > 2e-13:
         rtol /= 10
     return {"default": [default, radi(5 * default["residual"])], "tight": [matched, tight]}
+
+
+def flow_against_mmess(mmess: str, path: str, repeats: int) -> Data:
+    """Time the algebraic equation of a flow, here and by RADI in M-M.E.S.S.
+
+    RADI needs no initial gain here. It stops at a residual of 1e-6, since its P is then as good
+    as `rtol` asks of ours. Shifts from 48 columns were faster than those from 18 or 120.
+    """
+    problem = problems.stored_flow(path)
+    seconds, solution = timed(problem.solve, repeats)
+    peer = peers.mmess_radi(mmess, problems.read_matrices(path), tolerance=1e-6, history=48)
+    pairs = zip_longest(solution.at(0.0).eigenvalues(), peer.eigenvalues, fillvalue=0.0)
+    return {
+        "seconds": seconds,
+        "basis": solution.basis_size,
+        "peer_seconds": peer.seconds,
+        "peer_residual": peer.residual,
+        "peer_eigenvalues": peer.eigenvalues[:3].tolist(),
+        "difference": max(abs(ours - theirs) for ours, theirs in pairs) / peer.eigenvalues[0],
+    }
+
+
+def membrane_against_radi(nx: int, repeats: int) -> Data:
+    """Time the membrane here, and by RADI with shifts from several numbers of columns, once each.
+
+    Errors are those of P in the energy product, against a solve at a hundredth of the tolerance.
+    """
+    membrane = problems.Membrane(nx)
+    problem, matrices = membrane.problem(), membrane.matrices()
+
+    def factor(solution: dr.Solution) -> Any:
+        P = solution.at(0.0)
+        modes = np.array([mode.x.array[membrane.free] for mode in P.eigenfunctions()])
+        return modes.T * np.sqrt(P.eigenvalues())
+
+    seconds, solution = timed(problem.solve, repeats)
+    tight = factor(problem.solve(rtol=1e-10))
+
+    def record(seconds: float, Z: Any) -> Data:
+        error = peers.distance(Z, tight, matrices["E"])
+        return {"seconds": seconds, "rank": Z.shape[1], "error": error}
+
+    def radi(columns: int) -> Data:
+        options = {"radi_maxiter": 1500, "hamiltonian_shifts_subspace_columns": columns}
+        run = timed(lambda: peers.radi(1e-8, **matrices, **options), 1)
+        return record(*run) | {"columns": columns}
+
+    ours = record(seconds, factor(solution)) | {"basis": solution.basis_size}
+    return ours | {"peers": [radi(columns) for columns in (6, 20, 60)]}
+
+
+def large_flow(edges: int) -> Data:
+    """Time one `solve()` for the cylinder. The peak memory includes that of the steady flow."""
+    setup_seconds, problem = timed(lambda: problems.cylinder(edges), 1)
+    seconds, solution = timed(problem.solve, 1)
+    return {
+        "dofs": problem.system.dofs,
+        "setup_seconds": setup_seconds,
+        "seconds": seconds,
+        "megabytes": megabytes(),
+        "basis": solution.basis_size,
+        "error_estimate": solution.error_estimate,
+    }
 
 
 if __name__ == "__main__":

@@ -21,25 +21,43 @@ class Splitting(NamedTuple):
     gains: Any
 
 
-def mmess_splitting(folder: str, matrices: Matrices, T: float, order: int, steps: int) -> Splitting:
-    """Run `mess_splitting_dre` from the user's copy of M-M.E.S.S. in Octave."""
+class Radi(NamedTuple):
+    """The solver's own time, the eigenvalues of P, and the relative residual that it reports."""
+
+    seconds: float
+    eigenvalues: Any
+    residual: float
+
+
+def _octave(script: str, data: Matrices) -> Matrices:
+    """Run a script that lies beside this file, and turns problem.mat into result.mat."""
     with tempfile.TemporaryDirectory() as work:
-        scheme = {
-            "T": T,
-            "order": float(order),
-            "steps": float(steps),
-            "mmess": folder,
-        }
-        scipy.io.savemat(Path(work, "problem.mat"), matrices | scheme)
-        script = Path(__file__).with_name("mmess_splitting.m")
+        scipy.io.savemat(Path(work, "problem.mat"), data)
         subprocess.run(
-            ["octave", "--no-gui", "--quiet", script],
+            ["octave", "--no-gui", "--quiet", Path(__file__).with_name(script)],
             cwd=work,
             check=True,
             stdout=subprocess.DEVNULL,
         )
-        out = scipy.io.loadmat(Path(work, "result.mat"), spmatrix=False)
+        return scipy.io.loadmat(Path(work, "result.mat"), spmatrix=False)
+
+
+def mmess_splitting(folder: str, matrices: Matrices, T: float, order: int, steps: int) -> Splitting:
+    """Run `mess_splitting_dre` from the user's copy of M-M.E.S.S. in Octave."""
+    scheme = {"T": T, "order": float(order), "steps": float(steps), "mmess": folder}
+    out = _octave("mmess_splitting.m", matrices | scheme)
     return Splitting(out["seconds"].item(), out["values"].ravel(), np.moveaxis(out["K"], -1, 0))
+
+
+def mmess_radi(folder: str, matrices: Matrices, tolerance: float, history: int) -> Radi:
+    """Run `mess_lrradi` on a flow, with shifts from the last `history` columns of its factor."""
+    A, E, B, C = (matrices[name] for name in "AEBC")
+    velocity = E.diagonal() != 0
+    order = np.argsort(~velocity, kind="stable")
+    flow = {"A": A[order][:, order], "E": E[order][:, order], "B": B[velocity], "C": C[:, velocity]}
+    options = {"tolerance": tolerance, "history": float(history), "mmess": folder}
+    out = _octave("mmess_radi.m", flow | options)
+    return Radi(out["seconds"].item(), out["values"].ravel(), out["residual"].item())
 
 
 def dense_gains(matrices: Matrices, T: float, steps: int) -> Any:
@@ -63,8 +81,8 @@ def dense_gains(matrices: Matrices, T: float, steps: int) -> Any:
     return np.array(gains[::-1])
 
 
-def radi(tolerance: float, A: Any, E: Any, B: Any, C: Any) -> Any:
-    """Return the factor Z of P = Z Zᵀ from pyMOR's RADI iteration."""
+def radi(tolerance: float, A: Any, E: Any, B: Any, C: Any, **options: Any) -> Any:
+    """Return the factor Z of P = Z Zᵀ from pyMOR's RADI iteration, with its solver's options."""
     from pymor.core.logger import set_log_levels
     from pymor.operators.numpy import NumpyMatrixOperator
     from pymor.solvers.matrix_equations.equations import RiccatiEquation
@@ -73,7 +91,7 @@ def radi(tolerance: float, A: Any, E: Any, B: Any, C: Any) -> Any:
     set_log_levels({"pymor": "ERROR"})
     A, E = NumpyMatrixOperator(A), NumpyMatrixOperator(E)
     equation = RiccatiEquation(A, E, A.source.from_numpy(B), A.source.from_numpy(C.T), trans=True)
-    return equation.solve_lr(RADIRiccatiSolver(radi_tol=tolerance)).to_numpy()
+    return equation.solve_lr(RADIRiccatiSolver(radi_tol=tolerance, **options)).to_numpy()
 
 
 def residual(Z: Any, A: Any, E: Any, B: Any, C: Any) -> float:
@@ -83,3 +101,10 @@ def residual(Z: Any, A: Any, E: Any, B: Any, C: Any) -> float:
     gain = weighted @ (Z.T @ B)
     small = moved @ weighted.T + weighted @ moved.T + outputs @ outputs.T - gain @ gain.T
     return float(np.linalg.norm(small, 2) / np.linalg.norm(C, 2) ** 2)
+
+
+def distance(Z: Any, Y: Any, E: Any) -> float:
+    """Return the norm of x ↦ (Z Zᵀ − Y Yᵀ) E x in the product E, relative to that of Y Yᵀ E."""
+    Q, R = np.linalg.qr(np.hstack([Z, Y]))
+    first, second = np.split(la.cholesky(Q.T @ (E @ Q)) @ R, [Z.shape[1]], axis=1)
+    return float(la.norm(first @ first.T - second @ second.T, 2) / la.norm(second, 2) ** 2)

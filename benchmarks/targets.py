@@ -16,6 +16,7 @@ Data = dict[str, Any]
 
 # Every solve runs at rtol = 1e-8 and promises ten times that.
 PROMISE = 1e-7
+NO_MMESS = "install Octave and set --mmess to your copy of M-M.E.S.S."
 
 
 class Row(NamedTuple):
@@ -60,8 +61,18 @@ class Bench:
 
     def rail_file(self, n: int) -> str | None:
         """Return the path of a rail model, if the user has it."""
-        path = self.args.rail_data / f"rail_{n}.mat"
+        return self.data_file(f"rail_{n}.mat")
+
+    def data_file(self, name: str) -> str | None:
+        """Return the path of a file in the folder of models, if the user has it."""
+        path = self.args.rail_data / name
         return str(path) if path.exists() else None
+
+    def mmess_folder(self) -> str | None:
+        """Return the path of M-M.E.S.S., if the user has it and Octave."""
+        folder = self.args.mmess
+        usable = folder and (folder / "mess_path.m").exists() and shutil.which("octave")
+        return str(folder.resolve()) if usable else None
 
     def _accurate(self, data: Data) -> Data:
         if not data.get("error", 0.0) <= PROMISE:
@@ -77,6 +88,13 @@ def _ratio(case: str, limit: float, first: Data, second: Data) -> Row:
     ratio = first["seconds"] / second["seconds"]
     measured = f"{ratio:.2f} ({first['seconds']:.2f} s / {second['seconds']:.2f} s)"
     return Row(case, f"at most {limit:g}", measured, ratio <= limit)
+
+
+def _faster(case: str, wanted: int, run: Data, peer: str = "M-M.E.S.S.") -> Row:
+    ratio = run["peer_seconds"] / run["seconds"]
+    shown = f"{ratio:.0f}" if ratio >= 100 else f"{ratio:.1f}"
+    measured = f"{shown} ({run['peer_seconds']:.0f} s / {run['seconds']:.2f} s)"
+    return Row(f"{case}: times faster than {peer}", f"at least {wanted}", measured, ratio >= wanted)
 
 
 def _missing(case: str, what: str) -> Row:
@@ -214,26 +232,18 @@ def counts(bench: Bench) -> Iterator[Row]:
 
 def mmess(bench: Bench) -> Iterator[Row]:
     """Against the splitting solver of M-M.E.S.S., which runs once."""
-    folder, path, repeats = bench.args.mmess, bench.rail_file(1357), 2 * bench.args.repeats + 1
-    if not (folder and (folder / "mess_path.m").exists() and shutil.which("octave")):
-        yield _missing("M-M.E.S.S.", "install Octave and set --mmess to your copy of M-M.E.S.S.")
+    folder, path, repeats = bench.mmess_folder(), bench.rail_file(1357), 2 * bench.args.repeats + 1
+    if not folder:
+        yield _missing("M-M.E.S.S.", NO_MMESS)
         return
-
-    def faster(case: str, wanted: int, run: Data) -> Row:
-        ratio = run["peer_seconds"] / run["seconds"]
-        measured = f"{ratio:.0f} ({run['peer_seconds']:.0f} s / {run['seconds']:.2f} s)"
-        return Row(
-            f"{case}: times faster than M-M.E.S.S.", f"at least {wanted}", measured, ratio >= wanted
-        )
-
-    run = bench("heat_against_mmess", mmess=str(folder.resolve()), repeats=repeats)
-    yield faster("heat, nx 64, 256 Lie steps", 400, run)
+    run = bench("heat_against_mmess", mmess=folder, repeats=repeats)
+    yield _faster("heat, nx 64, 256 Lie steps", 400, run)
     yield Row("the same: difference of the eigenvalues", "", f"{run['difference']:.0e}", None)
     if not path:
         yield _missing("rail 1357 against M-M.E.S.S.", "set --rail-data")
         return
-    run = bench("rail_against_mmess", mmess=str(folder.resolve()), path=path, repeats=repeats)
-    yield faster("rail 1357, 90 gains", 250, run)
+    run = bench("rail_against_mmess", mmess=folder, path=path, repeats=repeats)
+    yield _faster("rail 1357, 90 gains", 250, run)
     measured = f"{run['error']:.0e} against {run['peer_error']:.0e}"
     yield Row("the same: error of the gains", "smaller", measured, run["error"] < run["peer_error"])
 
@@ -252,7 +262,59 @@ def radi(bench: Bench) -> Iterator[Row]:
         yield Row(case, "all below pyMOR's RADI", measured, met)
 
 
+def flow(bench: Bench) -> Iterator[Row]:
+    """An unstable flow, against the RADI iteration of M-M.E.S.S., which runs once."""
+    case, folder = "cylinder.mat, infinite horizon", bench.mmess_folder()
+    path = bench.data_file("cylinder.mat")
+    if not (folder and path):
+        yield _missing(case, NO_MMESS if path else "set --rail-data to the folder with that file")
+        return
+    run = bench("flow_against_mmess", mmess=folder, path=path, repeats=bench.args.repeats)
+    yield _faster(case, 10, run)
+    yield Row(
+        "the same: difference of the eigenvalues",
+        f"at most {PROMISE:.0e}",
+        f"{run['difference']:.0e}",
+        run["difference"] <= PROMISE,
+    )
+
+
+def membrane(bench: Bench) -> Iterator[Row]:
+    """A lightly damped structure, against the fastest of several runs of pyMOR's RADI."""
+    case = "membrane, nx 64, infinite horizon"
+    run = bench._accurate(bench("membrane_against_radi", nx=64, repeats=bench.args.repeats))
+    peer = min(run["peers"], key=lambda peer: peer["seconds"])
+    measured = f"{run['basis']}; RADI has {peer['rank']} columns"
+    yield Row(f"{case}: basis", "under 330", measured, run["basis"] < 330)
+    yield _faster("the same", 5, run | {"peer_seconds": peer["seconds"]}, "pyMOR's RADI")
+    yield Row("the same: error of P", "", f"{run['error']:.0e} against {peer['error']:.0e}", None)
+
+
+def cylinder(bench: Bench) -> Iterator[Row]:
+    """A large flow with blowing and suction, which is solved once."""
+    run = bench("large_flow", edges=164)
+    yield Row(
+        f"cylinder, {run['dofs']:,} unknowns, infinite horizon",
+        "under 300 s and 6 GB",
+        f"{run['seconds']:.0f} s, {run['megabytes'] / 1e3:.1f} GB, a basis of {run['basis']}",
+        run["seconds"] < 300 and run["megabytes"] < 6e3,
+    )
+
+
 GROUPS = {
     group.__name__: group
-    for group in (steps, costs, study, plane, cube, model, counts, mmess, radi)
+    for group in (
+        steps,
+        costs,
+        study,
+        plane,
+        cube,
+        model,
+        counts,
+        mmess,
+        radi,
+        flow,
+        membrane,
+        cylinder,
+    )
 }
