@@ -213,7 +213,7 @@ def membrane_against_radi(nx: int, repeats: int) -> Data:
         return record(*run) | {"columns": columns}
 
     ours = record(seconds, factor(solution)) | {"basis": solution.basis_size}
-    return ours | {"peers": [radi(columns) for columns in (6, 20, 60)]}
+    return ours | {"peers": [radi(columns) for columns in (2, 4, 6)]}
 
 
 def large_flow(edges: int) -> Data:
