@@ -22,6 +22,7 @@ core, slow = pytest.mark.core, pytest.mark.slow
     "seed",
     [
         *(pytest.param(seed, marks=[core] * (seed < 9)) for seed in range(36)),
+        *(62, 720, 1622),  # a heavy end beside a small cost; gains and units without mass
         *(pytest.param(seed, marks=[slow]) for seed in range(36, 45)),
     ],
     ids=lambda seed: f"{seed} {hard.KINDS[seed % 9].__name__}",
@@ -115,7 +116,9 @@ def test_boundary_control_by_a_penalty_converges_like_its_inverse():
 def test_penalty_rows_that_drown_the_answer_are_named():
     d = rod(10, 0.3)
     d.A[[0, -1], [0, -1]] -= 1e30
-    d.B[:, 0], d.C[0, -1] = 1e30 * np.eye(10)[0], 1e30  # a flux, so the rows stay in the plant
+    d.B[:, 0] = 1e30 * np.eye(10)[0]
+    # The second output reads only how far a penalty yields, so the rows stay in the plant.
+    d = d.but(C=np.vstack([d.C, np.eye(10)[-1]]), W=np.eye(2))
     match = r"Rounding errors of .* were measured.* 2 rows of A \(0, 9\).*Try eliminating"
     assert_raises_everywhere(dr.ConvergenceError, match, d.but(G=d.G[:0]).problem().solve)
 

@@ -120,10 +120,14 @@ class Dynamics(Products):
         """
         M = np.concatenate(self.comm.allgather(blocks.local_rows(self._M).toarray()))
         order = np.argsort(np.concatenate(self.comm.allgather(self._rates)), kind="stable")
-        V = _orthonormal(M[np.ix_(order, order)])[np.argsort(order)]
-        if self._constraint is not None:
+        M = M[np.ix_(order, order)]
+        if self._constraint is None:
+            V = _orthonormal(M)
+        else:
             G = np.concatenate(self.comm.allgather(blocks.local_rows(self._constraint.G).toarray()))
-            V = self.comm.bcast(V @ _complement(V.T @ G))
+            Z = self.comm.bcast(_solutions(G[order], np.sqrt(np.diag(M))))
+            V = Z @ _orthonormal(Z.T @ M @ Z)
+        V = V[np.argsort(order)]
         return self.basis(np.asfortranarray(V[slice(*self._M.getOwnershipRange())]))
 
     @functools.cached_property
@@ -171,12 +175,14 @@ class Dynamics(Products):
         return self.rough_state(np.abs(blocks.diagonal(self._matrix)))[:, 0]
 
 
-def _complement(G: Array) -> Array:
-    """Return orthonormal columns that are orthogonal to G, and leave its rows of zeros unmixed."""
-    touched = G.any(axis=1)
-    Z = np.eye(len(G))
-    Z[np.ix_(touched, touched)] = scipy.linalg.qr(G[touched])[0]
-    return np.delete(Z, np.flatnonzero(touched)[: G.shape[1]], axis=1)
+def _solutions(G: Array, sizes: Array) -> Array:
+    """Return a basis of Gᵀ x = 0 by elimination, which mixes only what the constraints join."""
+    weighted = G / sizes[:, None]
+    pivots = scipy.linalg.qr((weighted / np.abs(weighted).max(axis=0)).T, pivoting=True)[2]
+    bound, free = pivots[: G.shape[1]], np.sort(pivots[G.shape[1] :])
+    Z = np.eye(len(G))[:, free]
+    Z[bound] = -np.linalg.solve(G[bound].T, G[free].T)
+    return Z
 
 
 def _orthonormal(M: Array) -> Array:

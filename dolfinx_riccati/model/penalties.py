@@ -25,17 +25,17 @@ def walls(A: PETSc.Mat, M: PETSc.Mat, full: Full) -> tuple[Elimination, Term[Arr
     fixed, yielding = _penalties(A, M)
     if not largest(comm, fixed):
         return None
-    C = np.abs(full.C.latest)
-    elsewhere = total(comm, C[~fixed].sum(axis=0))
+    inverse = np.divide(1.0, weights, out=np.zeros_like(weights), where=fixed[:, None])
+    C, shapes = np.abs(full.C.latest), inverse * full.B.latest
+    elsewhere = total(comm, np.where(fixed, np.abs(shapes).sum(axis=1), 1.0) @ C)
     if largest(comm, (yielding[fixed, None] * C[fixed] > _UNREAD * elsewhere)):
         return None
-    inverse = np.divide(1.0, weights, out=np.zeros_like(weights), where=fixed[:, None])
     with blocks.temporary(partition.diagonal(comm, np.ones(len(fixed)))) as identity:
         K = partition.part(identity, None, ~fixed)
     elimination = Elimination(
         K, np.flatnonzero(~fixed), partition.diagonal(comm, fixed.astype(float))
     )
-    return elimination, full.f.map(lambda f: inverse * f), inverse * full.B.latest
+    return elimination, full.f.map(lambda f: inverse * f), shapes
 
 
 def _penalties(A: PETSc.Mat, M: PETSc.Mat) -> tuple[Mask, Array]:

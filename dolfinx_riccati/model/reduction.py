@@ -69,7 +69,7 @@ def reduced(space: Space, full: Full) -> Plant:
         space,
         A,
         load(full.B, constant(space.input_lifts), steered),
-        C.map(lambda block: space.consistent(space.reduce(block))),
+        C.map(space.reduce),
         Term(
             lambda t: D(t) + blocks.inner(comm, C(t), space.input_lifts),
             D.varies or (C.varies and steered),

@@ -252,24 +252,21 @@ class Space(abc.ABC):
         """Return Kᵀ · block."""
         return block if self.K is None else blocks.transpose_times(self.K, block)
 
-    def consistent(self, load: Array) -> Array:
-        """Return a load on the unknowns without the part that multipliers take up."""
-        constraint = None if self.massless is None else self.massless.algebra.constraint
-        return load if constraint is None else constraint.consistent(load)
-
     def load(self, block: Array) -> Array:
         """Return what a load on all coefficients adds to M x̂'."""
         reduced = self.reduce(block)
-        return self.consistent(reduced) if self.skew is None else self.skew.load(reduced)
+        return reduced if self.skew is None else self.skew.load(reduced)
 
     def moments(self, values: Array) -> Array:
         """Return M x̂ for the L² projection x̂ of full coefficients."""
         if self.skew is None or self.K is None:
-            return self.consistent(self.reduce(blocks.times(self.full_mass, values)))
+            return self.reduce(blocks.times(self.full_mass, values))
         return self.load(blocks.times(self.skew.full, values))
 
     def project(self, values: Array) -> Array:
         """Return the L² projection x̂ of full coefficients."""
+        if self.massless is not None and (constraint := self.massless.algebra.constraint):
+            return constraint.split(self.moments(values))[0]
         return values if self.K is None else mass_solve(self.M, self.moments(values))
 
     def dual(self, block: Array) -> Array:
@@ -291,7 +288,7 @@ class Space(abc.ABC):
             self.massless.refuse_derivative(same, np.hstack([self.input_lifts, change]), name)
             block, offset = same.block, self.massless.offset(same, t)
         offset = offset + blocks.inner(self.comm, block, self.lift(t))
-        return Rows(self.consistent(self.reduce(block)), offset[:, 0])
+        return Rows(self.reduce(block), offset[:, 0])
 
     def gather(self, block: Array) -> Array:
         """Return all rows of a block on every rank, for results that the user asks for whole."""

@@ -158,8 +158,8 @@ def _march(task: Task) -> tuple[Stepped, bool]:
                 factors.append(stepper.step(factors[-1], index, scheme.tau))
             except Blowup as blowup:
                 raise ConvergenceError(f"{blowup} Try a shorter horizon, or more steps.") from None
-            except diagnosis.Refusal as refusal:  # of the integral term, at a tolerance of its own
-                raise diagnosis.steps(task, refusal.error * scheme.steps) from None
+            except diagnosis.Refusal as refusal:
+                raise diagnosis.integral(task, refusal.error) from None
             task.settings.report((index + 1) / scheme.steps)
         expands = bool(largest(basis.comm, stepper.expands)) or stepper.hides_growth()
     error = stepper.error / _peak(factors) + stepper.integral_error + stepper.rounding

@@ -57,6 +57,9 @@ def rounding(task: Task, iterate: Iterate, error: float) -> Refusal:
 
 def size_limit(task: Task, iterate: Iterate, error: float) -> Refusal:
     """The basis has outgrown its limit."""
+    if error <= task.settings.rtol:
+        text = f"The basis passed its size limit, max_basis = {task.settings.max_basis}."
+        return _refusal(text, error, task, iterate, ["a larger max_basis"])
     text = (
         f"The basis reached its size limit, max_basis = {task.settings.max_basis}, with the error "
         f"estimate at {error:.1e}, above rtol = {task.settings.rtol:.1e}."
@@ -94,6 +97,13 @@ def steps(task: Task, error: float) -> Refusal:
     if not (task.plant.A.varies or task.plant.C.varies):
         remedies.append('engine="subspace"')
     return _refusal(text, error, task, None, remedies)
+
+
+def integral(task: Task, error: float) -> Refusal:
+    """The integral term of a step has missed its own tolerance."""
+    text = f"The integral term of a step has an error of {error:.1e}, above its share of rtol."
+    constant = not (task.plant.A.varies or task.plant.C.varies)
+    return _refusal(text, error, task, None, ['engine="subspace"'] * constant)
 
 
 def _looser(task: Task, error: float) -> list[str]:

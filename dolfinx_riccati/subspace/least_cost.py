@@ -18,7 +18,8 @@ _NOTHING = 100 * EPS
 
 class _Values(NamedTuple):
     costs: Array
-    #: The size of the terms that add up to each cost, and the most that any state so large has.
+    #: The size of the terms that add up to each cost, and the most that a state so large has at
+    #: either end of the horizon, to which the error of P refers.
     terms: Array
     reach: Array
 
@@ -40,7 +41,8 @@ def least_costs(result: Result, moments: Array) -> Array:
         if not comm.bcast(complete and np.all(error * values.reach <= rtol * np.abs(values.costs))):
             evolution = _along_paths(task, moments, 0.0, known)
             values, error = _values(task, evolution, moments), max(evolution.error.solution, EPS)
-    harmless = max(goals.MAX_CANCELLATION, rtol / error)
+    # Over an infinite horizon, large terms can also hide that cost accrues for ever.
+    harmless = max(goals.MAX_CANCELLATION, rtol / error * math.isfinite(task.cost.horizon))
     costs = values.costs.copy()
     for j in comm.bcast(np.flatnonzero(values.terms > harmless * np.abs(costs))):
         try:
@@ -57,7 +59,8 @@ def least_costs(result: Result, moments: Array) -> Array:
 def _values(task: Task, evolution: Evolution, moments: Array) -> _Values:
     basis, Y = evolution.at(task.cost.horizon)
     Z = goals.coordinates(basis, moments)
-    reach = np.linalg.norm(Y[:-1, :-1]) * np.sum(Z[:-1] ** 2, axis=0) + abs(Y[-1, -1])
+    peak = max(np.linalg.norm(X[:-1, :-1]) for X in (Y, evolution.at(0.0).core))
+    reach = peak * np.sum(Z[:-1] ** 2, axis=0) + abs(Y[-1, -1])
     return _Values(goals.forms(Z, Y), goals.forms(np.abs(Z), np.abs(Y)), reach)
 
 

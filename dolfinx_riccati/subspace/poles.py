@@ -12,7 +12,13 @@ from dolfinx_riccati.support.arrays import Array
 # By the number of unknowns for each right-hand side: the ratio of neighbouring real poles, and how
 # often a complex pole is used. Many poles give a small basis and little dense work; few save
 # factorisations.
-_ECONOMY = ((1_000, 4.0, 1), (6_000, 12.0, 2), (60_000, 100.0, 3), (math.inf, 1000.0, 5))
+_ECONOMY = (
+    (1_000, 4.0, 1),
+    (6_000, 12.0, 2),
+    (15_000, 100.0, 2),
+    (60_000, 100.0, 3),
+    (math.inf, 1000.0, 5),
+)
 # The Ritz values of a smaller basis say too little to place a pole.
 _LEAST_BASIS = 12
 # As fractions of the top of the spectrum: where a grid is anchored if the horizon is longer than

@@ -220,7 +220,7 @@ def _sight(task: Task, dynamics: Dynamics, modes: Basis) -> Array:
 
 def _overlap(dynamics: Dynamics, modes: Basis, functionals: Array) -> Array:
     """Return the values of the functionals on the modes, each functional scaled to norm one."""
-    norms = dynamics.load_norms(functionals)
+    norms = dynamics.load_norms(dynamics.consistent(functionals))
     return modes.inner(functionals).T / np.where(norms > 0, norms, 1.0)[:, None]
 
 

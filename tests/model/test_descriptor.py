@@ -188,7 +188,7 @@ def test_penalty_rows_are_dirichlet_conditions(weight, T):
 
 def test_a_penalty_row_whose_flux_is_read_stays_in_the_plant():
     d = rod(10, 0.3)
-    d.A[0, 0] -= 1e22
+    d.A[0, 0], d.B[0] = -1e22, 0.0
     assert d.system().dofs == 9
     assert d.but(C=1e22 * np.eye(10)[:1]).system().dofs == 10
 
