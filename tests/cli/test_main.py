@@ -128,8 +128,10 @@ raise SystemExit(main(["heat", "--nx=8"]))
 @pytest.mark.parametrize("ranks", [0, 2])
 def test_ctrl_c_stops_a_solve(ranks):
     script = """
+import signal
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 import dolfinx_riccati as dr
-problem = dr.examples.periodic_heat(16)
+problem = dr.examples.periodic_heat(48)
 problem.solve("lie", 10**5, 1e-4, engine="stepwise", progress=lambda _: print(flush=True))
 """
     job = start(ranks, sys.executable, "-c", script)
