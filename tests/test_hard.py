@@ -136,8 +136,8 @@ def test_each_gain_meets_rtol_although_it_is_tiny_beside_the_others():
 @core
 @pytest.mark.usefixtures("sparse_only")
 def test_a_gain_that_is_only_rounding_gets_a_warning_with_the_figure():
-    d, x = rod(80), np.linspace(-1, 1, 80)
-    d = d.but(B=d.M @ np.column_stack([x, 1 - x**2]), C=(d.M @ (1 + x**2))[None], G=d.G[:0])
+    d, x = rod(80), np.arange(-79, 80, 2) / 80  # exactly odd, so the first gain is zero
+    d = d.but(B=np.column_stack([x, 1 - x**2]) / 80, C=(1 + x**2)[None] / 80, G=d.G[:0])
     with pytest.warns(UserWarning, match=r"Rounding leaves a relative error of \d.* gain"):
         solution = d.problem().solve()
     assert_close(solution.at(1.0).to_dense(), d.closed_form()(1.0), 1e-7)

@@ -72,9 +72,10 @@ def expected(build, nx, T, whole_state=False):
 
 
 @pytest.mark.usefixtures("both_routes")
-@pytest.mark.parametrize("T", [pytest.param(1.0, marks=slow), math.inf])
+@pytest.mark.parametrize("T", [1.0, math.inf])
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[core] * ("enclosed" in name)) for name in PLANTS]
+    "name",
+    [pytest.param(name, marks=[core] * (name in ("P1-P1, enclosed", "SUPG"))) for name in PLANTS],
 )
 def test_each_class_of_plant(name, T):
     nx = 4
@@ -173,9 +174,8 @@ def test_the_simulated_cost_is_the_least_cost(source):
     assert abs(gaps[1]) < 1e-2 * solution.cost(x0)
 
 
-@core
 @pytest.mark.usefixtures("both_routes")
-@pytest.mark.parametrize("T", [1.0, math.inf])
+@pytest.mark.parametrize("T", [1.0, pytest.param(math.inf, marks=core)])
 @pytest.mark.parametrize("weight", [1e22, 1e30])
 def test_penalty_rows_are_dirichlet_conditions(weight, T):
     d = rod(40, 0.3, 1.0).but(T=T, G=np.zeros((0, 40)))
