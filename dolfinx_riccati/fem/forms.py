@@ -1,14 +1,14 @@
 """Check, compile and assemble a user's forms."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import dolfinx.fem.petsc
 import numpy as np
 import scipy.sparse
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem, la, mesh
 from petsc4py import PETSc
 from ufl.algorithms import compute_form_data, expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch
@@ -81,7 +81,7 @@ class Assembler:
     """Assembles forms on a state's spaces, with their coefficients as they are."""
 
     def __init__(self, parts: Parts, clock: Clock, entity_maps: Any) -> None:
-        if not isinstance(entity_maps, list | tuple | Mapping | None):
+        if entity_maps is not None and not compat.are_entity_maps(entity_maps, mesh):
             raise TypeError("entity_maps must be a list of maps, or a dictionary in DOLFINx 0.9.")
         self.comm, self.parts, self.clock = parts.comm, parts, clock
         self._options = {} if entity_maps is None else {"entity_maps": entity_maps}

@@ -226,7 +226,7 @@ def _overlap(dynamics: Dynamics, modes: Basis, functionals: Array) -> Array:
 
 def _faintest(T: Array, observed: Array) -> dense_modes.Touch:
     """Return the eigenvector of T that `observed` touches least."""
-    found, size = dense_modes.Touch(math.inf, 0.0), np.linalg.norm(T, 2) or 1.0
+    found, size = dense_modes.Touch(math.inf, 0.0), (len(T) and np.linalg.norm(T, 2)) or 1.0
     for value in np.linalg.eigvals(T):
         # Eigenvalues that are close count as one, whatever rounding has done to them.
         distance = (T - value * np.eye(len(T))) / size

@@ -2,6 +2,7 @@
 
 import ctypes
 import traceback
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,15 @@ def interpolation_points(V: Any) -> NDArray[np.float64]:
     """Return the points in the reference cell at which a space's element interpolates."""
     points = V.element.interpolation_points
     return points() if callable(points) else points
+
+
+def are_entity_maps(value: Any, mesh_module: Any) -> bool:
+    """Tell whether `fem.form` takes a value as `entity_maps`, given the module `dolfinx.mesh`."""
+    if not hasattr(mesh_module, "EntityMap"):
+        return isinstance(value, Mapping)
+    return isinstance(value, list | tuple) and all(
+        isinstance(item, mesh_module.EntityMap) for item in value
+    )
 
 
 def is_arity_error(error: BaseException) -> bool:

@@ -181,4 +181,4 @@ def write_v73_objects(path, struct=False, **changes):
         file.clear()
         for item in (with_objects(struct, changes) | {"#refs#": {"a": B}}).items():
             store(file, *item)
-        file["#subsystem#/MCOS"] = [file["#refs#/a"].ref]
+        file["#subsystem#/MCOS"] = np.array([file["#refs#/a"].ref], dtype=h5py.ref_dtype)
