@@ -157,7 +157,8 @@ class Galerkin:
             return UNKNOWN
         V = self.basis.columns
         noise = np.random.default_rng([seed, self.basis.comm.rank]).standard_normal(V.shape)
-        model = self._project(self._dynamics.basis(V + EPS * noise * V))
+        noise *= EPS * V
+        model = self._project(self._dynamics.basis(np.add(V, noise, out=noise)))
         factors = np.exp(np.random.default_rng(seed).uniform(-1, 1, model.size))
         if (twin := self._small(model, self._units * factors)) is None:
             return UNKNOWN

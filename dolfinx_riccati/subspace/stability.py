@@ -56,6 +56,8 @@ def growing_modes(task: Task, dynamics: Dynamics) -> tuple[Array, Array]:
         return nothing
     direct = adjoint = _all_copies(task, dynamics, first.T)
     if not dynamics.symmetric:
+        if not cost.whole_state:  # from here on only the adjoint's factorisations are used
+            dynamics.destroy()
         adjoint = _all_copies(task, dynamics.adjoint, first.T)
     sight, rates = _sight(task, dynamics, direct.X), np.linalg.eigvals(direct.T).real
     if math.isinf(cost.horizon):
