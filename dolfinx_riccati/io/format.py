@@ -87,6 +87,8 @@ def read(path: Path, plant: Plant) -> Result:
     with contextlib.closing(archive.Reader(space.comm, path)) as file:
         header = _header(file, path)
         rows = numbering.match(file, space) if header["coefficients"] == space.layout[-1] else None
+        if rows is None and plant.with_penalties is not None:  # version 1 has them as unknowns
+            return read(path, plant.with_penalties())
         if rows is None:
             raise ValueError(
                 f"{path} belongs to another mesh, function space or constraint: its "

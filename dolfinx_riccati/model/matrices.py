@@ -1,5 +1,6 @@
 """Plants given as matrices."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -126,6 +127,11 @@ def from_matrices(
         D,
         forcing,
     )
+
+    def literal() -> Plant:
+        return reduced(MatrixSpace(M, None, nothing, np.zeros_like(inputs.latest)), full)
+
+    if (walls := penalties.walls(start, M, full)) is not None:
+        return dataclasses.replace(reduced(MatrixSpace(M, *walls), full), with_penalties=literal)
     with blocks.temporary(start):
-        walls = penalties.walls(start, M, full) or (None, nothing, np.zeros_like(inputs.latest))
-        return reduced(MatrixSpace(M, *walls), full)
+        return literal()

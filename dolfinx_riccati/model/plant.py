@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -41,6 +42,8 @@ class Plant:
     frozen: Dynamics | None = None
     #: The equations without a time derivative. With them, A is only a part of the plant's matrix.
     algebra: Algebra | None = None
+    #: If penalty rows have been eliminated, this makes the plant that still has them.
+    with_penalties: Callable[[], "Plant"] | None = None
 
     @property
     def inputs(self) -> int:

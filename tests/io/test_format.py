@@ -183,3 +183,18 @@ dr.RiccatiProblem(solution).solve().save(sys.argv[1])
     (folder / "old.npz").write_bytes(b"previous")
     assert finish(start(0, sys.executable, "-c", script, folder / "old.npz")).returncode == -9
     assert (folder / "old.npz").read_bytes() == b"previous"
+
+
+@pytest.mark.core
+def test_version_1_opens_with_its_penalty_rows_as_unknowns():
+    d = rod(10, 0.3)
+    d.A[[0, -1], [0, -1]] -= 1e30
+    problem, x0 = d.but(M=np.diag(d.M.sum(axis=1))).problem(), np.cos(np.arange(10.0))
+    stored, fresh = (
+        dr.load(ROOT / "tests/data/version_1/penalty.npz", problem.system),
+        problem.solve(),
+    )
+    assert_close(stored.at(1.0).to_dense(), fresh.at(1.0).to_dense(), 1e-7)
+    assert_close(stored.cost(x0), fresh.cost(x0), 1e-7)
+    costs = [dr.simulate(problem, x0, s.controller(), 10).cost for s in (stored, fresh)]
+    assert_close(*costs, 1e-7)
