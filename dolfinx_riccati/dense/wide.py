@@ -175,16 +175,26 @@ def _times(A: Wide, B: Wide) -> Wide:
 
 
 def _solve(matrix: Wide, rhs: Wide) -> Wide:
-    """Precondition with inverses in double precision until the matrix is nearly the identity."""
-    identity = np.eye(len(matrix))
-    for _ in range(_MAX_ROUNDS):
-        offset = (matrix - identity).high
-        if not np.abs(offset).max(initial=0.0) > _NEAR_IDENTITY:
+    """Refine once if the matrix is singular in double precision: its rough inverse loses digits."""
+    solution, singular = _preconditioned(matrix, rhs)
+    return solution + _preconditioned(matrix, rhs - matrix @ solution)[0] if singular else solution
+
+
+def _preconditioned(matrix: Wide, rhs: Wide) -> tuple[Wide, bool]:
+    """Multiply by inverses in double precision until the matrix is nearly the identity.
+
+    Returns the solution, and whether one of those inverses had no correct digit.
+    """
+    identity, singular = np.eye(len(matrix)), False
+    for done in range(_MAX_ROUNDS):
+        distance = np.abs((matrix - identity).high).max(initial=0.0)
+        if not distance > _NEAR_IDENTITY:
             break
+        singular |= bool(done and distance > 1)
         inverse = _rough_inverse(matrix.high)
         matrix, rhs = inverse @ matrix, inverse @ rhs
     offset = (matrix - identity).high
-    return rhs - np.linalg.solve(matrix.high, offset @ rhs.high)
+    return rhs - np.linalg.solve(matrix.high, offset @ rhs.high), singular
 
 
 def _rough_inverse(matrix: Array) -> Array:
