@@ -4,13 +4,18 @@ from dolfinx_riccati.support import stack  # noqa: F401  # first: it loads MPI a
 
 # isort: split
 from dolfinx_riccati import examples
+from dolfinx_riccati.compensator import Compensator, lqg
 from dolfinx_riccati.controller import Controller
 from dolfinx_riccati.errors import ConvergenceError
+from dolfinx_riccati.estimator import Estimator
 from dolfinx_riccati.fem.periodic import periodic
 from dolfinx_riccati.fem.points import point
+from dolfinx_riccati.kalman import KalmanProblem
 from dolfinx_riccati.operator import Operator, distance
+from dolfinx_riccati.plotting import plot
 from dolfinx_riccati.problem import RiccatiProblem
 from dolfinx_riccati.reading import read_problem
+from dolfinx_riccati.reduced import ReducedController
 from dolfinx_riccati.simulation import Run, simulate
 from dolfinx_riccati.solution import Solution, load
 from dolfinx_riccati.spectrum import spectrum
@@ -19,9 +24,13 @@ from dolfinx_riccati.system import System
 __version__ = "0.1.0"
 
 __all__ = [
+    "Compensator",
     "Controller",
     "ConvergenceError",
+    "Estimator",
+    "KalmanProblem",
     "Operator",
+    "ReducedController",
     "RiccatiProblem",
     "Run",
     "Solution",
@@ -29,7 +38,9 @@ __all__ = [
     "distance",
     "examples",
     "load",
+    "lqg",
     "periodic",
+    "plot",
     "point",
     "read_problem",
     "simulate",

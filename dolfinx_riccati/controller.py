@@ -6,8 +6,8 @@ from dolfinx_riccati.fem.kinds import Gains, State
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import one_thread
+from dolfinx_riccati.loop.feedback import Stage
 from dolfinx_riccati.model.cost import Cost
-from dolfinx_riccati.model.feedback import Stage
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.space import Space
 from dolfinx_riccati.subspace.interface import Evolution
@@ -21,6 +21,7 @@ class Controller:
     def __init__(self, space: Space, cost: Cost, evolution: Evolution) -> None:
         self._space, self._cost, self._evolution = space, cost, evolution
         self._law: tuple[float, Basis, Array] | None = None
+        self._loads: tuple[Array, Array] | None = None
         self._dual: tuple[Basis, Array] | None = None
 
     def __repr__(self) -> str:
@@ -53,12 +54,7 @@ class Controller:
     def _gain_loads(self, plant: Plant, t: float) -> Array:
         """Return V with u = −Vᵀ x̂ + a constant, for a plant's free unknowns x̂. Collective."""
         own, space = self._space, plant.space
-        if not (
-            own.comm == space.comm
-            and own.function_space is space.function_space
-            and np.array_equal(own.layout, space.layout)
-            and len(self._cost.R.local(0.0)) == plant.inputs
-        ):
+        if not own.fits(space) or len(self._cost.R.local(0.0)) != plant.inputs:
             raise ValueError(
                 "The controller does not fit the system: it was made for other states, inputs "
                 "or ranks."
@@ -78,9 +74,15 @@ class Controller:
 
     def _solve_stage(self, t: float, x: Array, Z: Array) -> Array:
         """Return the u that is the control for the free unknowns x + Z u."""
+        felt, forward = self._on_unknowns(t, np.hstack([x, Z]))
+        return np.linalg.solve(np.eye(Z.shape[1]) + felt[:, 1:], forward - felt[:, 0])
+
+    def _on_unknowns(self, t: float, block: Array) -> tuple[Array, Array]:
+        """Return K · block, and the feedforward. Collective."""
         basis, law = self._at(t)
-        response = law[:-1].T @ basis.coordinates(np.hstack([x, Z]))
-        return -np.linalg.solve(np.eye(Z.shape[1]) + response[:, 1:], response[:, 0] + law[-1])
+        if self._loads is None or self._loads[0] is not law:
+            self._loads = law, blocks.times(basis.M, basis.combine(law[:-1]))
+        return blocks.inner(basis.comm, self._loads[1], block), 0.0 - law[-1]
 
     def _at(self, t: float) -> tuple[Basis, Array]:
         t = checks.time(t, self._cost.horizon, "t")

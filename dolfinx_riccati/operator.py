@@ -7,14 +7,17 @@ from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import one_thread
 from dolfinx_riccati.model.space import Space
 from dolfinx_riccati.stepwise import lowrank
-from dolfinx_riccati.subspace.interface import Factored
+from dolfinx_riccati.subspace.acceptance import OPERATOR_CUTOFF
+from dolfinx_riccati.subspace.interface import Factored, Result
 from dolfinx_riccati.support.arrays import Array, symmetric
 
 _MAX_DENSE = 10_000
 
 
 class Operator:
-    """The self-adjoint operator x ↦ P M x on L², with P = V Y Vᵀ. Made by `Solution.at`.
+    """The self-adjoint operator x ↦ P M x on L², with P = V Y Vᵀ.
+
+    Made by `Solution.at` and `Estimator.covariance`.
 
     Eigenvalues below `cutoff` times the largest are not resolved and are left out.
     """
@@ -68,6 +71,12 @@ class Operator:
 
     def __repr__(self) -> str:
         return f"<Operator of rank {self.rank} and norm {self.norm():.6g}>"
+
+
+def resolved(result: Result, s: float) -> Operator:
+    """Return the operator at the time to go s, with the eigenvalues that rtol resolves."""
+    cutoff = max(OPERATOR_CUTOFF * result.task.settings.rtol, 1e-15)
+    return Operator(result.task.plant.space, result.evolution.at(s), cutoff)
 
 
 @one_thread()

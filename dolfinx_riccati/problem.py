@@ -1,31 +1,16 @@
 """The linear-quadratic control problem and its solve."""
 
-import math
-import warnings
 from collections.abc import Sequence
 
-import numpy as np
-
-from dolfinx_riccati.dense.splitting import Scheme
 from dolfinx_riccati.fem import signals
 from dolfinx_riccati.fem.kinds import Bilinear, Functionals, PetscOptions, Signal, Target
-from dolfinx_riccati.linalg.distribute import require_same
-from dolfinx_riccati.linalg.options import SolverOptions
-from dolfinx_riccati.linalg.parallel import long_run, one_thread, private, together
-from dolfinx_riccati.model.cost import Cost
-from dolfinx_riccati.model.plant import Plant
+from dolfinx_riccati.linalg.parallel import one_thread
 from dolfinx_riccati.model.weights import Arguments, make_cost
 from dolfinx_riccati.solution import Solution
-from dolfinx_riccati.stepwise import march
-from dolfinx_riccati.subspace import diagnosis, driver
-from dolfinx_riccati.subspace.interface import MAX_BASIS, Result, Settings, Task
-from dolfinx_riccati.support import checks
-from dolfinx_riccati.support.errors import ConvergenceError
-from dolfinx_riccati.support.progress import Observer, Progress
+from dolfinx_riccati.solving.request import Request, solve
+from dolfinx_riccati.subspace.interface import MAX_BASIS
+from dolfinx_riccati.support.progress import Observer
 from dolfinx_riccati.system import System
-
-_METHODS = ("exact", "lie", "strang")
-_ENGINES = ("auto", "subspace", "stepwise")
 
 
 class RiccatiProblem:
@@ -122,88 +107,6 @@ class RiccatiProblem:
         Raises:
             ConvergenceError: The tolerance cannot be met, or no stabilising feedback exists.
         """
-        plant, cost, comm = self._system._plant, self._cost, private(self._system.comm)
-        with together(comm):
-            scheme = _scheme(cost.horizon, method, steps, shift)
-            engine = _choose_engine(plant, cost, method, checks.choice(engine, "engine", _ENGINES))
-            report = Progress(comm, progress, "Riccati", together)
-            options = SolverOptions.checked(petsc_options, petsc_options_prefix)
-            limit = checks.count(max_basis, "max_basis")
-            settings = Settings(_tolerance(rtol), options, _poles(poles), limit, report)
-        shared = {"horizon": cost.horizon, "steps": scheme.steps, "rtol": settings.rtol}
-        for name, value in shared.items():
-            require_same(comm, np.log([min(value, 1e300)]), name)
-        with long_run(comm), report:
-            task = Task.of(plant, cost, scheme, settings)
-            evolution = march.solve(task) if engine == "stepwise" else driver.solve(task)
-            if evolution.error.gain > settings.rtol:
-                warnings.warn(diagnosis.inexact_gain(task, evolution.error.gain), stacklevel=2)
-        return Solution(Result(task, evolution, evolution.error.reported(settings.rtol)))
-
-
-def _choose_engine(plant: Plant, cost: Cost, method: str, engine: str) -> str:
-    """Return the engine for a problem, or say what to use if the combination cannot work."""
-    if method == "exact" and (varying := plant.varying() + cost.varying()):
-        raise ValueError(
-            f'method="exact" needs constant data, but {" and ".join(varying)} depends on time. '
-            'Use method="strang" or "lie" with steps instead.'
-        )
-    moving_range = plant.A.varies or plant.C.varies
-    if engine == "subspace" and moving_range:
-        raise ValueError('engine="subspace" needs constant A and C. Use engine="stepwise" instead.')
-    if engine == "stepwise" and method == "exact":
-        raise ValueError('engine="stepwise" takes steps. Use method="strang" or "lie" with it.')
-    if engine == "stepwise" and plant.algebra is not None:
-        raise ValueError(
-            'engine="stepwise" needs a symmetric positive definite mass. Use engine="subspace".'
-        )
-    if engine == "stepwise" and cost.whole_state:
-        raise ValueError(
-            'engine="stepwise" needs a P of low rank. Use engine="subspace" with state_weight '
-            "or terminal_weight."
-        )
-    return "stepwise" if moving_range or engine == "stepwise" else "subspace"
-
-
-def _scheme(horizon: float, method: str, steps: int | None, shift: float) -> Scheme:
-    shift = checks.number(shift, "shift")
-    if checks.choice(method, "method", _METHODS) == "exact":
-        if steps is not None or shift:
-            name = "shift" if steps is None else "steps"
-            raise ValueError(f'{name} belongs to method="lie" or "strang"; "exact" takes no steps.')
-        return Scheme(horizon)
-    if math.isinf(horizon):
-        raise ValueError('An infinite horizon cannot be cut into steps. Use method="exact".')
-    if steps is None:
-        raise ValueError(f'method="{method}" needs steps, the number of time steps.')
-    scheme = Scheme(horizon, method, checks.count(steps, "steps"), shift)
-    if not abs(shift) * scheme.tau < 100:
-        raise ValueError(f"shift = {shift} is too large for a step of {scheme.tau:g}.")
-    return scheme
-
-
-def _tolerance(rtol: float) -> float:
-    if (rtol := checks.positive(rtol, "rtol")) >= 1:
-        raise ValueError(f"rtol must lie between 0 and 1, not {rtol}.")
-    if rtol < 1e-14:
-        raise ConvergenceError(
-            f"rtol = {rtol:.1e} is beyond double precision, which reaches 1e-14 at best. "
-            "Try a larger rtol."
-        )
-    return float(rtol)
-
-
-def _poles(poles: Sequence[complex] | None) -> tuple[complex, ...] | None:
-    if poles is None:
-        return None
-    parts = (np.real(poles), np.imag(poles)) if np.iscomplexobj(poles) else (poles, 0.0)
-    real, imag = np.broadcast_arrays(*(checks.array(part, "poles").ravel() for part in parts))
-    if not np.size(parts[0]):
-        raise ValueError("poles must hold at least one positive number.")
-    given = [
-        complex(checks.positive(x, "The real part of a pole"), y)
-        if y
-        else checks.positive(x, "A pole")
-        for x, y in zip(real, imag, strict=True)
-    ]
-    return tuple(p for p in given if p.imag >= 0 or p.conjugate() not in given)
+        how = petsc_options, petsc_options_prefix, progress, poles, max_basis
+        request = Request(method, steps, rtol, shift, engine, *how)
+        return Solution(solve(self._system._plant, self._cost, request))

@@ -1,33 +1,34 @@
 """Closed-loop simulation of the full plant."""
 
 import contextlib
-import functools
 import math
+import numbers
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from dolfinx_riccati.compensator import Compensator, sensing_on
 from dolfinx_riccati.controller import Controller
-from dolfinx_riccati.dense.wide import rounded
 from dolfinx_riccati.fem.kinds import Law, PetscOptions, State
 from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg.distribute import require_same
 from dolfinx_riccati.linalg.options import SolverOptions
-from dolfinx_riccati.linalg.parallel import largest, long_run, phase, private, together
-from dolfinx_riccati.model.cost import Cost
-from dolfinx_riccati.model.dynamics import Dynamics
-from dolfinx_riccati.model.feedback import Feedback
-from dolfinx_riccati.model.plant import Plant
+from dolfinx_riccati.linalg.parallel import long_run, phase, private, together
+from dolfinx_riccati.loop import stepping
+from dolfinx_riccati.loop.feedback import Feedback
+from dolfinx_riccati.loop.noise import Noise
+from dolfinx_riccati.loop.output import Arrays, OutputFeedback
+from dolfinx_riccati.loop.stepping import Grid, Stages
 from dolfinx_riccati.problem import RiccatiProblem
+from dolfinx_riccati.reduced import ReducedController
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
-from dolfinx_riccati.support.errors import ConvergenceError
 
-# Alexander's two-stage method has order 2, is L-stable, and its last stage is the new state.
-_GAMMA = 1 - math.sqrt(0.5)
-_TOLERANCE = 1e-12
+_ON_READINGS = (Compensator, ReducedController)
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,8 @@ class Run:
     cost: float
     #: The state at the end.
     state: State
+    #: For a feedback on the sensors, what they have read, with its noise. Otherwise None.
+    readings: Array | None = None
 
     def __repr__(self) -> str:
         steps, end = len(self.times) - 1, self.times[-1]
@@ -52,13 +55,16 @@ class Run:
 def simulate(
     problem: RiccatiProblem,
     x0: State,
-    controller: Law | None = None,
+    controller: Law | Compensator | ReducedController | None = None,
     steps: int = 200,
     *,
     duration: float | None = None,
     file: str | os.PathLike[str] | None = None,
-    observer: Callable[[float, State], object] | None = None,
+    callback: Callable[[float, State], object] | None = None,
+    sample_time: float | None = None,
+    noise: int | None = None,
     petsc_options: PetscOptions | None = None,
+    observer: Callable[[float, State], object] | None = None,
 ) -> Run:
     """Run the plant from x0 under a feedback law, with equal implicit steps of order 2. Collective.
 
@@ -66,56 +72,125 @@ def simulate(
         problem: The plant and the cost.
         x0: The state at t = 0. It is projected in L² onto the states that meet the constraints.
         controller: A `Controller`, any function (t, x) ↦ u of the plant's time, or None for u = 0.
-            The feedback is implicit, so a function is called several times for each t and must
-            keep no memory. It must return the same u on every rank.
-        steps: The number of time steps.
+            The feedback is implicit, so without `sample_time` a function is called several times
+            for each t and must keep no memory. It must return the same u on every rank. A
+            `Compensator` or `ReducedController` sees only the readings of its sensors.
+        steps: The number of time steps. They are shortened if they do not divide `sample_time`.
         duration: The time to run for. Default: the horizon, if that is finite. A run that ends
             earlier has no terminal cost.
         file: A .pvd or .bp file to stream the states to, for ParaView.
-        observer: A function (t, x) that sees the state at each time.
+        callback: A function (t, x) that sees the state at each time.
+        sample_time: The time for which each control is held. The law is called once for each.
+            Default: that of a sampled controller, or else continuous feedback.
+        noise: A seed for the disturbances and the sensor noise of the controller's estimator.
         petsc_options: Options for the KSP of the implicit stages.
+        observer: Another name for `callback`.
     """
     if not isinstance(problem, RiccatiProblem):
         raise TypeError(f"problem must be a RiccatiProblem, not {type(problem).__name__}.")
     plant, cost = problem.system._plant, problem._cost
     space, comm = plant.space, private(plant.space.comm)
     with together(comm):
-        times = np.linspace(0, _duration(cost.horizon, duration), checks.count(steps, "steps") + 1)
+        duration, sample_time = _duration(cost.horizon, duration), _period(controller, sample_time)
+        grid = Grid.of(duration, checks.count(steps, "steps"), sample_time)
         options = SolverOptions.checked(petsc_options, None)
-        if not all(item is None or checks.is_function(item) for item in (controller, observer)):
-            raise TypeError("controller and observer must be functions of (t, x), or None.")
-    outputs, controls, running = [], [], 0.0
+        callback = _checked_callback(controller, callback, observer)
+        _check_readers(controller, duration, noise)
+    for name, value in (
+        ("sample_time", sample_time or 0.0),
+        ("noise", -1 if noise is None else noise % 9973),
+    ):
+        require_same(comm, np.array([value]), name)
     with long_run(comm), phase("Simulate"), contextlib.ExitStack() as stack:
         x = space.project(space.column(x0, "x0"))
-        affine = controller._stage_solver(space) if isinstance(controller, Controller) else None
-        feedback = Feedback(plant, controller, x0, affine)
-        stepper = stack.enter_context(
-            blocks.temporary(_Stepper(plant, feedback, times[1], options))
-        )
+        stages = stack.enter_context(blocks.temporary(Stages(plant, options)))
+        law = _law(controller, x0, stages, sample_time, stack)
+        kicks = None if noise is None else _noise(stages, controller, noise).kick
         if file is not None:
             writer = stack.enter_context(contextlib.closing(space.writer(Path(file), ["state"])))
-        u = feedback.first(x)
-        for i, t in enumerate(times.tolist()):
-            if i:
-                stages = stepper.step(float(times[i - 1]), t, x, u)
-                running += sum(weight * _running_cost(plant, cost, *at) for weight, *at in stages)
-                _, _, x, u = stages[-1]
-            outputs.append(_outputs(plant, t, x, u))
-            controls.append(u)
+        rows, total = [], 0.0
+        for now, quadrature in stepping.run(stages, law, x, grid, kicks):
+            for weight, (t, x, u, *_) in quadrature:
+                total += weight * cost.running_at(t, x, u, plant.outputs_at(t, x, u))
+            rows.append((plant.outputs_at(*now[:3]), now.u, now.readings))
             if file is not None:
-                writer.write(t, space.coefficients(t, x, u))
-            if observer is not None:
-                state = feedback.state(t, x, u)
+                writer.write(now.t, space.coefficients(*now[:3]))
+            if callback is not None:
+                state = space.whole(*now[:3], x0)
                 with together(comm):
-                    observer(t, state)
-        if times[-1] == cost.horizon:
-            running += _terminal_cost(plant, cost, x)
-        return Run(
-            times,
-            np.array(outputs),
-            np.array(controls),
-            running,
-            feedback.state(float(times[-1]), x, u),
+                    callback(now.t, state)
+        total += cost.terminal_at(now.x) if duration == cost.horizon else 0.0
+        outputs, controls, readings = map(np.array, zip(*rows, strict=True))
+        last = space.whole(*now[:3], x0)
+        return Run(grid.times, outputs, controls, total, last, readings if law.sensors else None)
+
+
+def _law(
+    controller: Any, like: State, stages: Stages, period: float | None, stack: contextlib.ExitStack
+) -> stepping.Law:
+    """Return what closes the loop of a plant."""
+    plant = stages.plant
+    if not isinstance(controller, _ON_READINGS):
+        own = isinstance(controller, Controller)
+        return Feedback(
+            plant, controller, like, controller._stage_solver(plant.space) if own else None
+        )
+    sensed = sensing_on(plant, controller).sensed
+    if isinstance(controller, Compensator):
+        if (model := controller._sensing.plant) is not plant:
+            stages = stack.enter_context(blocks.temporary(Stages(model, stages.options)))
+        return OutputFeedback(sensed, controller._filter(stages))
+    small = controller.sampled(period) if period and controller.dt is None else controller
+    arrays = Arrays(small.A, small.B, small.C, small.D, small.y0, small.u0, small.dt is not None)
+    return OutputFeedback(sensed, arrays)
+
+
+def _noise(stages: Stages, controller: Any, seed: int) -> Noise:
+    estimator = controller._estimator
+    if estimator is None or not estimator._space.fits(stages.plant.space):
+        raise ValueError(
+            "noise needs the controller's estimator, on this system's states. A pickle or another "
+            "mesh does not keep it."
+        )
+    return Noise(seed, sensing_on(stages.plant, controller).disturbed, estimator._result.task.cost)
+
+
+def _checked_callback(controller: Any, callback: Any, observer: Any) -> Any:
+    if callback is not None and observer is not None:
+        raise TypeError("observer is another name for callback; pass only one of them.")
+    functions = callback, observer, None if isinstance(controller, _ON_READINGS) else controller
+    if not all(item is None or checks.is_function(item) for item in functions):
+        raise TypeError(
+            "controller and callback must be functions of (t, x), or None. A controller may also "
+            "come from lqg."
+        )
+    return observer if callback is None else callback
+
+
+def _period(controller: Any, sample_time: float | None) -> float | None:
+    own = controller.dt if isinstance(controller, ReducedController) else None
+    if sample_time is None:
+        return own
+    sample_time = checks.positive(sample_time, "sample_time")
+    if own is not None and not math.isclose(own, sample_time):
+        raise ValueError(f"The controller is sampled every {own:g}, not every {sample_time:g}.")
+    return sample_time
+
+
+def _check_readers(controller: Any, duration: float, noise: Any) -> None:
+    if isinstance(controller, Compensator) and duration > controller.horizon * (1 + 1e-11):
+        raise ValueError(
+            f"The compensator ends at t = {controller.horizon:g}, before the run does."
+        )
+    if noise is None:
+        return
+    if isinstance(noise, bool) or not isinstance(noise, numbers.Integral):
+        raise TypeError(f"noise must be a seed, which is a whole number, not {noise!r}.")
+    if int(noise) < 0:
+        raise ValueError(f"noise must be a seed, which is not negative, and not {noise}.")
+    if not isinstance(controller, _ON_READINGS):
+        raise ValueError(
+            "noise needs a controller from lqg, whose estimator gives the intensities."
         )
 
 
@@ -129,55 +204,3 @@ def _duration(horizon: float, duration: float | None) -> float:
         if duration is None
         else checks.time(checks.positive(duration, "duration"), horizon, "duration")
     )
-
-
-class _Stepper:
-    """Takes steps whose stages solve (σM − A) x = σM x̃ + B u + f, with u the feedback at x."""
-
-    def __init__(self, plant: Plant, feedback: Feedback, tau: float, options: SolverOptions):
-        self._plant, self._feedback, self._tau, self._options = plant, feedback, tau, options
-        self._dynamics: Dynamics | None = None
-        self._response: Array | None = None
-
-    def destroy(self) -> None:
-        if self._dynamics is not None:
-            self._dynamics.destroy()
-
-    def step(
-        self, start: float, end: float, x: Array, u: Array
-    ) -> list[tuple[float, float, Array, Array]]:
-        """Return the quadrature weight, the time, the state and the control of both stages."""
-        t = start + _GAMMA * self._tau
-        first, u1 = self._stage(t, x, u)
-        second, u2 = self._stage(end, x + (1 / _GAMMA - 1) * (first - x), u1)
-        return [((1 - _GAMMA) * self._tau, t, first, u1), (_GAMMA * self._tau, end, second, u2)]
-
-    def _stage(self, t: float, known: Array, guess: Array) -> tuple[Array, Array]:
-        plant, pole, M = self._plant, 1 / (_GAMMA * self._tau), self._plant.space.M
-        if self._dynamics is None or plant.A.varies:
-            self.destroy()
-            self._dynamics = plant.dynamics(t, self._options, width=1 if plant.A.varies else 20)
-        solve = functools.partial(self._dynamics.pencil.solve_at, pole, tolerance=_TOLERANCE)
-        if self._response is None or plant.A.varies or plant.B.varies:
-            self._response = solve(plant.B(t))
-        free = solve(pole * blocks.times(M, known) + rounded(plant.f(t)))
-        if not largest(plant.space.comm, free) < 1e100:
-            raise ConvergenceError(f"The state overflows at t = {t:g}: the loop is unstable.")
-        u = self._feedback.solve(t, free, self._response, guess)
-        return free + self._response @ u[:, None], u
-
-
-def _outputs(plant: Plant, t: float, x: Array, u: Array) -> Array:
-    seen = blocks.inner(plant.space.comm, plant.C(t), x) + rounded(plant.offset(t))
-    return seen[:, 0] + plant.D(t) @ u
-
-
-def _running_cost(plant: Plant, cost: Cost, t: float, x: Array, u: Array) -> float:
-    error = _outputs(plant, t, x, u) - cost.r(t)
-    return float(error @ cost.W(t) @ error + u @ cost.R(t) @ u) + cost.running(t, x, u)
-
-
-def _terminal_cost(plant: Plant, cost: Cost, x: Array) -> float:
-    comm = plant.space.comm
-    rest = 0.0 if cost.final is None else rounded(cost.final.about(comm, x).constant).item()
-    return float(np.sum(cost.G.about(comm, x).offset ** 2)) + rest

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from dolfinx_riccati.controller import Controller
+from dolfinx_riccati.estimator import Estimator
 from dolfinx_riccati.fem.kinds import State
 from dolfinx_riccati.io import format as storage
 from dolfinx_riccati.linalg.parallel import long_run, one_thread, together
-from dolfinx_riccati.operator import Operator
-from dolfinx_riccati.subspace.acceptance import OPERATOR_CUTOFF
+from dolfinx_riccati.operator import Operator, resolved
 from dolfinx_riccati.subspace.interface import Result
 from dolfinx_riccati.subspace.least_cost import least_costs
 from dolfinx_riccati.support import checks
@@ -25,7 +25,6 @@ class Solution:
 
     def __init__(self, result: Result) -> None:
         self._result, self._space = result, result.task.plant.space
-        self._rtol = result.task.settings.rtol
 
     def __repr__(self) -> str:
         scheme = self._result.task.scheme
@@ -62,9 +61,7 @@ class Solution:
                 "factors, and only its action on the inputs was computed. Use controller() and "
                 "cost(x0) instead."
             )
-        return Operator(
-            self._space, self._result.evolution.at(s), max(OPERATOR_CUTOFF * self._rtol, 1e-15)
-        )
+        return resolved(self._result, s)
 
     @property
     def basis_size(self) -> int:
@@ -128,12 +125,13 @@ class Solution:
                 writer.write(t, values)
 
 
-def load(path: str | os.PathLike[str], system: System) -> Solution:
-    """Open a file from `Solution.save` for the same system, on any number of ranks. Collective.
+def load(path: str | os.PathLike[str], system: System) -> Solution | Estimator:
+    """Open a saved solution or estimator for the same system, on any number of ranks. Collective.
 
     A damaged file, a newer format, or a file for another mesh, space or plant raises ValueError.
     """
     if not isinstance(system, System):
         raise TypeError(f"system must be a System, not {type(system).__name__}.")
     with long_run(system.comm):
-        return Solution(storage.read(Path(path), system._plant))
+        result, sensing = storage.read(Path(path), system._plant)
+    return Solution(result) if sensing is None else Estimator(result, sensing)

@@ -3,32 +3,30 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_riccati.compensator import Compensator, sensing_on
 from dolfinx_riccati.controller import Controller
-from dolfinx_riccati.linalg import blocks
-from dolfinx_riccati.linalg.parallel import long_run, phase, private, together
-from dolfinx_riccati.model.closed import Closed
-from dolfinx_riccati.subspace.rightmost import rightmost
+from dolfinx_riccati.linalg.parallel import long_run, private, together
+from dolfinx_riccati.loop import modes
+from dolfinx_riccati.reduced import ReducedController
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.system import System
 
-# Each pole serves hundreds of solves and may lie among the eigenvalues, so it is factorised.
-_WIDTH = 10**6
-# Among the eigenvalues, a residual at the level of rounding is often out of reach.
-_RESPONSE_TOLERANCE = 1e-11
-
 
 def spectrum(
-    system: System, controller: Controller | None = None, count: int = 6
+    system: System,
+    controller: Controller | Compensator | ReducedController | None = None,
+    count: int = 6,
 ) -> NDArray[np.complex128]:
     """Return the eigenvalues with the largest real parts, from right to left. Collective.
 
-    They are the λ of A x = λ M x, or of (A − B K) x = λ M x, at the plant's time t = 0. Repeated
-    ones are repeated, and the array is the same on every rank.
+    They are the λ of A x = λ M x, or of the closed loop with the controller's own states, at the
+    plant's time t = 0. Repeated ones are repeated, and the array is the same on every rank.
 
     Args:
         system: The plant.
         controller: The feedback that closes the loop. It may have been made for another system
-            with the same function space, or the same size of matrices, and as many inputs.
+            with the same function space, or the same size of matrices, and as many inputs. A
+            reduced one that reads the outputs fits any system with as many inputs and outputs.
         count: How many to return. A plant with fewer states gives all that it has.
 
     Raises:
@@ -40,16 +38,22 @@ def spectrum(
     plant, comm = system._plant, private(system.comm)
     with together(comm):
         count = checks.count(count, "count")
-        if not isinstance(controller, Controller | None):
+        if not isinstance(controller, Controller | Compensator | ReducedController | None):
             raise TypeError(
-                f"controller must be a Controller or None, not {type(controller).__name__}."
+                "controller must be a Controller, a Compensator, a ReducedController or None, "
+                f"not {type(controller).__name__}."
             )
-    if len(set(comm.allgather((count, controller is None)))) > 1:
+        if isinstance(controller, ReducedController) and controller.dt is not None:
+            raise ValueError("spectrum is for continuous time. Pass the controller unsampled.")
+    if len(set(comm.allgather((count, type(controller))))) > 1:
         raise ValueError("controller and count must be the same on every rank.")
-    with long_run(comm), phase("Spectrum"):
-        gain = None if controller is None else controller._gain_loads(plant, 0.0)
-        dynamics = plant.dynamics(0.0, None, _WIDTH)
-        if gain is not None:
-            dynamics = Closed(dynamics, plant.B(0.0), gain, _RESPONSE_TOLERANCE)
-        with blocks.temporary(dynamics):
-            return rightmost(dynamics, count)
+    with long_run(comm):
+        if controller is None:
+            return modes.with_gain(plant, None, count)
+        if isinstance(controller, Controller):
+            return modes.with_gain(plant, (plant.B(0.0), controller._gain_loads(plant, 0.0)), count)
+        sensed = sensing_on(plant, controller).sensed
+        if isinstance(controller, Compensator):
+            return modes.with_compensator(sensed, controller._parts, count)
+        arrays = controller.A, controller.B, controller.C, controller.D
+        return modes.with_arrays(sensed, arrays, count)

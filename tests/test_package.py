@@ -54,7 +54,7 @@ def public_members():
         if inspect.ismodule(value):
             yield from ((f"{name}.{member}", getattr(value, member)) for member in value.__all__)
         elif inspect.isclass(value):
-            yield name, value if name == "RiccatiProblem" else None
+            yield name, value if name.endswith("Problem") else None
             members = {*vars(value), *getattr(value, "__annotations__", ())}
             yield from ((f"{name}.{m}", getattr(value, m, None)) for m in members if m[0] != "_")
         else:

@@ -118,3 +118,24 @@ def test_bad_arguments():
     assert_raises_everywhere(
         ValueError, "duration", lambda: dr.simulate(D.but(T=math.inf).problem(), X0)
     )
+
+
+@pytest.mark.core
+@pytest.mark.parametrize(("period", "steps"), [(0.25, 40), (0.3, 50)])
+def test_a_sampled_law_is_called_once_and_held(period, steps):
+    calls, seen = [], []
+
+    def relay(t, x):
+        calls.append(t)
+        return [-np.sign(x[0]), len(calls)]
+
+    run = dr.simulate(
+        D.problem(), X0, relay, steps - 1, sample_time=period, callback=lambda t, x: seen.append(t)
+    )
+    assert_close(calls, period * np.arange(4), 1e-15)
+    assert seen == run.times.tolist() and len(seen) == steps + 1 and seen[-1] == 1.0
+    x, generator = X0, np.pad(np.linalg.solve(D.M, np.hstack([D.A, D.B])), ((0, 2), (0, 0)))
+    for i, span in enumerate(np.diff([*calls, 1.0])):
+        x = scipy.linalg.expm(span * generator)[:5] @ np.r_[x, -np.sign(x[0]), i + 1]
+    assert_close(run.state, x, 3e-4)
+    assert_close(run.controls[:-1, 1], 1 + np.floor(run.times[:-1] / period + 1e-9), 0.0)

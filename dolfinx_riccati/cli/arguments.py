@@ -16,13 +16,18 @@ class _Parser(argparse.ArgumentParser):
         raise ValueError(f"{message}; see {self.prog} --help")
 
 
+def _numbers(text: str) -> Any:
+    """A number, or a diagonal as numbers with commas."""
+    values = [float(part) for part in text.split(",")]
+    return values[0] if len(values) == 1 else np.diag(values)
+
+
 def _weight(text: str) -> Any:
-    """A number, the diagonal as numbers with commas, or else the name of a matrix."""
+    """The same, or else the name of a matrix."""
     try:
-        values = [float(part) for part in text.split(",")]
+        return _numbers(text)
     except ValueError:
         return text
-    return values[0] if len(values) == 1 else np.diag(values)
 
 
 def parser() -> argparse.ArgumentParser:
@@ -32,13 +37,14 @@ def parser() -> argparse.ArgumentParser:
         "--output", type=Path, metavar="DIR", help="write results and figures here"
     )
     results.add_argument("--json", action="store_true", help="print the summary as one JSON object")
-    solving = _Parser(add_help=False, parents=[results])
-    solving.add_argument("--method", choices=("exact", "lie", "strang"), default="exact")
-    solving.add_argument("--steps", type=int, help="time steps, for lie and strang")
-    solving.add_argument("--rtol", type=float, default=1e-8, help="tolerance (default: 1e-8)")
-    solving.add_argument(
+    accuracy = _Parser(add_help=False, parents=[results])
+    accuracy.add_argument("--rtol", type=float, default=1e-8, help="tolerance (default: 1e-8)")
+    accuracy.add_argument(
         "--max-basis", type=int, default=MAX_BASIS, metavar="K", help="limit on the basis size"
     )
+    solving = _Parser(add_help=False, parents=[accuracy])
+    solving.add_argument("--method", choices=("exact", "lie", "strang"), default="exact")
+    solving.add_argument("--steps", type=int, help="time steps, for lie and strang")
 
     root = _Parser(
         prog="dolfinx-riccati", description="Optimal feedback for PDEs. Runs under mpirun."
@@ -60,30 +66,50 @@ def parser() -> argparse.ArgumentParser:
     study.add_argument("--method", choices=("lie", "strang"), default="lie")
 
     solve = commands.add_parser(
-        "solve", parents=[solving], help="solve a problem from matrix files"
-    )
-    solve.add_argument(
-        "file", type=Path, metavar="FILE", help="a .mat, HDF5 or .npz file, or a folder"
+        "solve", parents=[solving, _files()], help="solve a problem from matrix files"
     )
     solve.add_argument("--horizon", type=float, required=True, metavar="T", help="or inf")
-    for flag, letter in ("control-weight", "R"), ("output-weight", "W"):
-        meaning = f"{letter}: a number, a diagonal such as 1,2,3, or the name of a matrix in FILE"
-        solve.add_argument(f"--{flag}", f"--{letter}", type=_weight, metavar=letter, help=meaning)
-    for role in ROLES:
-        absent = "" if role in ("A", "B", "C") else ", or none to leave it out"
-        absent = ", or that of B for its transpose" if role == "C" else absent
-        solve.add_argument(f"--{role}", metavar="NAME", help=f"the name of {role} in FILE{absent}")
-    for role, meaning in (
-        ("K", "the stiffness"),
-        ("damping", "the damping, or none"),
-        ("Cv", "the outputs on the velocity, or none"),
-    ):
-        meaning = f"for a second-order system, the name in FILE of {meaning}"
-        solve.add_argument(f"--{role}", metavar="NAME", help=meaning)
     solve.add_argument(
         "--samples",
         type=int,
         metavar="N",
         help="times at which to write K (default: 101, or the steps)",
     )
+
+    lqg = commands.add_parser(
+        "lqg", parents=[accuracy, _files()], help="design a small controller from matrix files"
+    )
+    for name, noise in ("disturbance", "on the inputs"), ("sensor", "on the outputs"):
+        meaning = f"of the noise {noise}: a number, or a diagonal such as 1,2,3 (default: 1)"
+        lqg.add_argument(
+            f"--{name}-intensity", type=_numbers, default=1.0, metavar="X", help=meaning
+        )
+    lqg.add_argument("--order", type=int, help="of the controller (default: the least that serves)")
+    lqg.add_argument(
+        "--reduction-rtol", type=float, default=1e-3, metavar="RTOL", help="(default: 1e-3)"
+    )
+    lqg.add_argument("--sample-time", type=float, metavar="DT", help="save it in discrete time")
     return root
+
+
+def _files() -> _Parser:
+    """Return the flags that say where the matrices and weights are."""
+    files = _Parser(add_help=False)
+    files.add_argument(
+        "file", type=Path, metavar="FILE", help="a .mat, HDF5 or .npz file, or a folder"
+    )
+    for flag, letter in ("control-weight", "R"), ("output-weight", "W"):
+        meaning = f"{letter}: a number, a diagonal such as 1,2,3, or the name of a matrix in FILE"
+        files.add_argument(f"--{flag}", f"--{letter}", type=_weight, metavar=letter, help=meaning)
+    for role in ROLES:
+        absent = "" if role in ("A", "B", "C") else ", or none to leave it out"
+        absent = ", or that of B for its transpose" if role == "C" else absent
+        files.add_argument(f"--{role}", metavar="NAME", help=f"the name of {role} in FILE{absent}")
+    for role, meaning in (
+        ("K", "the stiffness"),
+        ("damping", "the damping, or none"),
+        ("Cv", "the outputs on the velocity, or none"),
+    ):
+        meaning = f"for a second-order system, the name in FILE of {meaning}"
+        files.add_argument(f"--{role}", metavar="NAME", help=meaning)
+    return files

@@ -69,9 +69,9 @@ class Model:
     r: Data
     W: Data
     R: Data
-    S: Array
-    Q: Matrix
-    N: Matrix
+    S: Data
+    Q: Data
+    N: Data
     linear: Data
     push: Data
     constant: Data
@@ -83,14 +83,14 @@ class Model:
     @property
     def size(self) -> int:
         """The number k of basis vectors."""
-        return len(self.Q)
+        return len(self.final) - 1
 
     @property
     def linear_part_varies(self) -> bool:
         """Whether the Riccati equation without its quadratic term depends on time."""
         known = self.f, self.offset, self.r, self.linear, self.push, self.constant
-        inputs = (self.B, self.D, self.R) if self.crossed else ()
-        return any(map(callable, (self.A, self.C, self.W, *known, *inputs)))
+        inputs = (self.B, self.D, self.R, self.N, self.S) if self.crossed else ()
+        return any(map(callable, (self.A, self.C, self.W, self.Q, *known, *inputs)))
 
     @property
     def varies(self) -> bool:
@@ -138,7 +138,7 @@ class Model:
     def input_weight(self, t: float) -> Matrix:
         """Return R + S + Dᵀ W D, the whole weight on u."""
         D = at(self.D, t)
-        return D.T @ at(self.W, t) @ D + at(self.R, t) + self.S
+        return D.T @ at(self.W, t) @ D + at(self.R, t) + at(self.S, t)
 
     def law(self, Y: Matrix, t: float) -> Matrix:
         """Return F with u = −Fᵀ z, for the core Y at the plant's time t."""
@@ -176,7 +176,7 @@ class Model:
     def _cross(self, t: float, known: Known) -> Matrix:
         """Return the matrix of all products of (x, w) with u."""
         errors = np.hstack([at(self.C, t), known.error])
-        return errors.T @ (at(self.W, t) @ at(self.D, t)) + np.vstack([self.N, known.push.T])
+        return errors.T @ (at(self.W, t) @ at(self.D, t)) + np.vstack([at(self.N, t), known.push.T])
 
     def _driven(self, t: float, known: Known, generator: Array) -> Equation:
         """The equation for z = (x, w), where the known signals obey w' = generator · w and w₀ = 1.
@@ -188,7 +188,7 @@ class Model:
         errors = np.hstack([at(self.C, t), known.error])
         constant = symmetric(np.pad(known.constant, ((0, signals - 1), (0, 0))))
         Q = errors.T @ at(self.W, t) @ errors
-        Q = Q + np.block([[self.Q, known.linear], [known.linear.T, constant]])
+        Q = Q + np.block([[at(self.Q, t), known.linear], [known.linear.T, constant]])
         root = inverse_root(self.input_weight(t))
         b = np.pad(at(self.B, t) @ root, ((0, signals), (0, 0)))
         if self.crossed:

@@ -21,7 +21,7 @@ from dolfinx_riccati.support.paths import prepare_folder
 _PIXELS, _STEPS, _SNAPSHOTS = 96, 200, (0, 4, 50, 200)
 
 
-def spectrum(solution: Solution) -> tuple[Array, list[Array]]:
+def eigenvalue_history(solution: Solution) -> tuple[Array, list[Array]]:
     """Return times to go and the eigenvalues of P at them. Collective."""
     times = np.linspace(0, 1, 41) ** 2 * (
         solution.horizon if math.isfinite(solution.horizon) else 1
@@ -51,7 +51,7 @@ def plot_heat(
         def image(function: Any) -> Array:
             return blocks.times(sampler, space.column(function, "x")).reshape(-1, _PIXELS)
 
-        def observer(t: float, state: Any) -> None:
+        def keep(t: float, state: Any) -> None:
             if t in shown:
                 snapshots[t] = image(state)
 
@@ -60,6 +60,9 @@ def plot_heat(
         for i, function in enumerate(solution.at(problem.horizon).eigenfunctions()[:3]):
             values = image(function)
             fields[f"Eigenfunction {i + 1} of P(T)"] = values * np.copysign(1, values.sum())
-        controlled = simulate(problem, x0, controller, _STEPS, duration=duration, observer=observer)
-    free, history = simulate(problem, x0, None, _STEPS, duration=duration), spectrum(solution)
+        controlled = simulate(problem, x0, controller, _STEPS, duration=duration, callback=keep)
+    free, history = (
+        simulate(problem, x0, None, _STEPS, duration=duration),
+        eigenvalue_history(solution),
+    )
     on_root(comm, lambda: figures.heat(path, fields, history, controlled, free, snapshots))

@@ -1,6 +1,5 @@
 """Plants given as weak forms."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ from dolfinx_riccati.fem.space import FormSpace, warn_of_zero
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import private, total
 from dolfinx_riccati.model.plant import Plant, feedthrough_of
-from dolfinx_riccati.model.reduction import Full, reduced
+from dolfinx_riccati.model.reduction import Full, Reduction
 from dolfinx_riccati.model.terms import Term
 from dolfinx_riccati.support.arrays import Array
 
@@ -63,11 +62,11 @@ def from_forms(given: Arguments) -> Plant:
     if any(item is None for item in (*inputs, *as_list(given.outputs))):
         raise TypeError("Each input and output must be a linear form or a point, not None.")
     forms = [None if walled else item for item, walled in zip(inputs, on_boundary, strict=True)]
-    B = _block(assembler, forms, "inputs")
-    sources = _block(assembler, [given.source], "source")
-    C = _block(assembler, as_list(given.outputs), "outputs")
+    B = assembler.term(forms, "inputs")
+    sources = assembler.term([given.source], "source")
+    C = assembler.term(as_list(given.outputs), "outputs")
     D = feedthrough_of(comm, given.feedthrough, (C.latest.shape[1], len(inputs)))
-    plant = reduced(space, Full(full_matrix, A_varies, B, C, D, sources))
+    plant = Reduction(space, Full(full_matrix, A_varies, B, C, D, sources)).plant()
     if given.source is not None:
         _warn_of_zeros(
             plant.f if space.massless else sources.map(space.reduce), "source", space, np.zeros(1)
@@ -131,20 +130,6 @@ def _inner_product(spaces: list[fem.FunctionSpace]) -> ufl.Form:
         ufl.inner(ufl.TrialFunction(V, part), ufl.TestFunction(V, part)) * ufl.dx(domain=V.mesh)
         for V, part in zip(spaces, numbers, strict=True)
     )
-
-
-def _block(assembler: Assembler, forms: Sequence[Any], name: str) -> Term[Array]:
-    """Return the block of some linear forms on all coefficients. None gives a column of zeros."""
-    compiled = [
-        {} if form is None else assembler.compile(form, 1, f"{name}[{j}]")
-        for j, form in enumerate(forms)
-    ]
-
-    def at(t: float) -> Array:
-        with assembler.clock.at(t):
-            return assembler.block(compiled, name)
-
-    return Term(at, any([assembler.clock.moves(form) for form in forms]))
 
 
 def _warn_of_zeros(term: Term[Array], name: str, space: FormSpace, effect: Array) -> None:

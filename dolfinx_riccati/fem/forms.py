@@ -1,7 +1,7 @@
 """Check, compile and assemble a user's forms."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import dolfinx.fem.petsc
@@ -19,6 +19,7 @@ from dolfinx_riccati.fem.parts import Parts, same_numbering
 from dolfinx_riccati.fem.points import Point
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import together
+from dolfinx_riccati.model.terms import Term
 from dolfinx_riccati.support import checks, compat
 from dolfinx_riccati.support.arrays import Array
 
@@ -126,6 +127,19 @@ class Assembler:
         with together(self.comm):
             checks.array(rows.data, name)
         return blocks.square(self.comm, scipy.sparse.csr_array(rows))
+
+    def term(self, forms: Sequence[Any], name: str) -> Term[Array]:
+        """Return the block of linear forms at any time. None gives a column of zeros."""
+        compiled = [
+            {} if form is None else self.compile(form, 1, f"{name}[{j}]")
+            for j, form in enumerate(forms)
+        ]
+
+        def at(t: float) -> Array:
+            with self.clock.at(t):
+                return self.block(compiled, name)
+
+        return Term(at, any([self.clock.moves(form) for form in forms]))
 
     def block(self, compiled: list[Compiled], name: str) -> Array:
         """Assemble linear forms and points as the columns of a block. Collective."""

@@ -17,6 +17,7 @@ T = TypeVar("T")
 
 Form: TypeAlias = ufl.Form
 Constant: TypeAlias = fem.Constant
+Function: TypeAlias = fem.Function
 DirichletBC: TypeAlias = fem.DirichletBC
 FunctionSpace: TypeAlias = fem.FunctionSpace | ufl.MixedFunctionSpace
 

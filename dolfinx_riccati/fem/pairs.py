@@ -1,6 +1,7 @@
 """States (q, q') of a second-order system, in each of the forms that a user may give them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,8 @@ from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
 from dolfinx_riccati.fem import cells
-from dolfinx_riccati.fem.forms import as_list
-from dolfinx_riccati.fem.space import FormSpace, _is_form
+from dolfinx_riccati.fem.points import Point
+from dolfinx_riccati.fem.space import FormSpace
 from dolfinx_riccati.linalg import blocks, distribute
 from dolfinx_riccati.model.space import State
 from dolfinx_riccati.support import checks
@@ -91,22 +92,27 @@ class PairSpace(FormSpace):
         upper, lower = np.split(block, 2)
         return np.concatenate([super().gather(upper), super().gather(lower)])
 
-    def functionals(self, value: Any, name: str) -> Array:
-        """Return the block of linear forms and points, or of the rows of a stacked matrix."""
-        if any(map(_is_form, as_list(value))):
-            return super().functionals([self._numbered(item) for item in as_list(value)], name)
+    def forcing(self, value: Any) -> Any:
+        """Let forms and points on the space of q act on the equation of q', as forces do."""
+        spaces = self._parts.spaces
+
+        def moved(item: Any) -> Any:
+            if isinstance(item, Point) and self._parts.holding(item.V) == 0:
+                return replace(item, V=spaces[1])
+            if isinstance(item, ufl.Form) and (held := self._unnumbered(item)):
+                return placed(item, spaces, *[1] * len(held))
+            return item
+
+        return [moved(item) for item in value] if isinstance(value, list | tuple) else moved(value)
+
+    def _rows(self, value: Any, name: str) -> Array:
         return self._stacked(value, name, transposed=True)
 
     def _columns(self, value: Any, name: str) -> Array:
-        if any(map(_is_form, as_list(value))):
-            return super()._columns([self._numbered(item) for item in as_list(value)], name)
         return self._stacked(value, name)
 
-    def matrix(self, value: Any, name: str) -> PETSc.Mat:
-        """Return a weight given as a bilinear form or as a stacked matrix."""
-        if _is_form(value):
-            return super().matrix(self._numbered(value), name)
-        with blocks.temporary(super().matrix(value, name)) as stacked:
+    def _square(self, value: Any, name: str) -> PETSc.Mat:
+        with blocks.temporary(super()._square(value, name)) as stacked:
             rows = blocks.local_rows(stacked)
         entries = rows.data, self._joint(rows.indices), rows.indptr
         halves = self._halves(scipy.sparse.csr_array(entries, rows.shape))
@@ -114,11 +120,15 @@ class PairSpace(FormSpace):
 
     def _numbered(self, form: Any) -> Any:
         """Let a form on the space of q alone, or on that of q', act on that part."""
-        if not isinstance(form, ufl.Form) or any(a.part() is not None for a in form.arguments()):
-            return form
+        held = self._unnumbered(form) if isinstance(form, ufl.Form) else []
+        return placed(form, self._parts.spaces, *held) if held else form
+
+    def _unnumbered(self, form: ufl.Form) -> list[int]:
+        """Return the parts that hold a form's arguments, unless these name their parts."""
+        if any(argument.part() is not None for argument in form.arguments()):
+            return []
         held = [self._parts.holding(a.ufl_function_space()) for a in form.arguments()]
-        parts = [part for part in held if part is not None]
-        return placed(form, self._parts.spaces, *parts) if held and parts == held else form
+        return [] if None in held else [part for part in held if part is not None]
 
     def _stacked(self, value: Any, name: str, *, transposed: bool = False) -> Array:
         block = distribute.columns(self.comm, value, self.layout, name, transposed=transposed)

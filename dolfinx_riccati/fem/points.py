@@ -13,7 +13,7 @@ from dolfinx_riccati.fem.evaluation import evaluation_rows, snapped
 from dolfinx_riccati.fem.parts import same_numbering
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.distribute import require_same
-from dolfinx_riccati.linalg.parallel import private, together
+from dolfinx_riccati.linalg.parallel import checked_total, private, together
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
 
@@ -59,6 +59,19 @@ class Point:
 
     def __neg__(self) -> "Point":
         return self * -1
+
+    def read(self, function: fem.Function) -> float:
+        """Return what the sensor reads from a function on its whole space. Collective."""
+        comm = private(self.V.mesh.comm)
+
+        def own() -> Array:
+            if not (
+                isinstance(function, fem.Function) and _same_parent(self.V, function.function_space)
+            ):
+                raise ValueError("A point reads a fem.Function on the whole space that it lies in.")
+            return self.load @ function.x.array[: len(self.load)]
+
+        return float(checked_total(comm, 1, own)[0])
 
     def __add__(self, other: "Point") -> "Point":
         other = self._summand(other)

@@ -15,7 +15,7 @@ from petsc4py import PETSc
 
 from dolfinx_riccati.fem import cells
 from dolfinx_riccati.fem.evaluation import evaluation_rows
-from dolfinx_riccati.fem.forms import Assembler, as_list
+from dolfinx_riccati.fem.forms import Assembler, Compiled, as_list
 from dolfinx_riccati.fem.labels import labels, orientation, sides
 from dolfinx_riccati.fem.output import FieldWriter
 from dolfinx_riccati.fem.parts import Parts, same_numbering
@@ -121,7 +121,7 @@ class FormSpace(Space):
 
     def gains(self, block: Array) -> list[State]:
         """Return the functions that represent the gains in the inner product of the mass."""
-        return [self.state(column) for column in self.expand(block).T]
+        return self.columns(self.expand(block))
 
     def labels(self) -> Array:
         """Label each coefficient with its point and the number of its scalar field."""
@@ -160,40 +160,50 @@ class FormSpace(Space):
 
     def functionals(self, value: Any, name: str) -> Array:
         """Return the block of linear forms and points, or of the rows of a matrix."""
-        if (block := self._assembled(value, name)) is None:
-            return super().functionals(value, name)
+        if not any(map(_is_form, items := as_list(value))):
+            return self._rows(value, name)
+        compiled = [
+            self._assembler.compile(self._numbered(item), 1, f"{name}[{j}]")
+            for j, item in enumerate(items)
+        ]
+        block = self._assembler.block(compiled, name)
         for j in np.flatnonzero(total(self.comm, self.reduce(block).any(axis=0)) == 0):
             warn_of_zero(f"{name}[{j}]")
         return block
 
-    def _columns(self, value: Any, name: str) -> Array:
-        if any([self._assembler.clock.moves(item) for item in as_list(value) if _is_form(item)]):
-            raise ValueError(f"{name} cannot depend on time.")
-        block = self._assembled(value, name)
-        return super()._columns(value, name) if block is None else block
-
-    def _assembled(self, value: Any, name: str) -> Array | None:
-        items = as_list(value)
-        if not any(map(_is_form, items)):
-            return None
-        compiled = [
-            self._assembler.compile(item, 1, f"{name}[{j}]") for j, item in enumerate(items)
-        ]
-        return self._assembler.block(compiled, name)
+    def block(self, value: Any, name: str, *, rows: bool) -> Term[Array]:
+        """Return the block of linear forms and points, or of a matrix, at any time."""
+        if not any(map(_is_form, items := as_list(value))):
+            return super().block(value, name, rows=rows)
+        return self._assembler.term([self._numbered(item) for item in items], name)
 
     def matrix(self, value: Any, name: str) -> PETSc.Mat:
-        """Return a constant weight given as a bilinear form or as a matrix."""
-        if not isinstance(value, ufl.BaseForm | ufl.classes.Expr):
-            return super().matrix(value, name)
-        if name == "state_weight" and self._assembler.clock.moves(value):
-            raise ValueError(
-                "state_weight cannot depend on time. Use outputs with a function as "
-                "output_weight instead."
-            )
-        matrix = self._assembler.matrix(self._assembler.compile(value, 2, name), name)
+        """Return a weight given as a bilinear form or as a matrix, with the time as it is set."""
+        if not _is_form(value):
+            return self._square(value, name)
+        matrix = self._assembler.matrix(self._compiled(value, name), name)
         if not matrix.norm():
             warn_of_zero(name)
         return matrix
+
+    def weight(self, value: Any, name: str) -> Term[PETSc.Mat]:
+        """Return the same at any time."""
+        if not (_is_form(value) and self._assembler.clock.moves(value)):
+            return super().weight(value, name)
+        compiled = self._compiled(value, name)
+
+        def at(t: float) -> PETSc.Mat:
+            with self.at_time(t):
+                return self._assembler.matrix(compiled, name)
+
+        return Term(at, varies=True)
+
+    def _compiled(self, form: Any, name: str) -> Compiled:
+        return self._assembler.compile(self._numbered(form), 2, name)
+
+    def _numbered(self, form: Any) -> Any:
+        """Return a form with its arguments in the parts that it acts on."""
+        return form
 
     def transfer(self, block: Array, other: Space) -> Array:
         """Interpolate functions of a space that is nested in this one."""

@@ -25,7 +25,10 @@ _SIGNALS = ("control_weight", "output_weight", "reference")
 
 
 def _weights(cost: Cost) -> dict[str, PETSc.Mat]:
-    both = {"state_weight": cost.running.Q, "terminal_weight": cost.final and cost.final.Q}
+    both = {
+        "state_weight": cost.running.Q and cost.running.Q.latest,
+        "terminal_weight": cost.final and cost.final.Q,
+    }
     return {name: Q for name, Q in both.items() if Q is not None}
 
 
@@ -80,8 +83,8 @@ def write(file: archive.Writer, orientation: Orientation, task: Task, version: i
         column("state_weight_linear", running.linear)
         column("state_weight_constant", running.constant)
     if version > 1:
-        functionals("cross_weight", running.N)
-        file.small("input_weight", running.S)
+        functionals("cross_weight", running.N.latest)
+        file.small("input_weight", running.S.latest)
         column("push", running.push)
 
 
@@ -117,14 +120,14 @@ class Reader:
     def _running(self, weighted: bool, version: int) -> Running:
         running = Running.zero(self._plant.space, self._plant.inputs)
         if weighted:
-            running = replace(running, Q=self._weight("state_weight"))
+            running = replace(running, Q=constant(self._weight("state_weight")))
         if weighted or version > 1:
             linear, level = (self._column(f"state_weight_{x}") for x in ("linear", "constant"))
             drivers = (Driver("target", level),) * level.varies
             running = replace(running, linear=linear, constant=level, drivers=drivers)
         if version > 1:
             N, S = self._functionals("cross_weight"), self._file.small("input_weight")
-            running = replace(running, N=N, S=S, push=self._column("push"))
+            running = replace(running, N=constant(N), S=constant(S), push=self._column("push"))
         return running
 
     def _functionals(self, name: str) -> Array:

@@ -12,40 +12,34 @@ from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import largest
 from dolfinx_riccati.model.known import Tabulated
 from dolfinx_riccati.model.plant import Plant
+from dolfinx_riccati.model.sensing import Sensing, as_dual
+from dolfinx_riccati.model.terms import Term, constant
 from dolfinx_riccati.stepwise import march
 from dolfinx_riccati.subspace.acceptance import Error
 from dolfinx_riccati.subspace.interface import Factored, Result, Settings, Stored, Task
 from dolfinx_riccati.subspace.projected import Projected
 from dolfinx_riccati.support.arrays import Array
 
-FORMAT, VERSION = "dolfinx_riccati solution", 2
+FORMAT, FILTER_FORMAT, VERSION = "dolfinx_riccati solution", "dolfinx_riccati estimator", 2
+_SCHEME = ("horizon", "method", "steps", "shift")
 _HEADER = (
-    *(
-        "version",
-        "engine",
-        "horizon",
-        "method",
-        "steps",
-        "shift",
-        "rtol",
-        "max_basis",
-        "error_estimate",
-    ),
+    *("format", "version", "engine", *_SCHEME, "rtol", "max_basis", "error_estimate"),
     *("coefficients", "varying", "whole_state"),
 )
 # These may be missing, which means false.
 _SWITCHES = ("dense_steps", "extended_precision", "signed", "targeted")
+_PORTS = ("disturbances", "sensors")
 # Rows of a basis that its free unknowns do not reproduce to this belong to other constraints.
 _SAME_CONSTRAINTS = 1e-8
 
 
-def write(path: Path, result: Result) -> None:
-    """Store a solved problem. Collective."""
+def write(path: Path, result: Result, sensing: Sensing | None = None) -> None:
+    """Store a solved problem, which with `sensing` is that of a filter. Collective."""
     task, evolution = result.task, result.evolution
     space, cost, scheme = task.plant.space, task.cost, task.scheme
-    stored, version = evolution.stored(), _lowest_version(task)
+    stored, version = evolution.stored(), _lowest_version(task) if sensing is None else 2
     header = {
-        "format": FORMAT,
+        "format": FORMAT if sensing is None else FILTER_FORMAT,
         "version": version,
         **stored.header,
         "horizon": scheme.horizon if math.isfinite(scheme.horizon) else None,
@@ -72,6 +66,14 @@ def write(path: Path, result: Result) -> None:
             if version > 1 or name != "D":
                 file.small(f"plant_{name}", value)
         costs.write(file, orientation, task, version)
+        for name, term in _ports(sensing).items():
+            file.rows(name, orientation.store_loads(term.latest))
+
+
+def _ports(sensing: Sensing | None) -> dict[str, Term[Array]]:
+    """Return the disturbances and sensors that are not the system's own inputs and outputs."""
+    both = zip(_PORTS, (sensing.loads, sensing.sensors) if sensing else (), strict=False)
+    return {name: term for name, term in both if term is not None}
 
 
 def _lowest_version(task: Task) -> int:
@@ -81,7 +83,7 @@ def _lowest_version(task: Task) -> int:
     return 2 if task.crossed or cost.signed or cost.targeted or tabulated else 1
 
 
-def read(path: Path, plant: Plant) -> Result:
+def read(path: Path, plant: Plant) -> tuple[Result, Sensing | None]:
     """Restore a solved problem for the plant that it was solved for. Collective."""
     space = plant.space
     with contextlib.closing(archive.Reader(space.comm, path)) as file:
@@ -96,6 +98,16 @@ def read(path: Path, plant: Plant) -> Result:
             )
         orientation = numbering.Orientation(space)
         horizon = math.inf if header["horizon"] is None else header["horizon"]
+        sensing = None
+        if header["format"] == FILTER_FORMAT:
+            loads, sensors = (
+                constant(orientation.load_loads(file.rows(name, rows.full)))
+                if file.has(name)
+                else None
+                for name in _PORTS
+            )
+            sensing = Sensing(plant, loads, sensors)
+            plant = sensing.disturbed.adjoint(horizon)
         scheme = Scheme(horizon, header["method"], header["steps"], header["shift"])
         settings = Settings(header["rtol"], max_basis=header["max_basis"])
         marched, factors = header["engine"] == "stepwise", {}
@@ -105,17 +117,18 @@ def read(path: Path, plant: Plant) -> Result:
             factors[suffix] = Factored(basis, file.small(f"core{suffix}"))
         _require_same_plant(file, path, plant, basis, full, horizon)
         cost = costs.Reader(file, plant, rows, orientation).cost(header, horizon)
+    cost = cost if sensing is None else as_dual(cost, plant)
     task, error = Task.of(plant, cost, scheme, settings), Error(header["error_estimate"], 0.0)
     restore = march.restore if marched else Projected.restored
     evolution = restore(task, Stored(header, factors), error)
-    return Result(task, evolution, error.solution)
+    return Result(task, evolution, error.solution), sensing
 
 
 def _header(file: archive.Reader, path: Path) -> dict[str, Any]:
     text = str(file.small("header"))
     with file.intact():
         header = json.loads(text)
-        if not isinstance(header, dict) or header["format"] != FORMAT:
+        if not isinstance(header, dict) or header["format"] not in (FORMAT, FILTER_FORMAT):
             raise ValueError("its header names another format")
         version = header["version"]
     if version not in range(1, VERSION + 1):

@@ -70,6 +70,14 @@ class Orientation:
         """Return R⁻¹ · block, for all coefficients."""
         return block if self._identity else np.asfortranarray(self._inverse @ block)
 
+    def store_loads(self, block: Array) -> Array:
+        """Return R⁻ᵀ · block, for all coefficients."""
+        return self._inverse.T @ block
+
+    def load_loads(self, block: Array) -> Array:
+        """Return Rᵀ · block, for all coefficients."""
+        return np.asfortranarray(self._R.T @ block)
+
     def store_functionals(self, block: Array) -> Array:
         """Return R⁻ᵀ · block, for the unknowns."""
         return self._free_inverse.T @ block

@@ -21,6 +21,10 @@ class Products:
         """Whether X equals its transpose to rounding."""
         return blocks.is_symmetric(self._matrix)
 
+    def diagonal(self) -> Array:
+        """Return this rank's part of the sparse matrix's diagonal, as a column."""
+        return blocks.diagonal(self._matrix)
+
     def times(self, block: Array, precise: bool = False) -> Array:
         """Return X · block; if `precise`, without the cancellation of large entries."""
         return self.wide_times(block).high if precise else blocks.times(self._matrix, block)

@@ -66,6 +66,13 @@ class Inverse:
         return pivoting_solver(partition.transposed(self._matrix), self._options)
 
 
+def bordered(M: PETSc.Mat, G: PETSc.Mat) -> PETSc.Mat:
+    """Return [[M, G], [Gᵀ, 0]]. Collective."""
+    with blocks.temporary(partition.transposed(G)) as H:
+        grid = {(0, 0): M, (0, 1): G, (1, 0): H}
+        return partition.joined(blocks.communicator(M), G.getLocalSize(), grid)
+
+
 class Constraint:
     """The states with Gᵀ x = 0, for a G of full rank, in the inner product of M.
 
@@ -74,10 +81,7 @@ class Constraint:
 
     def __init__(self, M: PETSc.Mat, G: PETSc.Mat) -> None:
         self.G, self._M, self._counts = G, M, G.getLocalSize()
-        with blocks.temporary(partition.transposed(G)) as H:
-            grid = {(0, 0): M, (0, 1): G, (1, 0): H}
-            whole = partition.joined(blocks.communicator(M), self._counts, grid)
-        with blocks.temporary(whole):
+        with blocks.temporary(bordered(M, G)) as whole:
             self._inverse = Inverse(whole, _CONSTRAINT_OPTIONS)
 
     def split(self, load: Array) -> tuple[Array, Array]:

@@ -176,12 +176,15 @@ def mass_solve(M: PETSc.Mat, rhs: Array, tolerance: float = 1e-14) -> Array:
     """Return M⁻¹ · rhs for a symmetric positive definite M. Collective."""
     if not largest(blocks.communicator(M), rhs):
         return np.zeros_like(rhs)
-    direct = recipes.direct(M, True)
-    choices = (
-        [*direct, recipes.JACOBI_CG] if M.getSize()[0] <= _TINY else [recipes.JACOBI_CG, *direct]
-    )
-    with blocks.temporary(LinearSolver(M, choices, _OWN_OPTIONS)) as solver:
+    with blocks.temporary(mass_solver(M)) as solver:
         return solver.solve(rhs, tolerance)
+
+
+def mass_solver(M: PETSc.Mat) -> LinearSolver:
+    """Return a solver for a symmetric positive definite M. Collective."""
+    direct, iterative = recipes.direct(M, True), [recipes.JACOBI_CG]
+    choices = direct + iterative if M.getSize()[0] <= _TINY else iterative + direct
+    return LinearSolver(M, choices, _OWN_OPTIONS)
 
 
 def definite_solve(matrix: PETSc.Mat, rhs: Array) -> Array:

@@ -8,8 +8,9 @@ with a regular A_ww (index 1) and a G of full rank (index 2). Either part may be
 """
 
 import contextlib
+import copy
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from mpi4py import MPI
 
@@ -42,6 +43,16 @@ class Blocks(NamedTuple):
     aa: PETSc.Mat
 
 
+class Mass(Protocol):
+    """Solves with a mass under the constraints, as those of `Constraint`."""
+
+    def split(self, load: Array) -> tuple[Array, Array]:
+        """Return the rate and the multipliers that a load causes."""
+
+    def least(self, values: Array) -> Array:
+        """Return the h with Gᵀ h = values that the mass makes orthogonal to all states."""
+
+
 class Algebra:
     """The plant in the form above. Every method is collective."""
 
@@ -56,16 +67,10 @@ class Algebra:
             empty = (rows == 0) & (columns == 0)
             self._right, self._left = _kernels(A.aa, ~empty, kept)
             self._multipliers = empty | self._right.pinned
-            w, p = ~self._multipliers, self._multipliers
-            grid, counts = {(0, 0): A.xx}, [M.getLocalSize()[0], int(w.sum()), 0]
+            p = self._multipliers
             #: Solves with A_ww, and the states that G allows; None without that part.
             self.static: Inverse | None = None
             self.constraint: Constraint | None = None
-            if largest(comm, w):
-                grid[0, 1] = kept(partition.part(A.xa, None, w))
-                grid[1, 0] = kept(partition.part(A.ax, w, None))
-                grid[1, 1] = kept(partition.part(A.aa, w, w))
-                self.static = _inverse(grid[1, 1])
             self._factors, self._gauge = np.ones(0), Kernel.of(comm, np.zeros((0, 0)))
             if largest(comm, p):
                 G = kept(partition.part(kept(self._right.columns(A.xa)), None, p))
@@ -74,14 +79,58 @@ class Algebra:
                 self._gauge = _gauge(G, M)
                 if largest(comm, needed := ~self._gauge.pinned):
                     self.constraint = Constraint(M, partition.part(G, None, needed))
-                    grid[0, 2], counts[2] = self.constraint.G, int(needed.sum())
-                    grid[2, 0] = kept(partition.transposed(self.constraint.G))
-            #: The matrices of the unknowns (x, w, p), and this rank's rows of x and of w in them.
-            self.A = partition.joined(comm, counts, grid)
-            self.M = partition.joined(comm, counts, {(0, 0): M})
-        self.x, self.w = slice(counts[0]), slice(counts[0], counts[0] + counts[1])
+        n, w = M.getLocalSize()[0], int(np.sum(~p))
+        #: This rank's rows of x and of w among the unknowns (x, w, p).
+        self.x, self.w = slice(n), slice(n, n + w)
+        self._counts = [n, w, int(np.sum(~self._gauge.pinned))]
+        self._mass: Mass | None = self.constraint
+        self._ww: PETSc.Mat | None = None
+        self._forces = self._forces_of(A)
+        #: The matrices of the unknowns (x, w, p).
+        self.A, self.M = self._joined(A), self.padded(M)
         if self.constraint and self.constraint.G.getSize()[1] == M.getSize()[0]:
             raise ValueError("The constraints fix every unknown, so the plant has no state.")
+
+    def at(self, t: float, A: Blocks, mass: Mass | None) -> "Algebra":
+        """Return the same for the matrices of another time, which has the same constraints."""
+        for (now, size), (first, _) in zip(self._forces_of(A), self._forces, strict=True):
+            if largest(self.comm, np.abs(now - first) > kernel.CANCELLED * size):
+                raise ValueError(
+                    f"At t = {t:g} the constraints or their multipliers' columns differ from those "
+                    "at t = 0. They must be constant, as the divergence and the gradient are on "
+                    "a mesh that stands still."
+                )
+        other = copy.copy(self)
+        other.A, other._mass = other._joined(A), mass or self.constraint
+        return other
+
+    def padded(self, mass: PETSc.Mat) -> PETSc.Mat:
+        """Return a mass of x as one of all unknowns."""
+        return partition.joined(self.comm, self._counts, {(0, 0): mass})
+
+    def _joined(self, A: Blocks) -> PETSc.Mat:
+        """Return the matrix of all unknowns, and factorise A_ww if it is new."""
+        grid, w = {(0, 0): A.xx}, ~self._multipliers
+        if largest(self.comm, w):
+            grid[0, 1], grid[1, 0] = partition.part(A.xa, None, w), partition.part(A.ax, w, None)
+            grid[1, 1] = partition.part(A.aa, w, w)
+            if self._ww is None or not grid[1, 1].equal(self._ww):
+                self._ww, self.static = grid[1, 1], _inverse(grid[1, 1])
+        if self.constraint is not None:
+            grid[0, 2], grid[2, 0] = self.constraint.G, partition.transposed(self.constraint.G)
+        return partition.joined(self.comm, self._counts, grid)
+
+    def _forces_of(self, A: Blocks) -> list[tuple[Array, Array]]:
+        """Return what random multipliers do to all equations and their adjoints, with its size."""
+        p, found = blocks.noise(A.aa) * self._multipliers[:, None], []
+        for null, times, parts in (
+            (self._right, blocks.times, (A.xa, A.aa)),
+            (self._left, blocks.transpose_times, (A.ax, A.aa)),
+        ):
+            for X in parts:
+                with blocks.temporary(partition.magnitudes(X)) as sizes:
+                    found.append((times(X, a := null.expand(p)), times(sizes, np.abs(a))))
+        return found
 
     def respond(self, load: Array, transposed: bool = False) -> Array:
         """Return the a whose w balances a load on the equations without mass, or the adjoint's."""
@@ -101,7 +150,7 @@ class Algebra:
                 f"{np.abs(felt[:, j]).max() / terms[:, j].max():.0e} of its terms. In an enclosed "
                 "flow, as much must leave as enters."
             )
-        return self._least(-values)
+        return self._least(self.constraint, -values)
 
     def represent(self, functionals: Array, name: str) -> Array | None:
         """Return the least h for which hᵀ G p is the part of functionals of a that is due to p."""
@@ -112,23 +161,22 @@ class Algebra:
                 "leave free, like that of the pressure in an enclosed flow. Measure a difference, "
                 "such as that between two points."
             )
-        return self._least(values)
+        return self._least(self._mass, values)
 
     def multipliers(self, load: Array) -> Array:
         """Return the a whose G p keeps x within the constraints under a load. Levels average 0."""
         a, p = np.zeros((len(self._multipliers), 1)), np.zeros((len(self._factors), 1))
         needed, levels = ~self._gauge.pinned, self._gauge.vectors
-        if self.constraint is not None:
-            p[needed] = -self.constraint.split(load)[1]
+        if self._mass is not None:
+            p[needed] = -self._mass.split(load)[1]
         gram = blocks.inner(self.comm, levels, levels)
         a[self._multipliers] = p - levels @ np.linalg.solve(gram, total(self.comm, levels.T @ p))
         return self._right.expand(a)
 
-    def _least(self, values: Array) -> Array | None:
-        needed = ~self._gauge.pinned
-        if self.constraint is None or not largest(self.comm, values):
+    def _least(self, mass: Mass | None, values: Array) -> Array | None:
+        if mass is None or not largest(self.comm, values):
             return None
-        return self.constraint.least(values[needed])
+        return mass.least(values[~self._gauge.pinned])
 
 
 def _kernels(

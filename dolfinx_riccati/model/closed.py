@@ -64,8 +64,12 @@ class Closed(Dynamics):
         shift, state = self._base.solve(pole, load, tolerance)
         return shift, self._corrected(shift, state)
 
+    def solve_at(self, pole: complex, load: Array, tolerance: float) -> Any:
+        """Return the same at exactly this pole."""
+        return self._corrected(pole, self._base.solve_at(pole, load, tolerance))
+
     def vector_solver(self, pole: float) -> Callable[[PETSc.Vec, PETSc.Vec, float], None]:
-        """Return the function (load, state, tolerance) that solves at exactly this pole."""
+        """Return `solve_at` as a function of (load, state, tolerance)."""
         unclosed = self._base.vector_solver(pole)
 
         def solve(load: PETSc.Vec, state: PETSc.Vec, tolerance: float) -> None:

@@ -10,9 +10,12 @@ from dolfinx_riccati.dense.wide import Matrix, rounded
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import largest
 from dolfinx_riccati.linalg.precise import wide_inner, wide_times
+from dolfinx_riccati.linalg.products import Products
 from dolfinx_riccati.model import known
+from dolfinx_riccati.model.inertia import Carried, Inertia
 from dolfinx_riccati.model.space import Quadratic, Rows, Space
 from dolfinx_riccati.model.terms import Driver, Signal, Term, constant
+from dolfinx_riccati.model.words import CONTROL, Words
 from dolfinx_riccati.support.arrays import Array
 
 
@@ -24,53 +27,68 @@ class Running:
     """
 
     space: Space
-    Q: PETSc.Mat | None
-    N: Array
-    S: Array
+    Q: Term[PETSc.Mat] | None
+    N: Term[Array]
+    S: Term[Array]
     linear: Term[Matrix]
     push: Term[Matrix]
     constant: Term[Matrix]
     #: What makes those three vary.
     drivers: tuple[Driver, ...] = ()
+    #: The mass that Q is to be carried through, if it is the intensity of a load.
+    inertia: Term[Inertia] | None = None
 
     @classmethod
     def zero(cls, space: Space, inputs: int) -> "Running":
         """Return the cost without any of these terms."""
         n = len(space.free)
         linear, push, level = (constant(np.zeros((rows, 1))) for rows in (n, inputs, 1))
-        return cls(
-            space, None, np.zeros((n, inputs)), np.zeros((inputs, inputs)), linear, push, level
-        )
+        N, S = (constant(np.zeros((rows, inputs))) for rows in (n, inputs))
+        return cls(space, None, N, S, linear, push, level)
 
     @functools.cached_property
     def crossed(self) -> bool:
         """Whether u has a part in it. Collective."""
-        pushed = self.push.varies or rounded(self.push.latest).any()
-        return bool(largest(self.space.comm, self.N) or self.S.any() or pushed)
+        terms = self.N, self.S, self.push
+        return any(X.varies or largest(self.space.comm, rounded(X.latest)) for X in terms)
+
+    @property
+    def weight_varies(self) -> bool:
+        """Whether `weight` depends on time."""
+        return self.Q is not None and (self.Q.varies or bool(self.inertia and self.inertia.varies))
+
+    def weight(self, t: float) -> Products | None:
+        """Return the products with Q at the plant's time t. Collective."""
+        if self.Q is None:
+            return None
+        return Products(self.Q(t)) if self.inertia is None else Carried(self.Q(t), self.inertia(t))
 
     def __call__(self, t: float, x: Array, u: Array) -> float:
         """Return the value for the unknowns x and the inputs u. Collective."""
         if self.Q is None and not self.crossed:
             return 0.0
         u, linear = u[:, None], self.linear(t)
-        load = 2 * (self.N @ u + linear) + (0.0 if self.Q is None else blocks.times(self.Q, x))
-        rest = u.T @ (self.S @ u + 2 * self.push(t)) + self.constant(t)
+        load = 2 * (self.N(t) @ u + linear)
+        load = load if self.Q is None else load + blocks.times(self.Q(t), x)
+        rest = u.T @ (self.S(t) @ u + 2 * self.push(t)) + self.constant(t)
         return rounded(wide_inner(self.space.comm, x, load) + rest).item()
 
     def about(self, state: Array) -> "Running":
         """Return the same function of the deviation from a state. Collective."""
         comm = self.space.comm
-        moved = 0 * state if self.Q is None else wide_times(self.Q, state)
-        pushed = wide_inner(comm, self.N, state)
+        moved = (
+            constant(0 * state) if self.Q is None else self.Q.map(lambda Q: wide_times(Q, state))
+        )
+        pushed = self.N.map(lambda N: wide_inner(comm, N, state))
 
         def level(t: float) -> Matrix:
-            return self.constant(t) + wide_inner(comm, state, moved + 2 * self.linear(t))
+            return self.constant(t) + wide_inner(comm, state, moved(t) + 2 * self.linear(t))
 
         return replace(
             self,
-            linear=Term(lambda t: self.linear(t) + moved, self.linear.varies),
-            push=Term(lambda t: self.push(t) + pushed, self.push.varies),
-            constant=Term(level, self.constant.varies or self.linear.varies),
+            linear=Term(lambda t: self.linear(t) + moved(t), self.linear.varies or moved.varies),
+            push=Term(lambda t: self.push(t) + pushed(t), self.push.varies or pushed.varies),
+            constant=Term(level, self.constant.varies or self.linear.varies or moved.varies),
         )
 
     def tabulated(self, times: Array) -> "Running":
@@ -96,6 +114,28 @@ class Cost:
     signed: bool = False
     #: Whether the weights on the whole state penalise its distance from a target.
     targeted: bool = False
+    #: What messages call its parts.
+    words: Words = CONTROL
+
+    @classmethod
+    def of_outputs(cls, space: Space, horizon: float, W: Array) -> "Cost":
+        """Return ∫ yᵀ W y dt for a plant without inputs. Collective."""
+        R, weight, r = (
+            Signal.given(space.comm, X) for X in (np.zeros((0, 0)), W, np.zeros(len(W)))
+        )
+        nothing = Rows(np.zeros((len(space.free), 0)), np.zeros(0))
+        return cls(horizon, R, weight, r, nothing, Running.zero(space, 0), None)
+
+    def running_at(self, t: float, x: Array, u: Array, y: Array) -> float:
+        """Return the whole running cost for the unknowns, inputs and outputs. Collective."""
+        error = y - self.r(t)
+        return float(error @ self.W(t) @ error + u @ self.R(t) @ u) + self.running(t, x, u)
+
+    def terminal_at(self, x: Array) -> float:
+        """Return the whole terminal cost. Collective."""
+        comm = self.R.comm
+        rest = 0.0 if self.final is None else rounded(self.final.about(comm, x).constant).item()
+        return float(np.sum(self.G.about(comm, x).offset ** 2)) + rest
 
     @property
     def whole_state(self) -> bool:
@@ -112,13 +152,16 @@ class Cost:
 
     def varying(self) -> list[str]:
         """Return the names of the weights that depend on time."""
-        return [signal.name for signal in (self.R, self.W) if signal.varies]
+        names = [signal.name for signal in (self.R, self.W) if signal.varies]
+        if self.running.weight_varies:
+            return [*names, self.words.state_weight]
+        return names + ["cross_weight"] * self.running.N.varies
 
     def input_weight(self, t: float, D: Array) -> Array:
         """Return R + S + Dᵀ W D, the whole weight on u. Collective if it varies."""
-        return self.R(t) + self.running.S + D.T @ self.W(t) @ D
+        return self.R(t) + self.running.S(t) + D.T @ self.W(t) @ D
 
 
-def weight_scale(Q: PETSc.Mat, M: PETSc.Mat) -> float:
+def weight_scale(Q: Products, M: PETSc.Mat) -> float:
     """Estimate the norm of M⁻¹Q for a semidefinite Q. Collective."""
-    return largest(blocks.communicator(M), blocks.diagonal(Q) / blocks.diagonal(M))
+    return largest(blocks.communicator(M), Q.diagonal() / blocks.diagonal(M))

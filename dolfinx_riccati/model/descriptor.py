@@ -47,11 +47,10 @@ class Descriptor(Dynamics):
         A, flipped = partition.transposed(self._matrix), not self._transposed
         return Descriptor(A, self._M, self._algebra, self._options, self.width, flipped)
 
-    @functools.cached_property
-    def pencil(self) -> Pencil:
-        """The solvers for σM − A."""
-        rest = self._options, self.width, self.symmetric, self.radius
-        return _Padded(self._whole, self._algebra.M, *rest)
+    def pencil_with(self, mass: PETSc.Mat, symmetric: bool) -> Pencil:
+        """Return new solvers for σ · mass − A."""
+        whole = self._algebra.M if mass is self._M else self._algebra.padded(mass)
+        return _Padded(self._whole, whole, self._options, self.width, symmetric, self.radius)
 
     def destroy(self) -> None:
         """Free the solvers and the adjoint."""
@@ -81,14 +80,6 @@ class Descriptor(Dynamics):
         for _ in range(2):
             load = load + wide_times(self._whole, self._balance(load.high, self._transposed))
         return Wide(load.high[x], load.low[x])
-
-    def vector_solver(self, pole: float) -> Callable[[PETSc.Vec, PETSc.Vec, float], None]:
-        """Return the function (load, state, tolerance) that solves at exactly this pole."""
-
-        def solve(load: PETSc.Vec, state: PETSc.Vec, tolerance: float) -> None:
-            state.array[:] = self.pencil.solve_at(pole, load.array_r[:, None], tolerance)[:, 0]
-
-        return solve
 
     def growth_bound(self) -> float:
         """Return the bound of the discs, if they hold all of the matrix."""

@@ -61,7 +61,11 @@ class Dynamics(Products):
     @functools.cached_property
     def pencil(self) -> Pencil:
         """The solvers for σM − A."""
-        return Pencil(self._matrix, self._M, self._options, self.width, self.symmetric, self.radius)
+        return self.pencil_with(self._M, self.symmetric)
+
+    def pencil_with(self, mass: PETSc.Mat, symmetric: bool) -> Pencil:
+        """Return new solvers for σ · mass − A."""
+        return Pencil(self._matrix, mass, self._options, self.width, symmetric, self.radius)
 
     def destroy(self) -> None:
         """Free the solvers and the adjoint."""
@@ -75,8 +79,12 @@ class Dynamics(Products):
         """Return σ and (σM − A)⁻¹ · load. σ is `pole`, unless that lies in the spectrum."""
         return self.pencil.solve(pole, load, tolerance)
 
+    def solve_at(self, pole: complex, load: Array, tolerance: float) -> Any:
+        """Return (σM − A)⁻¹ · load at exactly this pole."""
+        return self.pencil.solve_at(pole, load, tolerance)
+
     def vector_solver(self, pole: float) -> Callable[[PETSc.Vec, PETSc.Vec, float], None]:
-        """Return the function (load, state, tolerance) that solves at exactly this pole."""
+        """Return `solve_at` as a function of (load, state, tolerance), for a plant of A alone."""
         return self.pencil.solver(pole).solve_vector
 
     def mass_solve(self, load: Array, tolerance: float = 1e-14) -> Array:

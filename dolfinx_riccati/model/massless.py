@@ -1,5 +1,6 @@
 """Carry loads and outputs over from the unknowns without mass to the state."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from petsc4py import PETSc
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.kernel import CANCELLED
 from dolfinx_riccati.linalg.parallel import largest
-from dolfinx_riccati.model.algebra import Algebra, Blocks
+from dolfinx_riccati.model.algebra import Algebra, Blocks, Mass
 from dolfinx_riccati.model.terms import Term
 from dolfinx_riccati.support.arrays import Array
 
@@ -36,12 +37,25 @@ class Massless:
     ) -> None:
         """Take K for the states and K_a, and the mass of all coefficients and of the states."""
         (self._K_x, self._K_a), (self._mass, M) = K, masses
-        self._comm, self._A, self._B, self._f, parts = blocks.communicator(M), A, B, f, []
-        for left in K:
-            with blocks.temporary(left.transposeMatMult(A)) as rows:
-                parts += [blocks.detached(rows.matMult(right)) for right in K]
-        with blocks.temporary(*parts):
+        self._comm, self._A, self._B, self._f = blocks.communicator(M), A, B, f
+        with blocks.temporary(*self._blocks()) as parts:
             self.algebra = Algebra(M, Blocks(*parts))
+
+    def at(self, t: float, A: PETSc.Mat, mass: Mass | None) -> "Massless":
+        """Return the same for the matrices of another time."""
+        other = copy.copy(self)
+        other._A = A
+        with blocks.temporary(*other._blocks()) as parts:
+            solves = mass if self.algebra.constraint else None
+            other.algebra = self.algebra.at(t, Blocks(*parts), solves)
+        return other
+
+    def _blocks(self) -> list[PETSc.Mat]:
+        parts, K = [], (self._K_x, self._K_a)
+        for left in K:
+            with blocks.temporary(left.transposeMatMult(self._A)) as rows:
+                parts += [blocks.detached(rows.matMult(right)) for right in K]
+        return parts
 
     def lifted(self, lift: Array, load: Array, name: str) -> Array:
         """Return a lift that meets the equations without mass under a load.

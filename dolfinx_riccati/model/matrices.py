@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Iterable
+from typing import Any
 
 from mpi4py import MPI
 
@@ -15,14 +15,12 @@ from dolfinx_riccati.linalg import blocks, distribute
 from dolfinx_riccati.linalg.parallel import private, together
 from dolfinx_riccati.model import penalties
 from dolfinx_riccati.model.plant import Plant, feedthrough_of
-from dolfinx_riccati.model.reduction import Full, reduced
+from dolfinx_riccati.model.reduction import Full, Reduction
 from dolfinx_riccati.model.space import Space, State
-from dolfinx_riccati.model.terms import Term, constant
+from dolfinx_riccati.model.terms import Term, constant, of_time
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.checks import is_function
-
-T = TypeVar("T")
 
 
 class MatrixSpace(Space):
@@ -51,10 +49,42 @@ class MatrixSpace(Space):
         """Return the matrix with one row for each gain."""
         return self.gather(self.dual(block)).T
 
+    def columns(self, block: Array) -> Array:
+        """Return the matrix with one column for each state."""
+        return self.gather(block)
+
     def labels(self) -> Array:
         """Label each coefficient with its row number."""
         rows = np.arange(*self.full_mass.getOwnershipRange(), dtype=float)
         return np.pad(rows[:, None], ((0, 0), (0, 3)))
+
+
+class _Penalised(MatrixSpace):
+    """A space whose penalty rows have been read as Dirichlet conditions."""
+
+    def __init__(self, M: PETSc.Mat, walls: penalties.Walls, full: Full) -> None:
+        self._yielding = inverse = walls.yielding
+        super().__init__(
+            M, walls.elimination, full.f.map(lambda f: inverse * f), inverse * full.B.latest
+        )
+
+    def lifts_of(self, loads: Term[Array]) -> Array:
+        """Return the lifts of further inputs, whose loads on penalty rows are boundary values."""
+        if loads.varies:
+            raise ValueError("Disturbances cannot depend on time on a plant with penalty rows.")
+        return self._lifted(self._yielding * loads.latest)
+
+
+def communicator(comm: Any, given: Iterable[Any]) -> MPI.Intracomm:
+    """Return the library's communicator for a user's choice, or else for their PETSc data."""
+    if comm is None:
+        distributed = [x for x in given if isinstance(x, PETSc.Object)]
+        comm = blocks.communicator(distributed[0]) if distributed else MPI.COMM_WORLD
+    if isinstance(comm, PETSc.Comm):
+        comm = comm.tompi4py()
+    if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
+        raise TypeError("comm must be an mpi4py communicator that this rank belongs to.")
+    return private(comm)
 
 
 def from_matrices(
@@ -66,14 +96,7 @@ def from_matrices(
             "A time-dependent mass is not supported. Use a constant mass instead, and move the "
             "time dependence into A and B."
         )
-    if comm is None:
-        given = [x for x in (A, mass, B, C) if isinstance(x, PETSc.Object)]
-        comm = blocks.communicator(given[0]) if given else MPI.COMM_WORLD
-    if isinstance(comm, PETSc.Comm):
-        comm = comm.tompi4py()
-    if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
-        raise TypeError("comm must be an mpi4py communicator that this rank belongs to.")
-    comm = private(comm)
+    comm = communicator(comm, (A, mass, B, C))
 
     def evaluate(value: Any, t: float) -> Any:
         with together(comm):
@@ -87,31 +110,20 @@ def from_matrices(
     if not layout[-1]:
         raise ValueError("A is empty; the system has no unknowns.")
 
-    def convert(value: Any, t: float, name: str, to: Callable[[Any, str], T]) -> T:
-        return to(evaluate(value, t), f"{name}({t:g})" if is_function(value) else name)
-
-    def matrix(t: float) -> PETSc.Mat:
-        return convert(A, t, "A", lambda x, name: distribute.square_matrix(comm, x, layout, name))
+    def matrix(value: Any, name: str, t: float) -> PETSc.Mat:
+        label = f"{name}({t:g})" if is_function(value) else name
+        return distribute.square_matrix(comm, evaluate(value, t), layout, label)
 
     def block(value: Any, name: str, transposed: bool = False) -> Term[Array]:
-        widths = set()
         columns = functools.partial(distribute.columns, comm, transposed=transposed)
+        return of_time(comm, value, name, lambda x, label: columns(x, layout, label))
 
-        def at(t: float) -> Array:
-            result = convert(value, t, name, lambda x, name: columns(x, layout, name))
-            widths.add(result.shape[1])
-            if len(widths) > 1:
-                raise ValueError(f"{name}({t:g}) has another shape than {name}(0).")
-            return result
-
-        return Term(at, is_function(value))
-
-    start = matrix(0.0)
+    start = matrix(A, "A", 0.0)
     if mass is None:
         count = layout[comm.rank + 1] - layout[comm.rank]
         M = blocks.sparse(comm, scipy.sparse.eye(count, layout[-1], layout[comm.rank]))
     else:
-        M = distribute.square_matrix(comm, mass, layout, "mass")
+        M = matrix(mass, "mass", 0.0)
 
     inputs, nothing = block(B, "B"), constant(np.zeros((M.getLocalSize()[0], 1)))
     forcing = nothing if source is None else block(source, "source")
@@ -120,7 +132,7 @@ def from_matrices(
     outputs = block(C, "C", transposed=True)
     D = feedthrough_of(comm, feedthrough, (outputs.latest.shape[1], inputs.latest.shape[1]))
     full = Full(
-        matrix if is_function(A) else lambda _: start.copy(),
+        functools.partial(matrix, A, "A") if is_function(A) else lambda _: start,
         is_function(A),
         inputs,
         outputs,
@@ -129,9 +141,9 @@ def from_matrices(
     )
 
     def literal() -> Plant:
-        return reduced(MatrixSpace(M, None, nothing, np.zeros_like(inputs.latest)), full)
+        return Reduction(MatrixSpace(M, None, nothing, np.zeros_like(inputs.latest)), full).plant()
 
-    if (walls := penalties.walls(start, M, full)) is not None:
-        return dataclasses.replace(reduced(MatrixSpace(M, *walls), full), with_penalties=literal)
-    with blocks.temporary(start):
+    if (walls := penalties.walls(start, M, full)) is None:
         return literal()
+    plant = Reduction(_Penalised(M, walls, full), full).plant()
+    return dataclasses.replace(plant, with_penalties=literal)

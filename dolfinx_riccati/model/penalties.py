@@ -1,5 +1,7 @@
 """Read a huge diagonal entry of A as the Dirichlet condition that it stands for."""
 
+from typing import NamedTuple
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -7,20 +9,26 @@ from dolfinx_riccati.linalg import blocks, partition
 from dolfinx_riccati.linalg.parallel import largest, total
 from dolfinx_riccati.model.reduction import Full
 from dolfinx_riccati.model.space import Elimination
-from dolfinx_riccati.model.terms import Term
 from dolfinx_riccati.support.arrays import EPS, Array, Mask
 
 # What an output gets from the yielding of a penalty is rounding below this fraction of the rest.
 _UNREAD = 100 * EPS
 
 
-def walls(A: PETSc.Mat, M: PETSc.Mat, full: Full) -> tuple[Elimination, Term[Array], Array] | None:
-    """Return the elimination of penalty rows, with their known values and those for each input.
+class Walls(NamedTuple):
+    """The elimination of penalty rows, and the value that a unit load gives to each row."""
+
+    elimination: Elimination
+    yielding: Array
+
+
+def walls(A: PETSc.Mat, M: PETSc.Mat, full: Full) -> Walls | None:
+    """Find the penalty rows of a constant plant.
 
     Returns None if there are none, or if an output reads the flux in one. Collective.
     """
     comm, weights = blocks.communicator(A), -blocks.diagonal(A)
-    if full.A_varies or full.B.varies or full.C.varies:
+    if full.A_varies or full.mass or full.B.varies or full.C.varies:
         return None
     fixed, yielding = _penalties(A, M)
     if not largest(comm, fixed):
@@ -35,7 +43,7 @@ def walls(A: PETSc.Mat, M: PETSc.Mat, full: Full) -> tuple[Elimination, Term[Arr
     elimination = Elimination(
         K, np.flatnonzero(~fixed), partition.diagonal(comm, fixed.astype(float))
     )
-    return elimination, full.f.map(lambda f: inverse * f), shapes
+    return Walls(elimination, inverse)
 
 
 def _penalties(A: PETSc.Mat, M: PETSc.Mat) -> tuple[Mask, Array]:

@@ -11,15 +11,15 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_riccati.dense.wide import Matrix
+from dolfinx_riccati.dense.wide import Matrix, rounded
+from dolfinx_riccati.linalg import blocks, partition
 from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.precise import wide_inner
 from dolfinx_riccati.model import known
-from dolfinx_riccati.model.algebra import Algebra
-from dolfinx_riccati.model.descriptor import Descriptor
 from dolfinx_riccati.model.dynamics import Dynamics
+from dolfinx_riccati.model.inertia import Inertia
 from dolfinx_riccati.model.space import Space
-from dolfinx_riccati.model.terms import Driver, Signal, Term
+from dolfinx_riccati.model.terms import Driver, Signal, Term, constant
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
 
@@ -38,12 +38,22 @@ class Plant:
     offset: Term[Matrix]
     #: What makes f and the offset vary, besides A and C.
     drivers: tuple[Driver, ...] = ()
-    #: Operations that stand in for those of A, for a plant that lives within one step.
-    frozen: Dynamics | None = None
-    #: The equations without a time derivative. With them, A is only a part of the plant's matrix.
-    algebra: Algebra | None = None
+    #: Makes the operations at a time, if they are not simply those of A.
+    operations: Callable[[float, SolverOptions | None, int], Dynamics] | None = None
+    #: Whether a singular mass, or one that is not M, makes A only a part of the plant's matrix.
+    implicit: bool = False
+    inertia: Term[Inertia] | None = None
+    #: Makes the same plant with other loads or sensors on all coefficients; None keeps its own.
+    rewired: Callable[[Term[Array] | None, Term[Array] | None], "Plant"] | None = None
     #: If penalty rows have been eliminated, this makes the plant that still has them.
     with_penalties: Callable[[], "Plant"] | None = None
+
+    @classmethod
+    def observed(cls, space: Space, A: Term[PETSc.Mat], C: Array, **more: Any) -> "Plant":
+        """Return a plant with outputs and no inputs, whose Riccati equation is Lyapunov's."""
+        n, p = C.shape
+        B, D, f, offset = (constant(np.zeros(shape)) for shape in ((n, 0), (p, 0), (n, 1), (p, 1)))
+        return replace(cls(space, A, B, constant(C), D, f, offset), **more)
 
     @property
     def inputs(self) -> int:
@@ -63,13 +73,42 @@ class Plant:
     def dynamics(
         self, t: float = 0.0, options: SolverOptions | None = None, width: int = 1
     ) -> Dynamics:
-        """Return the operations of the plant, frozen at its time t. Collective.
+        """Return the operations of the plant, frozen at its time t. Collective."""
+        if self.operations is not None:
+            return self.operations(t, options, width)
+        return Dynamics(self.A(t), self.space.M, options, width)
 
-        If A varies, they are valid until it is next evaluated.
-        """
-        if self.algebra is not None:
-            return Descriptor(self.A(t), self.space.M, self.algebra, options, width)
-        return self.frozen or Dynamics(self.A(t), self.space.M, options, width)
+    def outputs_at(self, t: float, x: Array, u: Array) -> Array:
+        """Return y for the unknowns x and the inputs u. Collective."""
+        seen = blocks.inner(self.space.comm, self.C(t), x) + rounded(self.offset(t))
+        return seen[:, 0] + self.D(t) @ u
+
+    def with_ports(self, loads: Term[Array] | None, sensors: Term[Array] | None) -> "Plant":
+        """Return the plant with other inputs or outputs, and no D of the user's. Collective."""
+        assert self.rewired is not None
+        return replace(self.rewired(loads, sensors), space=self.space)
+
+    def adjoint(self, horizon: float) -> "Plant":
+        """Return the plant of Aᵀ, with B and C exchanged and the clock reversed. Collective."""
+
+        def backwards(t: float) -> float:
+            return max(horizon - t, 0.0) if self.A.varies else 0.0
+
+        def operations(t: float, options: SolverOptions | None, width: int) -> Dynamics:
+            return self.dynamics(backwards(t), options, width).adjoint
+
+        return Plant(
+            self.space,
+            self.A.reversed(horizon).map(partition.transposed),
+            self.C.reversed(horizon),
+            self.B.reversed(horizon),
+            self.D.reversed(horizon).map(np.transpose),
+            constant(np.zeros((len(self.space.free), 1))),
+            constant(np.zeros((self.inputs, 1))),
+            operations=self.operations and operations,
+            implicit=self.implicit,
+            inertia=self.inertia and self.inertia.reversed(horizon),
+        )
 
     def about(self, state: Array) -> "Plant":
         """Return the plant of the deviation from a state. Collective."""
@@ -91,6 +130,8 @@ class Plant:
     def varying(self) -> list[str]:
         """Return the names of the matrices that depend on time."""
         terms = {"A": self.A, "B": self.B, "C": self.C, "feedthrough": self.D}
+        if self.inertia is not None and self.inertia.varies:  # and with it all the others
+            return ["the mass"]
         return [name for name, term in terms.items() if term.varies]
 
 

@@ -1,5 +1,10 @@
-"""From the matrices of all coefficients to the plant of the unknowns."""
+"""From the matrices of all coefficients to the plant of the unknowns.
 
+With x = K x̂ + lift + G u and lifts that are M-orthogonal to the states, no derivative of a lift is
+left: M̂ x̂' = Kᵀ A x + Kᵀ (B u + f).
+"""
+
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,8 +12,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg.kernel import CANCELLED
+from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.parallel import largest
-from dolfinx_riccati.model.algebra import Algebra, Blocks
+from dolfinx_riccati.model.descriptor import Descriptor
+from dolfinx_riccati.model.dynamics import Dynamics
+from dolfinx_riccati.model.inertia import Inertia, Inertial
 from dolfinx_riccati.model.massless import Massless
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.space import Space
@@ -17,102 +26,216 @@ from dolfinx_riccati.support.arrays import Array
 
 
 class Full(NamedTuple):
-    """M x' = A x + B u + f and y = Cᵀ x + D u, before any constraint is applied."""
+    """E x' = A x + B u + f and y = Cᵀ x + D u, before any constraint is applied."""
 
-    #: Makes a new matrix for a time.
+    #: Makes the matrix for a time.
     A: Callable[[float], PETSc.Mat]
     A_varies: bool
     B: Term[Array]
     C: Term[Array]
     D: Term[Array]
     f: Term[Array]
+    #: Makes E for a time, if it varies. Otherwise it is the mass of the space.
+    mass: Callable[[float], PETSc.Mat] | None = None
 
 
-def reduced(space: Space, full: Full) -> Plant:
-    """Return the plant on a space. Collective.
+class _Ports(NamedTuple):
+    """Loads with their lifts, and functionals, under the names of their arguments."""
 
-    With x = K x̂ + lift + G u and lifts that are M-orthogonal to the states, no derivative of a
-    lift is left: M̂ x̂' = Kᵀ A x + Kᵀ (B u + f).
-    """
-    comm, C, D = space.comm, full.C, full.D
-    offset, algebra = constant(np.zeros((C.latest.shape[1], 1))), None
-    if space.K_massless is not None or space.skew is not None:
-        _require_constant(space, full)
-    coupling = Term(full.A, full.A_varies) if space.lifted or space.K_massless is not None else None
-    if space.K_massless is not None and coupling is not None:
+    B: Term[Array]
+    shapes: Array
+    loads: str
+    C: Term[Array]
+    readings: str
+
+
+class Reduction:
+    """A plant on a space, which can be given other inputs and outputs. All is collective."""
+
+    def __init__(self, space: Space, full: Full) -> None:
+        self._space, self._full = space, full
+        self._moves = full.A_varies or full.mass is not None
+        self._shapes, still = space.input_lifts, self._massless()
+        self._inertia = self._inertias(still)
+        if still is not None:
+            self._eliminate(still)
+        self._A, self._f = self._matrix(), self._source()
+
+    def plant(self) -> Plant:
+        """Return the plant with its own inputs and outputs."""
+        full = self._full
+        return self._wired(_Ports(full.B, self._shapes, "inputs", full.C, "outputs"), full.D)
+
+    def rewired(self, loads: Term[Array] | None, sensors: Term[Array] | None) -> Plant:
+        """Return the plant with other B or C. Its D is only what the constraints bring about."""
+        ports = _Ports(self._full.B, self._shapes, "inputs", self._full.C, "outputs")
+        if loads is not None:
+            ports = ports._replace(
+                B=loads, shapes=self._space.lifts_of(loads), loads="disturbances"
+            )
+        if sensors is not None:
+            ports = ports._replace(C=sensors, readings="sensors")
+        shape = ports.C.latest.shape[1], ports.shapes.shape[1]
+        return self._wired(ports, constant(np.zeros(shape)))
+
+    def _wired(self, ports: _Ports, D: Term[Array]) -> Plant:
+        space, comm, full, B, C = self._space, self._space.comm, self._full, ports.B, ports.C
+        lifts, offset = constant(ports.shapes), constant(np.zeros((C.latest.shape[1], 1)))
+        if space.massless is not None:
+            lifts = self._balanced(space.massless, ports)
+            C, D, offset = self._equivalent(space.massless, ports, lifts.latest, D)
+        steered = lifts.varies or bool(largest(comm, lifts.latest))
+        return Plant(
+            space,
+            self._A,
+            self._load(B, lifts if steered else None, 0.0, "a boundary input"),
+            C.map(space.reduce),
+            Term(
+                lambda t: D(t) + blocks.inner(comm, C(t), lifts(t)),
+                D.varies or (C.varies and steered),
+            ),
+            self._f,
+            Term(
+                lambda t: offset(t) + blocks.inner(comm, C(t), space.lift(t)),
+                offset.varies or space.lift.varies or (C.varies and space.walled),
+            ),
+            (*space.drivers, *[Driver("the source", full.f)] * full.f.varies),
+            operations=None if space.massless is None and not self._inertia else self._operations,
+            implicit=space.massless is not None or self._inertia is not None,
+            inertia=self._inertia,
+            rewired=self.rewired,
+        )
+
+    @functools.cached_property
+    def _coupling(self) -> Term[PETSc.Mat]:
+        """A on all coefficients. It is kept only where a lift or a massless unknown needs it."""
+        return Term(self._full.A, self._full.A_varies)
+
+    def _matrix(self) -> Term[PETSc.Mat]:
+        space, full = self._space, self._full
+        if not full.A_varies and self._moves:
+            still = space.reduce_matrix(full.A(0.0))
+            return Term(lambda _: still, varies=True)
+        if space.lifted:
+            return self._coupling.map(space.reduce_matrix)
+        return Term(lambda t: space.reduce_matrix(full.A(t)), full.A_varies)
+
+    def _source(self) -> Term[Array]:
+        space, start = self._space, self._space.lift(0.0)
+        lift = space.lift if space.walled else None
+        return self._load(self._full.f, lift, start, "boundary values that vary")
+
+    def _operations(self, t: float, options: SolverOptions | None, width: int) -> Dynamics:
+        A, space = self._A(t), self._space
+        if space.massless is None:
+            base = Dynamics(A, space.M, options, width)
+        else:
+            base = Descriptor(A, space.M, space.massless(t).algebra, options, width)
+        return base if self._inertia is None else Inertial(base, self._inertia(t))
+
+    def _load(
+        self,
+        own: Term[Array],
+        lifts: Term[Array] | None,
+        resting: Array | float,
+        name: str,
+    ) -> Term[Array]:
+        """Return what a load and its lifts add to M x̂'. All of a lift moves but a resting part."""
+
+        def at(t: float) -> Array:
+            load = own(t)
+            if lifts is not None:
+                load = load + blocks.times(self._coupling(t), lifts(t))
+                self._require_orthogonal(t, lifts(t) - resting, name)
+            load = self._space.reduce(load)
+            return load if self._inertia is None else self._inertia(t).load(load)
+
+        moves = self._full.mass is not None or (lifts is not None and (self._moves or lifts.varies))
+        return Term(at, own.varies or moves)
+
+    def _require_orthogonal(self, t: float, lifts: Array, name: str) -> None:
+        """Refuse lifts whose time derivative a varying mass would bring into the equation."""
+        if self._masses is None or self._inertia is None or not largest(self._space.comm, lifts):
+            return
+        space, weighted = self._space, blocks.times(self._masses(t), lifts)
+        felt = space.expand(self._inertia(t).split(space.reduce(weighted))[0])
+        sizes = blocks.column_norms(space.comm, np.hstack([felt, lifts])).reshape(2, -1)
+        if np.any(sizes[0] > CANCELLED * sizes[1]):
+            raise ValueError(
+                f"At t = {t:g} the mass has changed by more than a factor next to {name}, so the "
+                "plant would depend on the time derivative of the boundary value. Use a Robin "
+                "condition there, or keep that part of the mass constant."
+            )
+
+    @functools.cached_property
+    def _masses(self) -> Term[PETSc.Mat] | None:
+        return None if self._full.mass is None else Term(self._full.mass, varies=True)
+
+    def _inertias(self, massless: Massless | None) -> Term[Inertia] | None:
+        space, masses = self._space, self._masses
+        if masses is None:
+            return None if space.skew is None else constant(space.skew)
+
+        def at(t: float) -> Inertia:
+            E = space.reduce_matrix(masses(t))
+            if massless is not None:
+                massless.require_untouched(blocks.times(masses(t), space.noise()), f"mass({t:g})")
+            if largest(space.comm, blocks.diagonal(E) <= 0):
+                raise ValueError(f"The mass is not positive definite at t = {t:g}.")
+            return Inertia(E, space.M, massless.algebra.constraint if massless else None)
+
+        return Term(at, varies=True)
+
+    def _massless(self) -> Massless | None:
+        space = self._space
+        if space.K_massless is None:
+            return None
         K, masses = (space.K, space.K_massless), (space.full_mass, space.M)
-        space.massless = Massless(K, masses, coupling.latest, full.B, full.f)
-        algebra = space.massless.algebra
-        C, D, offset = _without_massless(space, space.massless, full)
+        return Massless(K, masses, self._coupling(0.0), self._full.B, self._full.f)
 
-    def dynamics(t: float) -> PETSc.Mat:
-        matrix = full.A(t)
-        if space.K is None:
-            return matrix
-        with blocks.temporary(matrix):
-            return space.reduce_matrix(matrix)
+    def _eliminate(self, still: Massless) -> None:
+        """Give the space its equations without mass."""
+        inertia = self._inertia
 
-    A, steered = Term(dynamics, full.A_varies), bool(largest(comm, space.input_lifts))
-    if space.skew is not None:  # the rate v is an unknown without mass: M x' = M v, E v = A x
-        with blocks.temporary(0 * space.M, -space.skew.matrix) as (nothing, E):
-            algebra = Algebra(space.M, Blocks(nothing, space.M, A.latest, E))
+        def at(t: float) -> Massless:
+            return still.at(t, self._coupling(t), inertia(t) if inertia else None) if t else still
 
-    def load(own: Term[Array], lifts: Term[Array], lifted: bool) -> Term[Array]:
-        if coupling is None or not lifted:
-            return own.map(space.load)
-        return Term(
-            lambda t: space.load(own(t) + blocks.times(coupling(t), lifts(t))),
-            own.varies or full.A_varies or lifts.varies,
+        self._space.eliminate(Term(at, self._moves), self._full.B(0.0), self._full.f)
+
+    def _balanced(self, massless: Term[Massless], ports: _Ports) -> Term[Array]:
+        """Return the lifts of some inputs, which meet the equations without mass."""
+        space, B, name = self._space, ports.B, ports.loads + "[{}]"
+        first = massless(0.0).lifted(ports.shapes, B(0.0), name)
+
+        def at(t: float) -> Array:
+            lifts = massless(t).lifted(ports.shapes, B(t), name)
+            change, size = (blocks.times(space.full_mass, X) for X in (lifts - first, first))
+            if largest(space.comm, change) > CANCELLED * largest(space.comm, size):
+                raise ValueError(
+                    f"The part of the {ports.loads} that depends on time acts on a constraint, "
+                    "such as that of a flow's divergence, which is not supported."
+                )
+            return lifts
+
+        return Term(at, True) if massless.varies or B.varies else constant(first)
+
+    def _equivalent(
+        self, massless: Term[Massless], ports: _Ports, lifts: Array, D: Term[Array]
+    ) -> tuple[Term[Array], Term[Array], Term[Array]]:
+        """Return C, D and the offset of outputs that read no unknown without mass."""
+        space, start, (B, _, _, C, name) = self._space, self._space.lift(0.0), ports
+        same = Term(lambda t: massless(t).equivalent(C(t), name), massless.varies or C.varies)
+
+        def feedthrough(t: float) -> Array:
+            massless(t).refuse_derivative(same(t), lifts, name)
+            return D(t) + blocks.inner(space.comm, same(t).weights, B(t))
+
+        def offset(t: float) -> Array:
+            massless(t).refuse_derivative(same(t), space.lift(t) - start, name)
+            return massless(t).offset(same(t), t)
+
+        return (
+            same.map(lambda functionals: functionals.block),
+            Term(feedthrough, same.varies or D.varies or B.varies),
+            Term(offset, same.varies or space.lift.varies),
         )
-
-    return Plant(
-        space,
-        A,
-        load(full.B, constant(space.input_lifts), steered),
-        C.map(space.reduce),
-        Term(
-            lambda t: D(t) + blocks.inner(comm, C(t), space.input_lifts),
-            D.varies or (C.varies and steered),
-        ),
-        load(full.f, space.lift, space.walled),
-        Term(
-            lambda t: offset(t) + blocks.inner(comm, C(t), space.lift(t)),
-            offset.varies or space.lift.varies or (C.varies and space.walled),
-        ),
-        (*space.drivers, *[Driver("the source", full.f)] * full.f.varies),
-        algebra=algebra,
-    )
-
-
-def _require_constant(space: Space, full: Full) -> None:
-    if full.A_varies or full.C.varies:
-        raise ValueError(
-            f"A mass that is {'singular' if space.skew is None else 'not symmetric'} needs a "
-            f"constant plant, but {'A' if full.A_varies else 'C'} depends on time."
-        )
-
-
-def _without_massless(
-    space: Space, massless: Massless, full: Full
-) -> tuple[Term[Array], Term[Array], Term[Array]]:
-    """Make the lifts meet the equations without mass, and return an equivalent C, D and offset."""
-    comm, walls, first = space.comm, space.lift, full.B.latest.copy()
-    space.input_lifts = massless.lifted(space.input_lifts, first, "inputs[{}]")
-    space.lift = Term(
-        lambda t: massless.lifted(walls(t), full.f(t), "the boundary values and the source"),
-        walls.varies or full.f.varies,
-    )
-    space.walled = space.lifted = True
-    C, start = massless.equivalent(full.C.latest, "outputs"), space.lift.latest
-    massless.refuse_derivative(C, space.input_lifts, "outputs")
-
-    def offset(t: float) -> Array:
-        massless.refuse_derivative(C, space.lift(t) - start, "outputs")
-        return massless.offset(C, t)
-
-    def feedthrough(t: float) -> Array:
-        massless.require_untouched(full.B(t) - first, "The part of B that depends on time")
-        return full.D(t) + blocks.inner(comm, C.weights, full.B(t))
-
-    D = Term(feedthrough, full.D.varies or full.B.varies)
-    return constant(C.block), D, Term(offset, space.lift.varies)

@@ -17,7 +17,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from dolfinx_riccati.linalg import blocks, distribute
-from dolfinx_riccati.linalg.parallel import private, together
+from dolfinx_riccati.linalg.parallel import together
 from dolfinx_riccati.linalg.partition import symmetric_part
 from dolfinx_riccati.model import matrices
 from dolfinx_riccati.model.energy import energy_shift
@@ -42,7 +42,7 @@ def from_matrices(
     given: Arguments, comm: MPI.Intracomm | None, feedthrough: Any = None
 ) -> tuple[Plant, float]:
     """Return the first-order plant, and the ω² of its inner product. Collective."""
-    comm = _communicator(given, comm)
+    comm = matrices.communicator(comm, given)
     squares = {"stiffness": given.stiffness, "mass": given.mass, "damping": given.damping}
     for name, value in squares.items():
         if is_function(value):
@@ -133,14 +133,3 @@ def _mapped(comm: MPI.Intracomm, convert: Callable[..., Any], *values: Any) -> A
         return convert(*now)
 
     return at if any(map(is_function, values)) else at(0.0)
-
-
-def _communicator(given: Arguments, comm: Any) -> MPI.Intracomm:
-    if comm is None:
-        distributed = [x for x in given if isinstance(x, PETSc.Object)]
-        comm = blocks.communicator(distributed[0]) if distributed else MPI.COMM_WORLD
-    if isinstance(comm, PETSc.Comm):
-        comm = comm.tompi4py()
-    if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
-        raise TypeError("comm must be an mpi4py communicator that this rank belongs to.")
-    return private(comm)

@@ -17,9 +17,9 @@ from dolfinx_riccati.linalg import blocks, distribute, partition
 from dolfinx_riccati.linalg.parallel import checked_total, largest, together
 from dolfinx_riccati.linalg.precise import wide_inner, wide_times
 from dolfinx_riccati.linalg.solvers import is_definite, mass_solve
+from dolfinx_riccati.model.inertia import Inertia
 from dolfinx_riccati.model.massless import Massless
-from dolfinx_riccati.model.skew import Skew
-from dolfinx_riccati.model.terms import Driver, Term
+from dolfinx_riccati.model.terms import Driver, Term, of_time
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array, Indices
 
@@ -96,8 +96,10 @@ class Space(abc.ABC):
         self.layout = np.array(mass.getOwnershipRanges(), dtype=np.int64)
         #: K for the unknowns without mass, and their equations once the plant has been reduced.
         self.K_massless: PETSc.Mat | None = None
-        self.massless: Massless | None = None
-        self.skew: Skew | None = None
+        self.massless: Term[Massless] | None = None
+        #: A mass that is not symmetric. `full_mass` and M are then its symmetric part.
+        self.skew: Inertia | None = None
+        self._given_mass = mass
         self.M = self.reduce_matrix(mass)
         #: The number of unknowns, with those that have no mass.
         self.unknowns: int = self.M.getSize()[0]
@@ -135,7 +137,7 @@ class Space(abc.ABC):
                 else "The mass is not symmetric, so its symmetric part must be positive definite."
             )
         if not symmetric:
-            self.skew = Skew(full, E, self.M)
+            self.skew = Inertia(E, self.M)
 
     def _lifted(self, values: Array) -> Array:
         if self._T is None or not largest(self.comm, values):
@@ -143,10 +145,37 @@ class Space(abc.ABC):
         spread = blocks.times(self._T, values)
         return spread - self.expand(self.project(spread))
 
+    def eliminate(self, massless: Term[Massless], B: Array, f: Term[Array]) -> None:
+        """Take the equations without mass, and make the lifts meet them under these loads."""
+        walls, name = self.lift, "the boundary values and the source"
+        self.massless, self.walled, self.lifted = massless, True, True
+        self.input_lifts = massless(0.0).lifted(self.input_lifts, B, "inputs[{}]")
+        self.lift = Term(
+            lambda t: massless(t).lifted(walls(t), f(t), name),
+            walls.varies or f.varies or massless.varies,
+        )
+
+    def lifts_of(self, loads: Term[Array]) -> Array:
+        """Return the lifts of further inputs, which only a penalty turns into boundary values."""
+        return np.zeros_like(loads.latest)
+
+    def fits(self, other: "Space") -> bool:
+        """Tell whether another space has the same coefficients on the same ranks."""
+        same = self.comm == other.comm and self.function_space is other.function_space
+        return same and np.array_equal(self.layout, other.layout)
+
+    def noise(self) -> Array:
+        """Return seeded random coefficients."""
+        return blocks.noise(self.full_mass)
+
     def coefficients(self, t: float, x: Array, u: Array) -> Array:
         """Return K x + lift + G u at the plant's time t."""
         values = self.expand(x) + self.lift(t) + self.input_lifts @ u[:, None]
-        return values if self.massless is None else self.massless.completed(t, values, u)
+        return values if self.massless is None else self.massless(t).completed(t, values, u)
+
+    def whole(self, t: float, x: Array, u: Array, like: State) -> State:
+        """Return the same as a user's state."""
+        return self.state(self.coefficients(t, x, u)[:, 0], like)
 
     def states(self, x: Any, name: str) -> Array | None:
         """Return the coefficients of several states as a block, or None if x is not several."""
@@ -186,6 +215,10 @@ class Space(abc.ABC):
     def gains(self, block: Array) -> Any:
         """Return the gains x ↦ blockᵀ M x̂ in the form that the user expects."""
 
+    def columns(self, block: Array) -> Any:
+        """Return the states in a block of full coefficients, as the user expects several."""
+        return [self.state(column) for column in block.T]
+
     @abc.abstractmethod
     def labels(self) -> Array:
         """Return (x, y, z, field) for each own coefficient, whatever the partition."""
@@ -214,26 +247,47 @@ class Space(abc.ABC):
 
     def functionals(self, value: Any, name: str) -> Array:
         """Return the block of the functionals that are the rows of a matrix."""
+        return self._rows(value, name)
+
+    def block(self, value: Any, name: str, *, rows: bool) -> Term[Array]:
+        """Return the block of some loads, or of functionals in `rows`, which may depend on time."""
+        return of_time(self.comm, value, name, self.functionals if rows else self._columns)
+
+    def weight(self, value: Any, name: str) -> Term[PETSc.Mat]:
+        """Return a square matrix on the full coefficients, which may depend on time."""
+        return of_time(self.comm, value, name, self.matrix)
+
+    def forcing(self, value: Any) -> Any:
+        """Return a user's loads, or their intensity, in the equations that they act on."""
+        return value
+
+    def cross(self, value: Any, inputs: int, name: str) -> Term[Array]:
+        """Return the block of a matrix with one column for each input."""
+
+        def check(block: Array) -> Array:
+            if self.massless is not None:
+                self.massless.latest.require_untouched(block, name)
+            if block.shape[1] != inputs:
+                raise ValueError(
+                    f"{name} has the shape ({self.layout[-1]}, {block.shape[1]}); it must have a "
+                    f"column or a form for each of the {inputs} inputs."
+                )
+            return block
+
+        return self.block(value, name, rows=False).map(check)
+
+    def _rows(self, value: Any, name: str) -> Array:
         return distribute.columns(self.comm, value, self.layout, name, transposed=True)
 
-    def cross(self, value: Any, inputs: int, name: str) -> Array:
-        """Return the block of a matrix with one column for each input."""
-        block = self._columns(value, name)
-        if self.massless is not None:
-            self.massless.require_untouched(block, name)
-        if block.shape[1] != inputs:
-            raise ValueError(
-                f"{name} has the shape ({self.layout[-1]}, {block.shape[1]}); it must have a "
-                f"column or a form for each of the {inputs} inputs."
-            )
-        return block
+    def _square(self, value: Any, name: str) -> PETSc.Mat:
+        return distribute.square_matrix(self.comm, value, self.layout, name)
 
     def _columns(self, value: Any, name: str) -> Array:
         return distribute.columns(self.comm, value, self.layout, name)
 
     def matrix(self, value: Any, name: str) -> PETSc.Mat:
         """Return a square matrix on the full coefficients."""
-        return distribute.square_matrix(self.comm, value, self.layout, name)
+        return self._square(value, name)
 
     def column(self, x: State, name: str) -> Array:
         """Return a state's checked coefficients as a block."""
@@ -252,20 +306,15 @@ class Space(abc.ABC):
         """Return Kᵀ · block."""
         return block if self.K is None else blocks.transpose_times(self.K, block)
 
-    def load(self, block: Array) -> Array:
-        """Return what a load on all coefficients adds to M x̂'."""
-        reduced = self.reduce(block)
-        return reduced if self.skew is None else self.skew.load(reduced)
-
     def moments(self, values: Array) -> Array:
         """Return M x̂ for the L² projection x̂ of full coefficients."""
         if self.skew is None or self.K is None:
             return self.reduce(blocks.times(self.full_mass, values))
-        return self.load(blocks.times(self.skew.full, values))
+        return self.skew.load(self.reduce(blocks.times(self._given_mass, values)))
 
     def project(self, values: Array) -> Array:
         """Return the L² projection x̂ of full coefficients."""
-        if self.massless is not None and (constraint := self.massless.algebra.constraint):
+        if self.massless is not None and (constraint := self.massless.latest.algebra.constraint):
             return constraint.split(self.moments(values))[0]
         return values if self.K is None else mass_solve(self.M, self.moments(values))
 
@@ -273,7 +322,7 @@ class Space(abc.ABC):
         """Return the block whose product with full coefficients x is blockᵀ M x̂."""
         if self.skew is None or self.K is None:
             return blocks.times(self.full_mass, self.expand(block))
-        return blocks.transpose_times(self.skew.full, self.expand(self.skew.dual(block)))
+        return blocks.transpose_times(self._given_mass, self.expand(self.skew.dual(block)))
 
     def reduce_matrix(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Return Kᵀ · matrix · K, which is the same object if there is no K."""
@@ -283,10 +332,10 @@ class Space(abc.ABC):
         """Return functionals on full coefficients as an affine map of x̂, for u = 0 at a time t."""
         offset = np.zeros((block.shape[1], 1))
         if self.massless is not None:
-            same = self.massless.equivalent(block, name)
+            same = self.massless(t).equivalent(block, name)
             change = self.lift(t) - self.lift(0.0)
-            self.massless.refuse_derivative(same, np.hstack([self.input_lifts, change]), name)
-            block, offset = same.block, self.massless.offset(same, t)
+            self.massless(t).refuse_derivative(same, np.hstack([self.input_lifts, change]), name)
+            block, offset = same.block, self.massless(t).offset(same, t)
         offset = offset + blocks.inner(self.comm, block, self.lift(t))
         return Rows(self.reduce(block), offset[:, 0])
 

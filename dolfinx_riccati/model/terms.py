@@ -18,10 +18,12 @@ from dolfinx_riccati.support.checks import is_function
 
 T = TypeVar("T")
 U = TypeVar("U")
+# These weights are inverted, so their small values matter.
+_INVERTED = ("control_weight", "sensor_intensity")
 
 
 class Term(Generic[T]):
-    """A matrix or block of the plant. A value is valid until the term is next evaluated."""
+    """A matrix or block of the plant, which remembers its latest value."""
 
     def __init__(self, evaluate: Callable[[float], T], varies: bool) -> None:
         self.varies = varies
@@ -31,14 +33,18 @@ class Term(Generic[T]):
     def __call__(self, t: float) -> T:
         """Return the value at the plant's time t. Collective if it varies."""
         if self._evaluate is not None and t != self._time:
-            outdated, self.latest, self._time = self.latest, self._evaluate(t), t
-            if isinstance(outdated, PETSc.Mat):
-                outdated.destroy()
+            self.latest, self._time = self._evaluate(t), t
+            if isinstance(self.latest, PETSc.Mat):  # frees the values that all ranks have dropped
+                PETSc.garbage_cleanup(self.latest.getComm())
         return self.latest
 
     def map(self, operation: Callable[[T], U]) -> "Term[U]":
         """Return the term of a function of this one's values."""
         return Term(lambda t: operation(self(t)), self.varies)
+
+    def reversed(self, horizon: float) -> "Term[T]":
+        """Return the term whose clock runs backwards from the horizon."""
+        return Term(lambda t: self(max(horizon - t, 0.0)), True) if self.varies else self
 
     def span(self) -> Array:
         """Return columns that span the values of a block that does not vary."""
@@ -55,6 +61,24 @@ class Driver(NamedTuple):
 def constant(value: T) -> Term[T]:
     """Return a term that does not vary."""
     return Term(lambda _: value, varies=False)
+
+
+def of_time(
+    comm: MPI.Intracomm, value: Any, name: str, convert: Callable[[Any, str], T]
+) -> Term[T]:
+    """Return the term of a user's data, or function of time. A block must keep its shape."""
+    shapes = set()
+
+    def at(t: float) -> T:
+        with together(comm):
+            given = value(t) if is_function(value) else value
+        result = convert(given, f"{name}({t:g})" if is_function(value) else name)
+        shapes.add(getattr(result, "shape", ()))
+        if len(shapes) > 1:
+            raise ValueError(f"{name}({t:g}) has another shape than {name}(0).")
+        return result
+
+    return Term(at, is_function(value))
 
 
 class Signal:
@@ -88,6 +112,12 @@ class Signal:
             return self._value(t)
         return self._agreed(t) if self.varies else self._constant
 
+    def reversed(self, horizon: float) -> "Signal":
+        """Return the signal whose clock runs backwards from the horizon. Collective."""
+        if not self.varies:
+            return self
+        return Signal.given(self.comm, lambda t: self.local(max(horizon - t, 0.0)), self.name)
+
     def fitted(self, horizon: float, tolerance: float) -> "Signal":
         """Return the signal with polynomials in the place of a function. Collective."""
         value = self.pieces(horizon, tolerance) if self.varies else self._value
@@ -97,7 +127,7 @@ class Signal:
         """Return piecewise polynomials that stand for the function. Collective."""
         if isinstance(self._value, piecewise.Piecewise):
             return self._value
-        pointwise = self.name == "control_weight"  # R is inverted, so its small values matter
+        pointwise = self.name in _INVERTED
         tolerance = max(tolerance, 1e-13)
         return on_root(
             self.comm,

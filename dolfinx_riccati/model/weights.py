@@ -11,6 +11,7 @@ from dolfinx_riccati.dense.wide import Matrix, Wide, widened
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import largest, together
 from dolfinx_riccati.linalg.precise import wide_inner, wide_times
+from dolfinx_riccati.linalg.products import Products
 from dolfinx_riccati.linalg.solvers import definite_solve, definiteness
 from dolfinx_riccati.model.cost import Cost, Running, weight_scale
 from dolfinx_riccati.model.plant import Plant
@@ -49,7 +50,10 @@ def make_cost(plant: Plant, given: Arguments) -> Cost:
     end, target = horizon if math.isfinite(horizon) else 0.0, _target(space, given)
     with space.at_time(end):
         G = space.functionals([] if given.terminal is None else given.terminal, "terminal")
-        last = _weight(space, given.terminal_weight, "terminal_weight")
+        last = None
+        if given.terminal_weight is not None:
+            matrix = space.matrix(given.terminal_weight, "terminal_weight")
+            last = checked_weight(space, constant(matrix), "terminal_weight").latest
     final = None
     if last is not None:
         final = Quadratic(last.reduced, *_about_target(space, last.full, target, end)[:2])
@@ -94,27 +98,33 @@ def _target(space: Space, given: Arguments) -> Term[Array]:
     return target
 
 
-class _Weight(NamedTuple):
+class Weight(NamedTuple):
+    """A semidefinite matrix on all coefficients, and on the unknowns."""
+
     full: PETSc.Mat
     reduced: PETSc.Mat
 
 
-def _weight(space: Space, value: Any, name: str) -> _Weight | None:
-    if value is None:
-        return None
-    matrix = space.matrix(value, name)
-    if not blocks.is_symmetric(matrix):
-        raise ValueError(f"{name} is not symmetric; it must be symmetric positive semidefinite.")
-    if space.massless is not None:
-        space.massless.require_untouched(blocks.times(matrix, blocks.noise(matrix)), name)
-    if _is_indefinite(reduced := space.reduce_matrix(matrix), space.M):
+def checked_weight(space: Space, matrices: Term[PETSc.Mat], name: str) -> Term[Weight]:
+    """Return a weight, which is searched for a negative direction at t = 0. Collective."""
+
+    def check(matrix: PETSc.Mat) -> Weight:
+        if not blocks.is_symmetric(matrix):
+            raise ValueError(
+                f"{name} is not symmetric; it must be symmetric positive semidefinite."
+            )
+        if space.massless is not None:
+            space.massless.latest.require_untouched(blocks.times(matrix, space.noise()), name)
+        return Weight(matrix, space.reduce_matrix(matrix))
+
+    if _is_indefinite((weight := matrices.map(check)).latest.reduced, space.M):
         raise ValueError(f"{name} must be symmetric positive semidefinite.")
-    return _Weight(matrix, reduced)
+    return weight
 
 
 def _is_indefinite(Q: PETSc.Mat, M: PETSc.Mat) -> bool:
     """Look for a negative direction. The engine checks the directions that it uses again."""
-    if not weight_scale(Q, M):
+    if not weight_scale(Products(Q), M):
         return bool(Q.norm())
     with blocks.temporary(_regularised(Q, M)) as shifted:
         return definiteness(shifted, _SEARCH_STEPS) is False
@@ -122,7 +132,7 @@ def _is_indefinite(Q: PETSc.Mat, M: PETSc.Mat) -> bool:
 
 def _regularised(Q: PETSc.Mat, M: PETSc.Mat) -> PETSc.Mat:
     shifted = Q.copy()
-    shifted.axpy(SEMIDEFINITE * weight_scale(Q, M), M)
+    shifted.axpy(SEMIDEFINITE * weight_scale(Products(Q), M), M)
     return shifted
 
 
@@ -139,30 +149,45 @@ def _about_target(
 def _running(plant: Plant, given: Arguments, target: Term[Array]) -> Running:
     """Write q(x − x_d, x − x_d) + 2 xᵀ N u for x = K x̂ + lift + G u."""
     space, G = plant.space, plant.space.input_lifts
-    weight = _weight(space, given.state_weight, "state_weight")
-    if weight is None and given.cross_weight is None:
-        return Running.zero(space, plant.inputs)
-    N = np.zeros_like(G)
+    running, weight, N = Running.zero(space, plant.inputs), None, constant(np.zeros_like(G))
+    if given.state_weight is None and given.cross_weight is None:
+        return running
+    if given.state_weight is not None:
+        matrices = space.weight(given.state_weight, "state_weight")
+        weight = checked_weight(space, matrices, "state_weight")
     if given.cross_weight is not None:
         N = space.cross(given.cross_weight, plant.inputs, "cross_weight")
-    QG = 0 * G if weight is None else blocks.times(weight.full, G)
-    S = symmetric(blocks.inner(space.comm, G, QG + 2 * N))
+    steered = bool(largest(space.comm, G))
+    QG = weight.map(lambda Q: blocks.times(Q.full, G)) if weight and steered else constant(0 * G)
 
     def known(t: float) -> tuple[Matrix, Matrix, Matrix]:
-        pushed = blocks.inner(space.comm, N, space.lift(t))
+        pushed = blocks.inner(space.comm, N(t), space.lift(t))
         if weight is None:
             return np.zeros((len(space.free), 1)), pushed, np.zeros((1, 1))
-        linear, level, push = _about_target(space, weight.full, target, t)
+        linear, level, push = _about_target(space, weight(t).full, target, t)
         return linear, push + pushed, level
 
     drivers = [*plant.drivers] if space.lift.varies else []
     drivers += [Driver("target", target)] * (target.varies and weight is not None)
-    all_three = Term(known, bool(drivers))
+    anchored = space.walled or given.target is not None
+    all_three = Term(
+        known, bool(drivers) or (anchored and (N.varies or bool(weight and weight.varies)))
+    )
     linear, push, level = (all_three.map(operator.itemgetter(i)) for i in range(3))
-    if not (largest(space.comm, G) or largest(space.comm, N)):
-        push = constant(np.zeros((plant.inputs, 1)))
-    Q = None if weight is None else weight.reduced
-    return Running(space, Q, space.reduce(QG + N), S, linear, push, level, tuple(drivers))
+    crossed = steered or N.varies or largest(space.comm, N.latest)
+    return Running(
+        space,
+        weight and weight.map(lambda Q: Q.reduced),
+        Term(lambda t: space.reduce(QG(t) + N(t)), QG.varies or N.varies),
+        Term(
+            lambda t: symmetric(blocks.inner(space.comm, G, QG(t) + 2 * N(t))),
+            QG.varies or (N.varies and steered),
+        ),
+        linear,
+        push if crossed else running.push,
+        level,
+        tuple(drivers),
+    )
 
 
 def _require_fitting_data(plant: Plant, cost: Cost) -> None:
@@ -190,19 +215,17 @@ def _require_semidefinite(plant: Plant, cost: Cost) -> None:
     dynamics, running = plant.dynamics(), cost.running
     varies = plant.C.varies or plant.D.varies or cost.varying()
     for t in np.linspace(0, cost.horizon, _CHECKED_TIMES).tolist() if varies else [0.0]:
-        loads = np.hstack([plant.C(t), running.N])
+        loads, weight = np.hstack([plant.C(t), running.N(t)]), running.Q and running.Q(t)
         with dynamics.basis() as basis:
-            if running.Q is not None and weight_scale(running.Q, plant.space.M):
-                with blocks.temporary(_regularised(running.Q, plant.space.M)) as shifted:
+            if weight is not None and weight_scale(Products(weight), plant.space.M):
+                with blocks.temporary(_regularised(weight, plant.space.M)) as shifted:
                     basis.span(definite_solve(shifted, loads))
             else:
                 basis.span(dynamics.mass_solve(loads))
-        outputs = np.hstack([basis.inner(plant.C(t)).T, plant.D(t)])
-        Q = np.zeros((basis.size,) * 2)
-        if running.Q is not None:
-            Q = basis.inner(blocks.times(running.Q, basis.columns))
-        N, k = basis.inner(running.N), basis.size
-        whole = outputs.T @ cost.W(t) @ outputs + np.block([[Q, N], [N.T, cost.R(t) + running.S]])
+        outputs, k = np.hstack([basis.inner(plant.C(t)).T, plant.D(t)]), basis.size
+        Q = np.zeros((k, k)) if weight is None else basis.inner(blocks.times(weight, basis.columns))
+        N, S = basis.inner(running.N(t)), cost.R(t) + running.S(t)
+        whole = outputs.T @ cost.W(t) @ outputs + np.block([[Q, N], [N.T, S]])
         inputs = whole[k:, k:]
         definite = np.linalg.eigvalsh(checks.unit_diagonal(inputs))[0] > SEMIDEFINITE
         taken = whole[:k, k:] @ np.linalg.solve(inputs, whole[k:, :k]) if definite else 0 * Q

@@ -13,11 +13,10 @@ from dolfinx_riccati.dense.wide import rounded
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import largest
 from dolfinx_riccati.model.closed import Closed
-from dolfinx_riccati.model.cost import Cost, Running
+from dolfinx_riccati.model.cost import Cost
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.plant import Plant
-from dolfinx_riccati.model.space import Rows
-from dolfinx_riccati.model.terms import Signal, constant
+from dolfinx_riccati.model.terms import constant
 from dolfinx_riccati.stepwise import exponential, lowrank
 from dolfinx_riccati.subspace import goals, krylov, stability
 from dolfinx_riccati.subspace.interface import Factored, Settings, Task
@@ -50,7 +49,7 @@ class Inputs(NamedTuple):
     def at(cls, task: Task, t: float) -> "Inputs":
         """Return them at the plant's time t. Collective."""
         plant, cost, D = task.plant, task.cost, task.plant.D(t)
-        N, push = cost.running.N, rounded(cost.running.push(t))
+        N, push = cost.running.N(t), rounded(cost.running.push(t))
         if plant.has_feedthrough:
             WD = cost.W(t) @ D
             N, push = N + plant.C(t) @ WD, push + WD.T @ _error(task, t)
@@ -86,7 +85,7 @@ def _linear_part(task: Task, t: float, dynamics: Dynamics) -> _Linear:
     inputs = Inputs.at(task, t)
     steering, both = inputs.weighted(inputs.B), W @ plant.D(t)
     if running.crossed:  # the user's own cross term becomes a further output
-        C, error = np.hstack([C, running.N]), np.vstack([error, rounded(running.push(t))])
+        C, error = np.hstack([C, running.N(t)]), np.vstack([error, rounded(running.push(t))])
         W, both = np.pad(W, (0, plant.inputs)), np.vstack([both, np.eye(plant.inputs)])
     closed = Closed(dynamics, steering, inputs.N)
     return _Linear(
@@ -104,7 +103,9 @@ class Stepper:
         self._dynamics: Dynamics | None = None
         self._part: _Linear | None = None
         self._integral: tuple[Factored, Array] | None = None
-        inputs = (plant.B, plant.D, cost.R, cost.running.push) if task.crossed else ()
+        inputs = (
+            (plant.B, plant.D, cost.R, cost.running.N, cost.running.push) if task.crossed else ()
+        )
         terms: tuple[Any, ...] = (plant.A, plant.C, plant.f, plant.offset, cost.W, cost.r, *inputs)
         self._linear_part_varies = any(term.varies for term in terms)
         #: The sum of the errors allowed so far; the relative ones of integrals and of rounding.
@@ -173,12 +174,10 @@ class Stepper:
     def _lyapunov(self, part: _Linear, h: float) -> Factored:
         """Solve a problem without inputs over a time h, on the fast path."""
         space, given, dynamics = self._task.plant.space, self._task.settings, part.dynamics
-        nothing, p = part.f[:, :0], len(part.W)
-        A, B, C, D = map(constant, (dynamics.pencil.A, nothing, part.C, np.zeros((p, 0))))
-        plant = Plant(space, A, B, C, D, constant(part.f), constant(part.offset), frozen=dynamics)
-        R, W, r = (Signal.given(space.comm, X) for X in (np.zeros((0, 0)), part.W, np.zeros(p)))
-        running = replace(Running.zero(space, 0), constant=constant(part.level))
-        cost = Cost(h, R, W, r, Rows(nothing, np.zeros(0)), running, None)
+        known = {"f": constant(part.f), "offset": constant(part.offset)}
+        A, cost = constant(dynamics.pencil.A), Cost.of_outputs(space, h, part.W)
+        plant = Plant.observed(space, A, part.C, operations=lambda *_: dynamics, **known)
+        cost = replace(cost, running=replace(cost.running, constant=constant(part.level)))
         pole = exponential.POLE_TIMES_STEP / h
         count = 1 + max(int(math.log(max(dynamics.radius / pole, 1.0), 2 * _POLE_RATIO)), 0)
         floor = min(_INTEGRAL_MARGIN * given.rtol, _INTEGRAL_RTOL)

@@ -35,9 +35,10 @@ class Refusal(ConvergenceError):
 def inexact_gain(task: Task, error: float) -> str:
     """Return the warning that only rounding keeps a gain from meeting rtol. Collective."""
     figure = f"{error:.1e}" + " or more" * (error > _NO_DIGITS)
+    words, rtol = task.cost.words, task.settings.rtol
     return (
-        f"Rounding leaves a relative error of {figure} in an input's gain, above rtol = "
-        f"{task.settings.rtol:.1e}. P itself meets it. {penalty_rows(task.plant)}"
+        f"Rounding leaves a relative error of {figure} in {words.port}'s gain, above rtol = "
+        f"{rtol:.1e}. {words.operator} itself meets it. {penalty_rows(task.plant)}"
     ).rstrip()
 
 
@@ -81,12 +82,12 @@ def overflow(task: Task, iterate: Iterate) -> Refusal:
     horizon, size, remedies = task.cost.horizon, iterate.basis.size, []
     if math.isinf(horizon):
         text = f"No stabilising solution was found on {size} basis vectors (error inf)."
-        remedies = ["more actuators or sensors", "a finite horizon"]
+        remedies = [task.cost.words.more, "a finite horizon"]
     else:
         text = f"The Riccati solution overflows on {size} basis vectors (error inf)."
     if (rate := max(task.schedule.growth_rates, default=0.0)) > _OVERFLOW_TIMES / horizon:
         text += f" A mode grows at the rate {rate:.3g}."
-        remedies = [f"a horizon below {_OVERFLOW_TIMES / rate:.3g}", "actuators that reach it"]
+        remedies = [f"a horizon below {_OVERFLOW_TIMES / rate:.3g}", task.cost.words.reaching]
     return _refusal(text, math.inf, task, iterate, remedies)
 
 
@@ -132,7 +133,7 @@ def _refusal(
         remedies.insert(0, f"max_basis={n} for a dense solve in the whole space")
     if scheme.method != "exact" and max(task.schedule.growth_rates, default=0.0) * scheme.tau > 1:
         remedies.append("more steps, since an unstable mode grows unchecked within each")
-    remedies = remedies or ["states in other units, or a less extreme cost"]
+    remedies = remedies or [f"states in other units, or {task.cost.words.milder}"]
     refusal = Refusal(space.comm.bcast(f"{text} Try {', or '.join(remedies)}."))
     refusal.error = error
     return refusal

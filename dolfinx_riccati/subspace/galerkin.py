@@ -142,7 +142,7 @@ class Galerkin:
         # Twins can agree on a gain that rounding has drowned in both.
         drowned = (WIDE_EPS if self.wide else EPS) * iterate.cancellation()
         # Both also share the rounding of loads from which unknowns without mass were eliminated.
-        shared = 0.0 if self._plant.algebra is None else EPS * iterate.cancellation()
+        shared = EPS * iterate.cancellation() if self._plant.implicit else 0.0
         floor = self.agreed(Error(0.0, max(drowned if drowned > _DROWNED else 0.0, shared)))
         return Error(*(ROUNDING_MARGIN * error for error in found)).join(floor)
 

@@ -85,7 +85,7 @@ class WholeOperator(OperatorAndGains, Goal):
     """P itself, for a cost of low rank. Its range is the Krylov space of M⁻¹Aᵀ on M⁻¹[C, G, N]."""
 
     def __init__(self, plant: Plant, cost: Cost, dynamics: Dynamics) -> None:
-        self.seeds = _nonzero(dynamics, plant.C.latest, cost.G.block, cost.running.N)
+        self.seeds = _nonzero(dynamics, plant.C.latest, cost.G.block, cost.running.N.latest)
         self._width = max(self.seeds.shape[1], 1)
         self._adjoint = dynamics.adjoint
 
@@ -138,7 +138,7 @@ class Gains(Goal):
         self._cost, self._dynamics = cost, dynamics
         self._starts = np.hstack([plant.B.latest, plant.f.span()])
         linear = [cost.running.linear.span(), *([rounded(cost.final.linear)] if cost.final else [])]
-        functionals = plant.C.latest, cost.G.block, cost.running.N, *linear
+        functionals = plant.C.latest, cost.G.block, cost.running.N.latest, *linear
         self.seeds = _nonzero(dynamics, self._starts, *functionals)
         self._width = max(self.seeds.shape[1], 1)
 
@@ -161,8 +161,8 @@ class Gains(Goal):
         X, P, unit = basis.comm.bcast(self._states_and_adjoints(iterate, width))
         forward = growth.residual(dynamics, basis, model.A, X, precise)
         adjoint = growth.residual(dynamics.adjoint, basis, model.A.T, P, precise)
-        if cost.running.Q is not None:
-            adjoint += growth.weight_residual(dynamics, basis, Products(cost.running.Q), X * unit)
+        if (weight := cost.running.weight(0.0)) is not None:
+            adjoint += growth.weight_residual(dynamics, basis, weight, X * unit)
         terminal = forward[:, :0]
         if cost.final is not None:
             load = growth.weight_residual(dynamics, basis, Products(cost.final.Q), X * unit)

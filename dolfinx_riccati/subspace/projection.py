@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-from petsc4py import PETSc
 
 from dolfinx_riccati.dense.model import Data, Model
 from dolfinx_riccati.dense.wide import Matrix, rounded
@@ -65,9 +64,9 @@ class Projector:
             r=_data(cost.r),
             W=_data(cost.W),
             R=_data(cost.R),
-            S=running.S,
-            Q=self._weight(running.Q, "state_weight"),
-            N=self._inner(running.N),
+            S=_data(running.S),
+            Q=self._weight(running.weight(0.0), cost.words.state_weight),
+            N=_data(running.N, self._inner),
             linear=_data(running.linear, self._inner),
             push=_data(running.push),
             constant=_data(running.constant),
@@ -92,10 +91,10 @@ class Projector:
         """Return (Vᵀ M V)⁻¹ · load."""
         return load
 
-    def _weight(self, weight: PETSc.Mat | None, name: str) -> Matrix:
+    def _weight(self, weight: Products | None, name: str) -> Matrix:
         if weight is None:
             return np.zeros((self._basis.size,) * 2)
-        Q = symmetric(self._matrix(Products(weight), name))
+        Q = symmetric(self._matrix(weight, name))
         floor = -SEMIDEFINITE * weight_scale(weight, self._plant.space.M)
         if len(Q) and scipy.linalg.eigvalsh(rounded(Q), subset_by_index=(0, 0))[0] < floor:
             raise ValueError(f"{name} must be symmetric positive semidefinite.")
@@ -104,7 +103,7 @@ class Projector:
     def _final(self, weight: Quadratic | None) -> Matrix:
         if weight is None:
             return np.zeros((self._basis.size + 1,) * 2)
-        Q, linear = self._weight(weight.Q, "terminal_weight"), self._inner(weight.linear)
+        Q, linear = self._weight(Products(weight.Q), "terminal_weight"), self._inner(weight.linear)
         return np.block([[Q, linear], [linear.T, weight.constant]])
 
 

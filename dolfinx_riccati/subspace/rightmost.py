@@ -58,7 +58,7 @@ def _dense(dynamics: Dynamics, count: int) -> Values:
     def solve() -> Values:
         found, vectors = np.linalg.eigh(T) if symmetric else np.linalg.eig(T)
         values: Values = found.astype(complex)
-        chosen = _order(values)[:count]
+        chosen = from_the_right(values)[:count]
         residuals = np.linalg.norm(T @ vectors - vectors * values, axis=0)
         _require_small(values[chosen], residuals[chosen], float(np.abs(T).max()))
         rounding = 1 + EPS * np.random.default_rng(0).standard_normal(T.shape)
@@ -67,7 +67,10 @@ def _dense(dynamics: Dynamics, count: int) -> Values:
         for value, tolerance in zip(values[chosen], tolerances, strict=True):
             if not _distance(value, others) <= tolerance:
                 raise _too_sensitive(value, others)
-        if others[_order(others)[count - 1]].real > values[chosen[-1]].real + tolerances.max():
+        if (
+            others[from_the_right(others)[count - 1]].real
+            > values[chosen[-1]].real + tolerances.max()
+        ):
             raise _too_sensitive(values[chosen[-1]], others)
         return values[chosen]
 
@@ -91,7 +94,7 @@ class _Search:
         """Return the rightmost eigenvalues."""
         self._find()
         values = self._modes.values
-        chosen = _order(values)[: self._count]
+        chosen = from_the_right(values)[: self._count]
         residuals, radius = self._modes.residuals(chosen), self._dynamics.radius
         on_root(self._dynamics.comm, lambda: _require_small(values[chosen], residuals, radius))
         self._confirm(values[chosen], _tolerances(values)[chosen])
@@ -127,7 +130,7 @@ class _Search:
     def _border(self) -> float:
         """Return the real part right of which a further eigenvalue would change the answer."""
         values = self._modes.values
-        last = _order(values)[self._count - 1]
+        last = from_the_right(values)[self._count - 1]
         return float(values[last].real + _TIE * _tolerances(values)[last])
 
     def _settles(self, probe: Probe, target: complex) -> bool:
@@ -179,7 +182,7 @@ def _spacing(probes: Sequence[Probe], target: complex) -> float:
     return min(float(np.sort(np.abs(p.estimates() - target))[:_NEIGHBOURS][-1]) for p in probes)
 
 
-def _order(values: Values) -> Indices:
+def from_the_right(values: Values) -> Indices:
     """Sort from right to left, with each value of the upper half plane before its conjugate."""
     return np.lexsort((-values.imag, np.abs(values.imag), -values.real))
 

@@ -12,6 +12,7 @@ from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.products import Products
 from dolfinx_riccati.model.cost import weight_scale
 from dolfinx_riccati.model.dynamics import Dynamics
+from dolfinx_riccati.model.words import Words
 from dolfinx_riccati.subspace import diagnosis, growth
 from dolfinx_riccati.subspace.interface import Task
 from dolfinx_riccati.subspace.poles import Poles
@@ -62,21 +63,21 @@ def growing_modes(task: Task, dynamics: Dynamics) -> tuple[Array, Array]:
     sight, rates = _sight(task, dynamics, direct.X), np.linalg.eigvals(direct.T).real
     if math.isinf(cost.horizon):
         reach = _overlap(dynamics, adjoint.X, plant.B.latest)
-        _refuse_hidden(_faintest(adjoint.T, reach), _faintest(direct.T, sight), _HIDDEN)
+        _refuse_hidden(_faintest(adjoint.T, reach), _faintest(direct.T, sight), _HIDDEN, cost.words)
     elif np.abs(sight).max(initial=0.0) < _CANCELLED:
         return nothing
     both = cost.whole_state and not dynamics.symmetric
     return np.hstack([adjoint.X.columns, *[direct.X.columns] * both]), rates
 
 
-def require_no_cancellation(model: Model) -> None:
+def require_no_cancellation(model: Model, words: Words) -> None:
     """Refuse a dense model with a mode that inputs or cost touch by no more than rounding."""
-    _refuse_hidden(*_dense_touches(model, entrywise=True), _CANCELLED)
+    _refuse_hidden(*_dense_touches(model, entrywise=True), _CANCELLED, words)
 
 
-def blame_hidden_mode(model: Model) -> None:
+def blame_hidden_mode(model: Model, words: Words) -> None:
     """Name a nearly hidden mode of a dense model whose solve has failed, if there is one."""
-    _refuse_hidden(*_dense_touches(model, entrywise=False), _HIDDEN)
+    _refuse_hidden(*_dense_touches(model, entrywise=False), _HIDDEN, words)
 
 
 def _dense_touches(model: Model, entrywise: bool) -> tuple[dense_modes.Touch, dense_modes.Touch]:
@@ -87,19 +88,12 @@ def _dense_touches(model: Model, entrywise: bool) -> tuple[dense_modes.Touch, de
     )
 
 
-def _refuse_hidden(reach: dense_modes.Touch, sight: dense_modes.Touch, least: float) -> None:
-    if reach.size < least:
-        raise ConvergenceError(
-            f"The plant cannot be stabilised: the inputs reach a mode with growth rate "
-            f"{reach.rate:.3g} by {reach.size:.0e} of their size. Try more actuators, other "
-            "places for them, or a finite horizon."
-        ) from None
-    if sight.size < least:
-        raise ConvergenceError(
-            f"A mode with growth rate {sight.rate:.3g} is invisible to the cost (not detectable), "
-            f"which sees {sight.size:.0e} of it, so the feedback would leave it unstable. Try "
-            "another output, or a state_weight."
-        ) from None
+def _refuse_hidden(
+    reach: dense_modes.Touch, sight: dense_modes.Touch, least: float, words: Words
+) -> None:
+    for touch, message in (reach, words.unreached), (sight, words.unseen):
+        if touch.size < least:
+            raise ConvergenceError(message.format(**touch._asdict())) from None
 
 
 def _all_copies(task: Task, dynamics: Dynamics, known: Array) -> Modes:
@@ -213,9 +207,9 @@ def _sight(task: Task, dynamics: Dynamics, modes: Basis) -> Array:
     cost, C = task.cost, task.plant.C.latest
     weighted = C if cost.W.varies else C @ square_root(cost.W(0.0))
     rows = [_overlap(dynamics, modes, np.hstack([weighted, cost.G.block]))]
-    for weight in cost.running.Q, cost.final and cost.final.Q:
+    for weight in cost.running.weight(0.0), cost.final and Products(cost.final.Q):
         if weight is not None and (scale := weight_scale(weight, task.plant.space.M)):
-            Q = ProjectedMatrix(Products(weight), modes)() / scale
+            Q = ProjectedMatrix(weight, modes)() / scale
             rows.append(square_root(Q - 100 * EPS * np.eye(len(Q))).T)
     return np.vstack(rows)
 

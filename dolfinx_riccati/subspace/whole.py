@@ -24,7 +24,7 @@ def solve(task: Task, measure: Measure) -> Projected:
     basis, rtol = task.plant.dynamics().complete_basis(), task.settings.rtol
     model = Galerkin(task, basis).balanced_model()
     if math.isinf(task.cost.horizon):
-        stability.require_no_cancellation(model)
+        stability.require_no_cancellation(model, task.cost.words)
     else:
         task = task.with_growth(np.array([rate for rate, _ in lasting_modes(at(model.A, 0.0))]))
     galerkin = Galerkin(task, basis)
@@ -45,6 +45,6 @@ def solve(task: Task, measure: Measure) -> Projected:
             solution = outcome.conclude(verdict, iterate)
     except ConvergenceError:
         if math.isinf(task.cost.horizon):
-            stability.blame_hidden_mode(model)
+            stability.blame_hidden_mode(model, task.cost.words)
         raise
     return solution

@@ -12,9 +12,9 @@ import scipy.io
 
 from dolfinx_riccati.cli import commands
 from dolfinx_riccati.cli.main import main
-from support import files
+from support import files, filters
 from support.common import COMM, COMMAND, REFERENCE, ROOT, assert_close, finish, once, run, start
-from support.dense import Dense
+from support.dense import Dense, rod
 
 
 @pytest.fixture
@@ -38,6 +38,20 @@ def test_heat(command, folder):
     assert_close(summary["eigenvalues"][:3], REFERENCE["heat"]["nx 16"]["lie, 64 steps"], 1e-7)
     assert "rank of P(T)" in command("heat", "--nx", 4, "--horizon", "inf", "--output", folder)[0]
     assert (folder / "heat.png").stat().st_size > 10_000
+
+
+@pytest.mark.core
+def test_lqg_goes_from_a_file_to_a_controller(command, folder):
+    d = rod(20, 0.05, 0.5, 2.5)
+    once(lambda: np.savez(folder / "rod.npz", A=d.A, B=d.B, C=d.C, E=d.M))
+    flags = "--sensor-intensity", 0.1, "--disturbance-intensity", "1,2", "--output", folder
+    summary = json.loads(command("lqg", folder / "rod.npz", *flags, "--json")[0])
+    saved = scipy.io.loadmat(folder / "controller.mat", spmatrix=False)
+    (value,) = filters.rightmost(filters.loop(d, saved["A"], saved["B"], saved["C"]), 1)
+    assert_close(summary["rightmost_eigenvalue"], [value.real, value.imag], 1e-6)
+    assert value.real < 0 and summary["order"] == len(np.load(folder / "controller.npz")["A"])
+    assert (folder / "lqg.png").stat().st_size > 10_000
+    assert "more than the" in command("lqg", folder / "rod.npz", "--order", 99, status=2)[1]
 
 
 def test_convergence(command):

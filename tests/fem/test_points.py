@@ -249,3 +249,14 @@ def test_a_combination_of_points_is_an_input_and_an_output():
     x0 = fem.Function(V)
     x0.interpolate(lambda x: x[:2])
     assert_close(dr.simulate(problem, x0, None, steps=1).outputs[0], [2 * 0.3 - 0.5], 1e-10)
+
+
+@pytest.mark.core
+def test_a_point_reads_a_function():
+    V = fem.functionspace(mesh.create_unit_square(COMM, 3, 3), ("Lagrange", 1, (2,)))
+    field = fem.Function(V)
+    field.interpolate(lambda x: np.array([x[0], 3 * x[1]]))
+    sensor = dr.point(V.sub(1), (0.5, 0.2)) - 2 * dr.point(V.sub(0), (0.1, 0.9))
+    assert sensor.read(field) == pytest.approx(0.4)
+    with pytest.raises(ValueError, match="on the whole space"):
+        sensor.read(fem.Function(V.sub(0).collapse()[0]))

@@ -1,4 +1,4 @@
-"""A feedback law inside an implicit time step."""
+"""A feedback on the state inside an implicit time step."""
 
 import itertools
 from collections.abc import Callable
@@ -10,6 +10,7 @@ import scipy.optimize
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.distribute import require_same
 from dolfinx_riccati.linalg.parallel import largest, together
+from dolfinx_riccati.loop.stepping import Now
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.space import State
 from dolfinx_riccati.support import checks
@@ -33,32 +34,41 @@ class Feedback:
         like: State,
         affine: Stage | None,
     ) -> None:
-        """An affine law brings its own, direct way to `solve` a stage."""
+        """An affine law brings its own, direct way to solve a stage."""
         self._space, self._inputs, self._law, self._like = plant.space, plant.inputs, law, like
-        self._affine = affine
+        self._affine, self.memory, self.sensors = affine, np.zeros((0, 1)), 0
 
-    def state(self, t: float, x: Array, u: Array) -> State:
-        """Return free unknowns, with the boundary values of walls and inputs, as a user's state."""
-        return self._space.state(self._space.coefficients(t, x, u)[:, 0], self._like)
+    def first(self, now: Now, blur: Array) -> Now:
+        """Set the control at t = 0. A law that reads a boundary input must agree with it."""
+        u = self.sample(now, blur).u
+        if largest(self._space.comm, self._space.input_lifts):
+            u = self._solve(0.0, now.x, np.zeros((len(now.x), self._inputs)), u)
+        return now._replace(u=u)
 
-    def first(self, x: Array) -> Array:
-        """Return the control at t = 0. A law that reads a boundary input must agree with it."""
-        u = self(0.0, x, np.zeros(self._inputs))
-        if not largest(self._space.comm, self._space.input_lifts):
-            return u
-        return self.solve(0.0, x, np.zeros((len(x), self._inputs)), u)
+    def sample(self, now: Now, blur: Array) -> Now:
+        """Call the law once, with the boundary inputs as they have been held."""
+        return now._replace(u=self(now.t, now.x, now.u))
+
+    def close(self, known: Now, pole: float, free: Array, Z: Array, blur: Array) -> Now:
+        """Return the stage whose state is free + Z u."""
+        u = self._solve(known.t, free, Z, known.u)
+        return known._replace(x=free + Z @ u[:, None], u=u)
+
+    def remember(self, known: Now, pole: float) -> Array:
+        """Return the memory, which is empty."""
+        return known.memory
 
     def __call__(self, t: float, x: Array, u: Array) -> Array:
         """Return the checked control for the state that x and u make."""
         if self._law is None:
             return np.zeros(self._inputs)
-        comm, state = self._space.comm, self.state(t, x, u)
+        comm, state = self._space.comm, self._space.whole(t, x, u, self._like)
         with together(comm):
             u = checks.vector(self._law(t, state), self._inputs, f"The control at t = {t:g}")
         require_same(comm, u, "The control")
         return comm.bcast(u.copy())
 
-    def solve(self, t: float, x: Array, Z: Array, u: Array) -> Array:
+    def _solve(self, t: float, x: Array, Z: Array, u: Array) -> Array:
         """Return the u that is the control for the state x + Z u, from a first guess."""
         if self._law is None:
             return u
@@ -69,8 +79,8 @@ class Feedback:
         found = _newton(lambda v: v - self(t, x + Z @ v[:, None], v), u, norms[0], reach)
         if found is None:
             raise ConvergenceError(
-                f"The implicit feedback has no solution at t = {t:g}. Try more steps, or make a "
-                "switching law continuous."
+                f"The implicit feedback has no solution at t = {t:g}. Try more steps, make a "
+                "switching law continuous, or give it a sample_time."
             )
         return found
 

@@ -1,0 +1,162 @@
+"""Output feedback: the optimal law, applied to the Kalman filter's estimate."""
+
+import functools
+import math
+
+import numpy as np
+
+from dolfinx_riccati.estimator import Estimator
+from dolfinx_riccati.fem.kinds import State
+from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg.distribute import require_same
+from dolfinx_riccati.linalg.parallel import long_run, on_root, one_thread, together
+from dolfinx_riccati.loop import balancing, modes
+from dolfinx_riccati.loop.output import FullOrder
+from dolfinx_riccati.loop.stepping import Stages
+from dolfinx_riccati.model.plant import Plant
+from dolfinx_riccati.model.sensing import Sensing, signature
+from dolfinx_riccati.model.terms import Term
+from dolfinx_riccati.reduced import ReducedController
+from dolfinx_riccati.solution import Solution
+from dolfinx_riccati.support import checks
+from dolfinx_riccati.support.arrays import Array
+from dolfinx_riccati.support.errors import ConvergenceError
+
+
+class Compensator:
+    """u = −K x̂ + feedforward, where x̂ is the filter's estimate. Made by `lqg`."""
+
+    def __init__(self, solution: Solution, estimator: Estimator, estimate: Array) -> None:
+        self._solution, self._estimator, self._estimate = solution, estimator, estimate
+        self._controller, self._sensing = solution.controller(), estimator._sensing
+        self._shape = self._sensing.sensed.inputs, self._sensing.sensed.outputs
+
+    def __repr__(self) -> str:
+        sizes = f"{self._shape[1]} readings to {self._shape[0]} inputs"
+        return f"<Compensator from {sizes} over the horizon {self.horizon:g}>"
+
+    @property
+    def horizon(self) -> float:
+        """The time for which both the feedback and the filter are known."""
+        return min(self._solution.horizon, self._estimator.horizon)
+
+    def reduce(self, order: int | None = None, rtol: float = 1e-3) -> ReducedController:
+        """Return a controller of few states that holds the full plant. Collective.
+
+        Args:
+            order: The number of states. Default: the least that meets `rtol` and is stable.
+            rtol: Each characteristic value that is left out is below this fraction of the largest,
+                and the mean cost rises by less than this fraction of the control's own.
+
+        Raises:
+            ConvergenceError: The loop with the full plant is unstable at the given order, or no
+                order meets `rtol` with a stable loop.
+        """
+        comm = self._sensing.plant.space.comm
+        with together(comm):
+            if math.isfinite(self.horizon):
+                raise ValueError(
+                    "reduce needs a constant controller. Solve both problems with horizon=math.inf."
+                )
+            order = None if order is None else checks.count(order, "order")
+            rtol = checks.positive(rtol, "rtol")
+        require_same(comm, np.log([order or 0.5, rtol]), "order or rtol")
+        with long_run(comm):
+            return self._reduce(order, rtol)
+
+    def _reduce(self, order: int | None, rtol: float) -> ReducedController:
+        parts, model = self._parts, self._balanced
+        most, sensed = len(model.values), parts.sensed
+        if not most:
+            raise ValueError("There is nothing to reduce: the readings do not change the control.")
+        if order is not None and order > most:
+            raise ValueError(f"order = {order} is more than the {most} states that are resolved.")
+        D, (R, N), comm = np.zeros(self._shape), self._weights, sensed.space.comm
+        for r in [order] if order else on_root(comm, lambda: model.orders(R, N, rtol)):
+            A, B, C = model.truncated(r)
+            if (value := complex(modes.with_arrays(sensed, (A, B, C, D), 1)[0])).real < 0:
+                forward = self._controller.feedforward(0.0)
+                y0, u0 = modes.set_point(parts, forward, -value.real)
+                rest = model.values.copy(), value, None, self._sensing.signature(), self._estimator
+                return ReducedController(A, B, C, D, y0, u0, *rest)
+        raise ConvergenceError(
+            f"The loop of the full plant with the controller of order {r} is unstable: it has the "
+            f"eigenvalue {value:.4g}. Try "
+            + ("leaving the order out." if order else "both solves with a smaller rtol.")
+        )
+
+    @property
+    def _weights(self) -> list[Array]:
+        """The whole weight on u, and the whole intensity of the readings' noise."""
+        tasks = self._solution._result.task, self._estimator._result.task
+        return [task.cost.input_weight(0.0, task.plant.D(0.0)) for task in tasks]
+
+    @functools.cached_property
+    def _parts(self) -> balancing.Parts:
+        """The gains at t = 0."""
+        K = self._controller._gain_loads(self._sensing.plant, 0.0)
+        return balancing.Parts(self._sensing.sensed, K, self._estimator._gain(0.0))
+
+    @functools.cached_property
+    def _balanced(self) -> balancing.Balanced:
+        results = self._solution._result, self._estimator._result
+        if any(result.task.cost.whole_state for result in results):
+            R, N = self._weights
+            factors = balancing.coprime_factors(self._parts, R, N, results[0].task.settings)
+        else:
+            P, covariance = (result.evolution.at(math.inf) for result in results)
+            factors = balancing.factor(P), balancing.factor(covariance)
+        return balancing.balanced(self._parts, *factors)
+
+    def _filter(self, stages: Stages) -> FullOrder:
+        """Return the filter for a simulation, given the solves of the plant that it models."""
+        estimator, M = self._estimator, self._sensing.plant.space.M
+        correction = Term(
+            lambda t: blocks.times(M, estimator._gain(t)), math.isfinite(estimator.horizon)
+        )
+        law = self._controller._on_unknowns
+        return FullOrder(stages, self._sensing.sensed, correction, law, self._estimate)
+
+
+def lqg(solution: Solution, estimator: Estimator, *, estimate: State | None = None) -> Compensator:
+    """Return the feedback on the readings that joins a solution and an estimator. Collective.
+
+    Both must belong to the same `System`. `estimate` is the filter's state at t = 0, which should
+    be the mean of the plant's. Default: zero.
+    """
+    if not (isinstance(solution, Solution) and isinstance(estimator, Estimator)):
+        raise TypeError("lqg takes a Solution and an Estimator, in that order.")
+    if (space := solution._space) is not estimator._space:
+        raise ValueError("The solution and the estimator must belong to the same System.")
+    if estimate is None:
+        return Compensator(solution, estimator, np.zeros((len(space.free), 1)))
+    with one_thread():
+        return Compensator(solution, estimator, space.project(space.column(estimate, "estimate")))
+
+
+def sensing_on(plant: Plant, controller: Compensator | ReducedController) -> Sensing:
+    """Return a controller's sensors and disturbances on a plant that it is to run on. Collective.
+
+    A reduced controller that has left its estimator's space behind reads the plant's outputs.
+    """
+    estimator = controller._estimator
+    if estimator is not None and estimator._space.fits(plant.space):
+        sensing = estimator._sensing.on(plant)
+    elif isinstance(controller, Compensator):
+        raise ValueError("The compensator does not fit the system: it was made for other states.")
+    else:
+        sensing, wanted = Sensing(plant, None, None), controller._sensors
+        if wanted is not None and not (
+            wanted.shape[1] == plant.outputs and np.allclose(signature(plant), wanted, 1e-9, 0.0)
+        ):
+            raise ValueError(
+                "The controller reads sensors that are not this system's outputs, and a pickle or "
+                "another mesh does not keep them. Design it on a system whose outputs they are."
+            )
+    shape = controller.D.shape if isinstance(controller, ReducedController) else controller._shape
+    if shape != (sensing.sensed.inputs, sensing.sensed.outputs):
+        raise ValueError(
+            f"The controller does not fit the system: it has {shape[1]} readings and {shape[0]} "
+            f"inputs, and the system {sensing.sensed.outputs} and {sensing.sensed.inputs}."
+        )
+    return sensing

@@ -1,0 +1,96 @@
+"""The problem of estimating a plant's state from its sensors."""
+
+import math
+from collections.abc import Sequence
+
+from dolfinx_riccati.estimator import Estimator
+from dolfinx_riccati.fem import signals
+from dolfinx_riccati.fem.kinds import Bilinear, Functionals, PetscOptions, Signal, State, Varying
+from dolfinx_riccati.linalg.parallel import one_thread
+from dolfinx_riccati.model.sensing import Arguments, dual_problem
+from dolfinx_riccati.solving.request import Request, solve
+from dolfinx_riccati.subspace.interface import MAX_BASIS
+from dolfinx_riccati.support.progress import Observer
+from dolfinx_riccati.system import System
+
+
+class KalmanProblem:
+    """Estimate x from y, where M x' = A x + B u + f + F w and y = C x + D u + v.
+
+    The noises w and v are white and independent. Collective. Functions take the plant's time t.
+
+    Args:
+        system: The plant.
+        horizon: T. With `math.inf` the filter is stationary.
+        disturbances: F, as linear forms and points or as an (n, q) matrix. Default: the inputs.
+            `[]` means none.
+        disturbance_intensity: That of w: a scalar, a diagonal or a semidefinite matrix, which may
+            depend on time like the weights of `RiccatiProblem`.
+        sensors: C, as linear forms and points or as a (p, n) matrix. Default: the outputs, with
+            the system's feedthrough D.
+        sensor_intensity: That of v, likewise but positive definite.
+        state_noise: The intensity of a further load of full rank, as a bilinear form or a sparse
+            matrix. The mass gives white noise everywhere.
+        initial: States whose outer products add up to the covariance at t = 0. Default: zero.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        horizon: float = math.inf,
+        disturbances: Varying[Functionals] | None = None,
+        disturbance_intensity: Signal = 1.0,
+        sensors: Varying[Functionals] | None = None,
+        sensor_intensity: Signal = 1.0,
+        state_noise: Varying[Bilinear] | None = None,
+        initial: State | Sequence[State] | None = None,
+    ) -> None:
+        if not isinstance(system, System):
+            raise TypeError(f"system must be a System, not {type(system).__name__}.")
+        self._system, time = system, system._plant.space.time
+        V = signals.plain(disturbance_intensity, time, "disturbance_intensity")
+        N = signals.plain(sensor_intensity, time, "sensor_intensity")
+        given = Arguments(horizon, disturbances, V, sensors, N, state_noise, initial)
+        with one_thread():
+            self._sensing, self._dual, self._cost = dual_problem(system._plant, given)
+
+    def __repr__(self) -> str:
+        sensors = self._dual.inputs
+        return (
+            f"<KalmanProblem with horizon {self.horizon:g} and {sensors} sensors on {self.system}>"
+        )
+
+    @property
+    def system(self) -> System:
+        """The plant."""
+        return self._system
+
+    @property
+    def horizon(self) -> float:
+        """The length T of the horizon."""
+        return self._cost.horizon
+
+    def solve(
+        self,
+        method: str = "exact",
+        steps: int | None = None,
+        rtol: float = 1e-8,
+        shift: float = 0.0,
+        engine: str = "auto",
+        petsc_options: PetscOptions | None = None,
+        petsc_options_prefix: str | None = None,
+        progress: Observer = None,
+        *,
+        poles: Sequence[complex] | None = None,
+        max_basis: int = MAX_BASIS,
+    ) -> Estimator:
+        """Solve the filter equation, with the arguments of `RiccatiProblem.solve`. Collective.
+
+        `rtol` refers to the largest covariance, and to the largest gain of each sensor.
+
+        Raises:
+            ConvergenceError: The tolerance cannot be met, or no stable filter exists.
+        """
+        how = petsc_options, petsc_options_prefix, progress, poles, max_basis
+        request = Request(method, steps, rtol, shift, engine, *how)
+        return Estimator(solve(self._dual, self._cost, request), self._sensing)

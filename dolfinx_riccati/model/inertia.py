@@ -1,0 +1,181 @@
+"""A mass E that is not the inner product M: one that is not symmetric, or that varies.
+
+E x' = A x is read as M x' = M E⁻¹ A x. Under constraints Gᵀ x = 0, E⁻¹ stands for the solve with
+[[E, G], [Gᵀ, 0]]. Every method is collective.
+"""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_riccati.dense.wide import Wide
+from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg.pencil import Pencil
+from dolfinx_riccati.linalg.precise import wide_times
+from dolfinx_riccati.linalg.products import Products
+from dolfinx_riccati.linalg.saddle import Constraint, Inverse, bordered
+from dolfinx_riccati.linalg.solvers import LinearSolver, mass_solver
+from dolfinx_riccati.model.dynamics import Dynamics
+from dolfinx_riccati.support.arrays import Array
+
+# Each refinement of a solve adds the digits of one double.
+_REFINEMENTS = 2
+
+
+class Inertia:
+    """The mass E of the unknowns at one time."""
+
+    def __init__(self, E: PETSc.Mat, M: PETSc.Mat, constraint: Constraint | None = None) -> None:
+        self.matrix, self._M, self._rows = E, M, M.getLocalSize()[0]
+        self._whole = E if constraint is None else bordered(E, constraint.G)
+        self._inverse, self._more = Inverse(self._whole), self._whole.getLocalSize()[0] - self._rows
+
+    def load(self, block: Array) -> Array:
+        """Return M E⁻¹ · block."""
+        return blocks.times(self._M, self.split(block)[0])
+
+    def dual(self, block: Array) -> Array:
+        """Return E⁻ᵀ M · block."""
+        return self._inverse(self._padded(blocks.times(self._M, block)), True)[: self._rows]
+
+    def split(self, load: Array) -> tuple[Array, Array]:
+        """Return x and p with load = E x + G p and Gᵀ x = 0."""
+        both = self._inverse(self._padded(load))
+        return both[: self._rows], both[self._rows :]
+
+    def least(self, values: Array) -> Array:
+        """Return the h with Gᵀ h = values for which hᵀ E x = 0 on all states x."""
+        return self._inverse(np.pad(values, ((self._rows, 0), (0, 0))), True)[: self._rows]
+
+    def wide_load(self, block: Wide) -> Wide:
+        """Return `load` in extended precision."""
+        rate = self._wide_solve(block, False)
+        return wide_times(self._M, rate.high) + blocks.times(self._M, rate.low)
+
+    def wide_dual(self, matrix: Products, block: Array) -> Wide:
+        """Return matrix · `dual` in extended precision."""
+        state = self._wide_solve(wide_times(self._M, block), True)
+        return matrix.wide_times(state.high) + matrix.times(state.low)
+
+    def _wide_solve(self, load: Wide, transposed: bool) -> Wide:
+        whole = self._whole.transpose(PETSc.Mat()) if transposed else self._whole
+        left = self._padded(load)
+        found = 0.0 * left
+        for _ in range(1 + _REFINEMENTS):
+            change = self._inverse(left.high, transposed)
+            found, left = found + change, left - wide_times(whole, change)
+        return found[: self._rows]
+
+    def _padded(self, block: Any) -> Any:
+        return np.pad(block, ((0, self._more), (0, 0)))
+
+
+class Inertial(Dynamics):
+    """M E⁻¹ A, from the operations of A. The adjoint is Aᵀ E⁻ᵀ M."""
+
+    def __init__(self, base: Dynamics, inertia: Inertia, transposed: bool = False) -> None:
+        """Take the operations of Aᵀ for the adjoint."""
+        super().__init__(base._matrix, base._M, base._options, base.width, base._constraint)
+        self._base, self._inertia, self._transposed = base, inertia, transposed
+        self.symmetric = False
+
+    @functools.cached_property
+    def adjoint(self) -> Dynamics:
+        """The same for the transposed matrix. It is freed with this object."""
+        return Inertial(self._base.adjoint, self._inertia, not self._transposed)
+
+    @functools.cached_property
+    def pencil(self) -> Pencil:
+        """The solvers for σE − A, or for its transpose."""
+        E = self._inertia.matrix
+        symmetric = self._base.symmetric and blocks.is_symmetric(E)
+        return self._base.pencil_with(
+            E.transpose(PETSc.Mat()) if self._transposed else E, symmetric
+        )
+
+    def destroy(self) -> None:
+        """Free the solvers and the adjoint."""
+        for name in "pencil", "adjoint", "_mass_solver":
+            if (item := vars(self).pop(name, None)) is not None:
+                item.destroy()
+
+    def times(self, block: Array, precise: bool = False) -> Array:
+        """Return the rate's load for each state."""
+        if precise:
+            return self.wide_times(block).high
+        if self._transposed:
+            return self._base.times(self._inertia.dual(block))
+        return self._inertia.load(self._base.times(block))
+
+    def transpose_times(self, block: Array) -> Array:
+        """Return the same for the adjoint."""
+        if self._transposed:
+            return self._inertia.load(self._base.transpose_times(block))
+        return self._base.transpose_times(self._inertia.dual(block))
+
+    def wide_times(self, block: Array) -> Wide:
+        """Return the rate's load in extended precision."""
+        if self._transposed:
+            return self._inertia.wide_dual(self._base, block)
+        return self._inertia.wide_load(self._base.wide_times(block))
+
+    def solve(self, pole: complex, load: Array, tolerance: float) -> tuple[Any, Any]:
+        """Return σ and the solution, by (σM − M E⁻¹ A)⁻¹ = (σE − A)⁻¹ E M⁻¹."""
+        shift, state = self.pencil.solve(pole, self._before(load), tolerance)
+        return shift, self._after(state)
+
+    def solve_at(self, pole: complex, load: Array, tolerance: float) -> Any:
+        """Return the solution at exactly this pole."""
+        return self._after(self.pencil.solve_at(pole, self._before(load), tolerance))
+
+    def mass_solve(self, load: Array, tolerance: float = 1e-14) -> Array:
+        """Return M⁻¹ · load. Every shifted solve needs that, so the solver is kept."""
+        if self._constraint is not None or not load.shape[1]:
+            return super().mass_solve(load, tolerance)
+        return self._mass_solver.solve(load, tolerance)
+
+    @functools.cached_property
+    def _mass_solver(self) -> LinearSolver:
+        return mass_solver(self._M)
+
+    def growth_bound(self) -> float:
+        """Return infinity: E⁻¹ is not in the discs."""
+        return math.inf
+
+    def _before(self, load: Array) -> Array:
+        if self._transposed:
+            return load
+        return blocks.times(self._inertia.matrix, self.mass_solve(load))
+
+    def _after(self, state: Any) -> Any:
+        if not self._transposed:
+            return state
+        if np.iscomplexobj(state):
+            real, imag = np.hsplit(self._after(np.hstack([state.real, state.imag])), 2)
+            return real + 1j * imag
+        return self.mass_solve(blocks.transpose_times(self._inertia.matrix, state))
+
+
+class Carried(Products):
+    """M E⁻¹ Q E⁻ᵀ M: the intensity Q of a random load on E x', as that of one on M x'."""
+
+    def __init__(self, Q: PETSc.Mat, inertia: Inertia) -> None:
+        super().__init__(Q)
+        self._inertia, self.symmetric = inertia, True
+
+    def times(self, block: Array, precise: bool = False) -> Array:
+        """Return the product with a block."""
+        if precise:
+            return self.wide_times(block).high
+        return self._inertia.load(blocks.times(self._matrix, self._inertia.dual(block)))
+
+    def transpose_times(self, block: Array) -> Array:
+        """Return the same, as the matrix is symmetric."""
+        return self.times(block)
+
+    def wide_times(self, block: Array) -> Wide:
+        """Return the product in extended precision."""
+        return self._inertia.wide_load(self._inertia.wide_dual(Products(self._matrix), block))

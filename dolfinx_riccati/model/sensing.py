@@ -1,0 +1,149 @@
+"""The sensors and disturbances of a plant, and the control problem whose solution is its filter.
+
+With white noises w and v of the intensities V and N, and a random load of the intensity Q,
+
+    M x' = A x + B u + F w + load,    y = Cᵀ x + D u + v,
+    M Σ' M = A Σ M + M Σ Aᵀ + F V Fᵀ + Q − M Σ C N⁻¹ Cᵀ Σ M.
+
+That is the Riccati equation of the plant (Aᵀ, C, F) with the weights N, V and Q, whose time to go
+is the plant's time. Where constraints make a sensor feel w at once, that plant has a D.
+"""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg.parallel import together, total
+from dolfinx_riccati.model.cost import Cost, Running
+from dolfinx_riccati.model.plant import Plant
+from dolfinx_riccati.model.space import Rows, Space
+from dolfinx_riccati.model.terms import Signal, Term
+from dolfinx_riccati.model.weights import checked_weight
+from dolfinx_riccati.model.words import ESTIMATION
+from dolfinx_riccati.support import checks
+from dolfinx_riccati.support.arrays import Array
+
+
+@dataclass(frozen=True)
+class Sensing:
+    """A plant with F and C on all coefficients. None stands for its inputs, or its outputs."""
+
+    plant: Plant
+    loads: Term[Array] | None
+    sensors: Term[Array] | None
+
+    @functools.cached_property
+    def disturbed(self) -> Plant:
+        """The plant from the disturbances to the sensors. Collective."""
+        return self.plant.with_ports(self.loads, self.sensors)
+
+    @functools.cached_property
+    def sensed(self) -> Plant:
+        """The plant from the inputs to the sensors. Collective."""
+        return self.plant if self.sensors is None else self.plant.with_ports(None, self.sensors)
+
+    def signature(self) -> Array | None:
+        """Return the sum and the norm of each sensor, unless they are the outputs. Collective."""
+        return None if self.sensors is None else signature(self.sensed)
+
+    def on(self, plant: Plant) -> "Sensing":
+        """Return the same sensors and disturbances on a plant, whose space must fit."""
+        return self if plant is self.plant else replace(self, plant=plant)
+
+
+def signature(plant: Plant) -> Array:
+    """Return the sum and the norm of each output, which no partition changes. Collective."""
+    C, comm = plant.C(0.0), plant.space.comm
+    return np.array([total(comm, np.abs(C).sum(axis=0)), blocks.column_norms(comm, C)])
+
+
+class Arguments(NamedTuple):
+    """The arguments of `KalmanProblem`, with intensities as numbers or functions."""
+
+    horizon: Any
+    disturbances: Any
+    disturbance_intensity: Any
+    sensors: Any
+    sensor_intensity: Any
+    state_noise: Any
+    initial: Any
+
+
+def dual_problem(plant: Plant, given: Arguments) -> tuple[Sensing, Plant, Cost]:
+    """Check a user's data, and return them with the adjoint plant and its cost. Collective."""
+    space, comm = plant.space, plant.space.comm
+    with together(comm):
+        T = checks.positive(given.horizon, "horizon", infinite=True)
+    loads = sensors = None
+    if given.disturbances is not None:
+        loads = space.block(space.forcing(given.disturbances), "disturbances", rows=False)
+    if given.sensors is not None:
+        sensors = space.block(given.sensors, "sensors", rows=True)
+    sensing = Sensing(plant, loads, sensors)
+    p, q = sensing.disturbed.outputs, sensing.disturbed.inputs
+    if not p:
+        raise ValueError("A filter needs sensors. Pass sensors=, or give the system outputs.")
+
+    def intensity(name: str, size: int, definite: bool) -> Signal:
+        check = functools.partial(_intensity, size, definite)
+        return Signal(comm, getattr(given, name), check, name)
+
+    running = Running.zero(space, p)
+    if given.state_noise is not None:
+        matrices = space.weight(space.forcing(given.state_noise), "state_noise")
+        Q = checked_weight(space, matrices, "state_noise").map(lambda weight: weight.reduced)
+        running = replace(running, Q=Q, inertia=plant.inertia)
+    cost = Cost(
+        T,
+        intensity("sensor_intensity", p, definite=True),
+        intensity("disturbance_intensity", q, definite=False),
+        Signal.given(comm, np.zeros(q), "reference"),
+        _initial(space, given.initial, T),
+        running,
+        None,
+        words=ESTIMATION,
+    )
+    _require_constant(sensing, cost)
+    dual = sensing.disturbed.adjoint(T)
+    running = replace(running, Q=running.Q and running.Q.reversed(T))
+    cost = replace(cost, R=cost.R.reversed(T), W=cost.W.reversed(T), running=running)
+    return sensing, dual, as_dual(cost, dual)
+
+
+def as_dual(cost: Cost, dual: Plant) -> Cost:
+    """Return a cost as that of a filter, whose weight on the state is the intensity of a load."""
+    return replace(cost, running=replace(cost.running, inertia=dual.inertia), words=ESTIMATION)
+
+
+def _intensity(size: int, definite: bool, value: Any, name: str) -> Array:
+    return checks.weight(value, size, name, definite=definite)
+
+
+def _initial(space: Space, states: Any, horizon: float) -> Rows:
+    """Return G with GᵀG = M Σ(0) M."""
+    if states is None:
+        return Rows(np.zeros((len(space.free), 0)), np.zeros(0))
+    if np.isinf(horizon):
+        raise ValueError("A stationary filter has forgotten its start; leave out initial.")
+    if isinstance(states, np.ndarray) and states.ndim == 2 and states.shape[1] != space.layout[-1]:
+        states = states.T
+    if (block := space.states(states, "initial")) is None:
+        block = space.column(states, "initial")
+    return Rows(space.moments(block), np.zeros(block.shape[1]))
+
+
+def _require_constant(sensing: Sensing, cost: Cost) -> None:
+    """Refuse a stationary filter for data that vary. Known inputs may: they do not enter it."""
+    plant, names = (
+        sensing.disturbed,
+        {"B": "disturbances", "C": "sensors", "feedthrough": "sensors"},
+    )
+    varying = dict.fromkeys(names.get(name, name) for name in plant.varying() + cost.varying())
+    if np.isinf(cost.horizon) and varying:
+        raise ValueError(
+            f"A stationary filter needs constant data, but {' and '.join(varying)} is a function "
+            "of time. Pass constant values, or use a finite horizon."
+        )

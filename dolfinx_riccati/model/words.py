@@ -1,0 +1,48 @@
+"""What messages call the parts of a problem. A filter is solved as the control of the adjoint."""
+
+from typing import NamedTuple
+
+
+class Words(NamedTuple):
+    """Names, and the messages on a hidden mode with its growth `rate` and the `size` of a touch."""
+
+    operator: str
+    port: str
+    state_weight: str
+    whole_state: str
+    more: str
+    reaching: str
+    milder: str
+    unreached: str
+    unseen: str
+
+
+CONTROL = Words(
+    operator="P",
+    port="an input",
+    state_weight="state_weight",
+    whole_state="state_weight or terminal_weight",
+    more="more actuators or sensors",
+    reaching="actuators that reach it",
+    milder="a less extreme cost",
+    unreached="The plant cannot be stabilised: the inputs reach a mode with growth rate {rate:.3g} "
+    "by {size:.0e} of their size. Try more actuators, other places for them, or a finite horizon.",
+    unseen="A mode with growth rate {rate:.3g} is invisible to the cost (not detectable), which "
+    "sees {size:.0e} of it, so the feedback would leave it unstable. Try another output, or a "
+    "state_weight.",
+)
+
+ESTIMATION = Words(
+    operator="The covariance",
+    port="a sensor",
+    state_weight="state_noise",
+    whole_state="state_noise",
+    more="more sensors or disturbances",
+    reaching="sensors that see it",
+    milder="less extreme intensities",
+    unreached="The plant is not detectable: the sensors see a mode with growth rate {rate:.3g} by "
+    "{size:.0e} of their size. Try more sensors, other places for them, or a finite horizon.",
+    unseen="The disturbances excite a mode with growth rate {rate:.3g} by {size:.0e} of their "
+    "size, so the filter would never correct its error. Try further disturbances, or a "
+    "state_noise.",
+)
