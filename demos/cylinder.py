@@ -3,9 +3,9 @@
     w' + (w·∇) w = ν Δw − ∇p,   div w = 0    in Schäfer and Turek's channel, at Reynolds number 100,
     w = u₁ g₁ + u₂ g₂ on the cylinder, where gᵢ is a jet from the upper or the lower slot.
 
-The steady flow is unstable. The cost is the square of the cross-stream velocity that a disturbance
-has at three places in the wake, plus u². The Riccati feedback for the linearisation about the
-steady flow then drives the nonlinear flow, in a time loop of our own.
+The steady flow is unstable. Three sensors read the cross-stream velocity of a disturbance in the
+wake, and the cost is the square of their readings plus u². A controller of a few states, designed
+for the linearisation about the steady flow, then drives the nonlinear flow from the readings.
 """
 
 import argparse
@@ -18,7 +18,6 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
-from matplotlib.figure import Figure
 from petsc4py import PETSc
 
 import dolfinx_riccati as dr
@@ -38,20 +37,23 @@ W = flow.steady.function_space
 # The state is the disturbance of the steady flow. The pressure has no mass.
 linearised = ufl.derivative(flow.residual, flow.steady)
 mass = ufl.inner(w, v) * ufl.dx
-sensors = np.array([(0.4, 0.2), (0.6, 0.2), (0.8, 0.2)])
+sensors = [dr.point(W.sub(0).sub(1), (x, 0.2)) for x in (0.4, 0.6, 0.8)]
 system = dr.System.from_forms(
     linearised,
     inputs=[fem.dirichletbc(slot, flow.walls) for slot in flow.slots],
-    outputs=[dr.point(W.sub(0).sub(1), place) for place in sensors],
+    outputs=sensors,
     mass=mass,
     bcs=[fem.dirichletbc(fem.Function(W), flow.walls)],
 )
-controller = dr.RiccatiProblem(system, math.inf).solve(progress=True).controller()
+solution = dr.RiccatiProblem(system, math.inf).solve(progress=True)
+estimator = dr.KalmanProblem(system).solve(progress=True)
+small = dr.lqg(solution, estimator).reduce()
 
 # The disturbance d obeys d' + (the linearisation) d + (d·∇) d = 0. BDF2 steps take the last term
-# and the control from an extrapolated state, so one factorisation serves them all. That ties the
-# step to the width of a cell.
+# from an extrapolated state, so one factorisation serves them all. That ties the step to the width
+# of a cell. The controller takes one sample in each.
 times, tau = np.linspace(0, args.duration, round(10 * args.edges * args.duration) + 1, retstep=True)
+controller = small.sampled(tau)
 now, before, ahead, jets = (fem.Function(W) for _ in range(4))
 d, d_before, d_ahead = (ufl.split(state)[0] for state in (now, before, ahead))
 rate, walls = fem.Constant(W.mesh, 1 / tau), fem.dirichletbc(jets, flow.walls)
@@ -81,10 +83,11 @@ def simulate(controlled: bool) -> tuple[np.ndarray, np.ndarray]:
     now.x.array[:] = 0.0
     now.sub(0).interpolate(eddy)
     before.x.array[:] = now.x.array
-    energies, inputs = [], []
-    for t in times[1:]:
+    energies, inputs, z = [], [], np.zeros(controller.order)
+    for _ in times[1:]:
         ahead.x.array[:] = 2 * now.x.array - before.x.array
-        u = controller(t, ahead) if controlled else np.zeros(2)
+        z = controller.A @ z + controller.B @ [sensor.read(now) for sensor in sensors]
+        u = controller.C @ z if controlled else np.zeros(2)
         jets.x.array[:] = u @ [slot.x.array for slot in flow.slots]
         load = petsc.assemble_vector(explicit)
         petsc.apply_lifting(load, [implicit], [[walls]])
@@ -99,36 +102,28 @@ def simulate(controlled: bool) -> tuple[np.ndarray, np.ndarray]:
     return np.array(energies), np.array(inputs)
 
 
-def vorticity() -> np.ndarray:
-    """Return x, y and the whole flow's vorticity at the corners of all cells, on every rank."""
-    x, curl = ufl.SpatialCoordinate(W.mesh), ufl.curl(ufl.split(flow.steady)[0] + d)
-    corners = fem.Expression(
-        ufl.as_vector([x[0], x[1], curl]), np.array([[0, 0], [1, 0], [0, 1.0]])
-    )
-    cells = np.arange(W.mesh.topology.index_map(2).size_local, dtype=np.int32)
-    return np.vstack(comm.allgather(corners.eval(W.mesh, cells).reshape(-1, 3))).T
+def vorticity() -> fem.Function:
+    """Return the whole flow's vorticity."""
+    curl = fem.Function(fem.functionspace(W.mesh, ("DG", 1)))
+    corners = np.array([[0, 0], [1, 0], [0, 1.0]])
+    curl.interpolate(fem.Expression(ufl.curl(ufl.split(flow.steady)[0] + d), corners))
+    return curl
 
 
-runs = {}
-for name, controlled in ("without control", False), ("with control", True):
-    runs[name] = *simulate(controlled), vorticity()
-
-if comm.rank == 0:
-    figure = Figure(figsize=(9, 6.6), layout="constrained")
-    axes = figure.subplot_mosaic([[name, name] for name in runs] + [["energy", "inputs"]])
-    for name, (energies, _, (x, y, curl)) in runs.items():
-        triangles, levels = np.arange(len(x)).reshape(-1, 3), np.linspace(-31, 31, 32)
-        shades = axes[name].tricontourf(x, y, triangles, curl, levels, cmap="RdBu_r", extend="both")
-        axes[name].plot(*sensors.T, "k+")
-        axes[name].set(title=f"Vorticity at t = {args.duration:g}, {name}", aspect="equal")
-        axes["energy"].semilogy(times[1:], energies, label=name)
-        growth = energies[-1] / energies[0]
-        print(f"The disturbance's energy {name} changes by a factor of {growth:.3g}")
-    figure.colorbar(shades, ax=[axes[name] for name in runs], ticks=[-30, 0, 30], aspect=30)
-    axes["energy"].set(title="Kinetic energy of the disturbance", xlabel="time")
-    axes["inputs"].plot(times[1:], runs["with control"][1], label=["upper slot", "lower slot"])
-    axes["inputs"].set(title="Peak speed of the jets", xlabel="time")
-    axes["energy"].legend()
-    axes["inputs"].legend()
-    args.output.mkdir(parents=True, exist_ok=True)
-    figure.savefig(args.output / "cylinder.png", dpi=90)
+fields, energies = {}, {}
+for name, controlled in ("without control", False), (f"with {small.order} states", True):
+    history, inputs = simulate(controlled)
+    fields[f"Vorticity at t = {args.duration:g}, {name}"] = vorticity()
+    energies[name] = times[1:], history
+    if comm.rank == 0:
+        print(
+            f"The disturbance's energy {name} changes by the factor {history[-1] / history[0]:.3g}"
+        )
+dr.plot(
+    args.output / "cylinder.png",
+    fields=fields,
+    curves={
+        "Kinetic energy of the disturbance | time": energies,
+        "Peak speed of the two jets | time": {"": (times[1:], inputs)},
+    },
+)

@@ -67,6 +67,10 @@ DEMOS = {
         "--nx 8 --steps 60",
         lambda out: last_numbers(out)[0] > 0.9 > 0.05 > last_numbers(out)[1],
     ),
+    "ginzburg_landau": (
+        "--cells 100 --duration 3",
+        lambda out: "0.012311" in out and "-0.647820" in out and float(out.split()[-1]) < -0.2,
+    ),
     "cylinder": (
         "--edges 24 --duration 1.5",
         lambda out: last_numbers(out)[0] > 30 > 0.1 > last_numbers(out)[1],
