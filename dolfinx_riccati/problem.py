@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from dolfinx_riccati.fem import signals
-from dolfinx_riccati.fem.kinds import Bilinear, Functionals, PetscOptions, Signal, Target
+from dolfinx_riccati.fem.kinds import Bilinear, Functionals, PetscOptions, Signal, Target, Varying
 from dolfinx_riccati.linalg.parallel import one_thread
 from dolfinx_riccati.model.weights import Arguments, make_cost
 from dolfinx_riccati.solution import Solution
@@ -27,10 +27,10 @@ class RiccatiProblem:
         control_weight: R: a scalar, a diagonal or a positive definite matrix. It may be a function
             of t, or a UFL expression of constants and the system's `time`. Default 1.
         output_weight: W, likewise but semidefinite.
-        state_weight: q, a bilinear form or a sparse matrix.
-        terminal_weight: q_T, likewise.
-        reference: r: one value or one for each output, likewise. Default 0.
-        cross_weight: N, a linear form for each input or an array of shape (n, m).
+        state_weight: q, a bilinear form or a sparse matrix, which may depend on time.
+        terminal_weight: q_T, a bilinear form or a sparse matrix.
+        reference: r: one value or one for each output, like R. Default 0.
+        cross_weight: N, a linear form for each input or an (n, m) array. It may vary.
         target: x_d, a state, a UFL expression, a number, or a function of t. Default 0.
     """
 
@@ -41,11 +41,11 @@ class RiccatiProblem:
         terminal: Functionals | None = None,
         control_weight: Signal | None = None,
         output_weight: Signal | None = None,
-        state_weight: Bilinear | None = None,
+        state_weight: Varying[Bilinear] | None = None,
         terminal_weight: Bilinear | None = None,
         reference: Signal | None = None,
         *,
-        cross_weight: Functionals | None = None,
+        cross_weight: Varying[Functionals] | None = None,
         target: Target | None = None,
     ) -> None:
         if not isinstance(system, System):
@@ -92,7 +92,7 @@ class RiccatiProblem:
         """Solve the Riccati equation. Collective.
 
         Args:
-            method: "exact" has no error in time; "lie" and "strang" are splittings.
+            method: "exact" keeps the error in time within `rtol`; "lie" and "strang" are splittings.
             steps: The number of equal steps of a splitting.
             rtol: The error allowed over the horizon, relative to the largest ‖P(s)‖ on L².
             shift: λ, for the splitting of the equation with A − λM.

@@ -56,8 +56,8 @@ class System:
             inputs: The bᵢ, as linear forms or from `point`. A `DirichletBC` is a boundary input:
                 the boundary value is uᵢ times its value, added to what `bcs` prescribes there.
             outputs: The cⱼ, as linear forms or from `point`.
-            mass: The bilinear form m, which may leave out unknowns such as a pressure, or have a
-                skew part. Default: the L² inner product.
+            mass: The bilinear form m, which may leave out unknowns such as a pressure, have a
+                skew part, or depend on time. Default: the L² inner product.
             bcs: Dirichlet conditions. Their values may be `time`, or be set by `update`.
             constraints: From `periodic`, a `dolfinx_mpc.MultiPointConstraint`, or a list of them.
             time: The `fem.Constant` that stands for the plant's time in the forms.
@@ -79,7 +79,7 @@ class System:
         A: Varying[Matrix],
         B: Varying[Columns],
         C: Varying[Columns] | None = None,
-        mass: Matrix | None = None,
+        mass: Varying[Matrix] | None = None,
         comm: MPI.Intracomm | None = None,
         source: Varying[Columns] | None = None,
         *,
@@ -94,7 +94,8 @@ class System:
             A: An (n, n) matrix, or a function of the plant's time that returns one.
             B: An (n, m) matrix or a vector, or such a function.
             C: A (p, n) matrix or a vector, or such a function. Default: no outputs.
-            mass: M, positive definite but for rows and columns of zeros. Default: the identity.
+            mass: M, positive definite but for rows and columns of zeros, or such a function.
+                Default: the identity.
             comm: The ranks to use. Default: those of a PETSc argument, or all.
             source: The vector f, or a function of the plant's time that returns it.
             feedthrough: The (p, m) array D, or such a function. Default: zero.

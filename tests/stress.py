@@ -15,11 +15,13 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from support import hard
+from support import hard, moving
 
 WORLD = MPI.COMM_WORLD
 FAULTS = ("wrong", "underestimated", "ill-advised", "crashed")
 MOST_REFUSED = 0.02
+#: The seeds from here on are for plants that change with time.
+CONSTANT, VARYING = 2070, 90
 
 
 def references(seed, case, cache):
@@ -35,7 +37,7 @@ def references(seed, case, cache):
 
 
 def run(seed, cache):
-    case = hard.case(seed)
+    case = hard.case(seed) if seed < CONSTANT else moving.case(seed)
     expected, start = references(seed, case, cache), time.perf_counter()
     try:
         report = hard.trial(case, expected, MPI.COMM_SELF)
@@ -51,7 +53,7 @@ def run(seed, cache):
         print(f"{seed}: {case}, {seconds:.0f} s\n    {report}", flush=True)
     return (
         case.kind,
-        case.form,
+        case.form if seed < CONSTANT else "varying",
         case.size,
         case.options["rtol"],
         report.verdict,
@@ -66,7 +68,7 @@ def summarise(results):
     groups = collections.defaultdict(collections.Counter)
     for kind, form, size, rtol, verdict, _ in results:
         names = ["kept to a basis"] if size == "basis" else [kind]
-        if size != "basis" and form != "regular":
+        if form == "varying" or (size != "basis" and form != "regular"):
             names.append(form)
         if size != "basis" and rtol == 1e-8:
             names.append("default rtol")
@@ -77,6 +79,7 @@ def summarise(results):
         "index 2",
         "skew mass",
         "penalty rows",
+        "varying",
         "kept to a basis",
         "default rtol",
         "all",
@@ -93,7 +96,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("seeds", type=int, nargs="*", help="run only these")
     parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("--count", type=int, default=2070)
+    parser.add_argument("--count", type=int, default=CONSTANT + VARYING)
     parser.add_argument("--cache", type=Path, help="keep the references in this folder")
     args = parser.parse_args()
     seeds = args.seeds or range(args.first, args.first + args.count)

@@ -186,7 +186,9 @@ def test_a_failure_inside_slepc_is_a_convergence_error():
     A = scipy.sparse.diags([-3e4, -1.0, 3e4], [-1, 0, 1], (30, 30))
     system = dr.System.from_matrices(lambda t: A * (1 + 1e-9 * t), np.ones(30), np.ones(30))
     problem = dr.RiccatiProblem(system, terminal=np.ones(30))
-    assert_raises_everywhere(dr.ConvergenceError, "Try", lambda: problem.solve("lie", 1))
+    assert_raises_everywhere(
+        dr.ConvergenceError, "Try", lambda: problem.solve("lie", 1, engine="stepwise")
+    )
 
 
 def test_each_object_says_what_it_is():

@@ -10,9 +10,12 @@ import scipy.linalg
 
 from dolfinx_riccati.dense import piecewise
 from dolfinx_riccati.dense.maps import Equation
+from dolfinx_riccati.dense.table import Interpolant
 from dolfinx_riccati.dense.wide import Matrix, Wide, rounded, widened
 from dolfinx_riccati.support.arrays import Array, symmetric
 
+# Data that vary are balanced by their largest values at so many times.
+_BALANCED_TIMES = 8
 #: A matrix, or a function of the plant's time that returns one.
 Data = Any
 
@@ -23,7 +26,9 @@ def at(data: Data, t: float) -> Matrix:
 
 
 def mapped(operation: Callable[[Matrix], Matrix], data: Data) -> Data:
-    """Apply an operation to constant data now, or to varying data whenever they are evaluated."""
+    """Apply a linear operation to data now, or to a function whenever that is evaluated."""
+    if isinstance(data, Interpolant) and not isinstance(first := operation(data.first), Wide):
+        return Interpolant(data.table, first, np.array([operation(X) for X in data.changes]))
     return functools.partial(_composed, operation, data) if callable(data) else operation(data)
 
 
@@ -37,6 +42,11 @@ def inverse_root(R: Matrix) -> Matrix:
     if isinstance(R, Wide):  # one Newton step doubles the digits
         return X - X @ (0.5 * (X.T @ R @ X - np.eye(len(X))))
     return X
+
+
+def _square(*blocks: Matrix) -> Matrix:
+    """Join four blocks, row by row, in a fraction of the time that `np.block` takes."""
+    return np.vstack([np.hstack(list(blocks[:2])), np.hstack(list(blocks[2:]))])
 
 
 class Known(NamedTuple):
@@ -116,18 +126,20 @@ class Model:
             **dict.fromkeys(("D", "offset", "push", "constant"), lambda X: X),
         }
         before, after = (widened, widened) if wide else (lambda X: X, rounded)
+
+        def changed(change: Callable[[Matrix], Matrix], data: Data) -> Data:
+            return mapped(lambda X: after(change(before(X))), data)
+
         return dataclasses.replace(
-            self,
-            **{
-                name: mapped(after, mapped(change, mapped(before, getattr(self, name))))
-                for name, change in changes.items()
-            },
+            self, **{name: changed(change, getattr(self, name)) for name, change in changes.items()}
         )
 
     def balancing_units(self, horizon: float) -> Array:
         """Return powers of two that even out the loop from the inputs through A to the cost."""
-        k, (A, b, Q, _) = self.size, self.equation(0.0)
-        A, b, Q, start = (rounded(X)[:k] for X in (A, b, Q, self.start))
+        k, times = self.size, np.linspace(0, horizon, _BALANCED_TIMES) if self.varies else [0.0]
+        parts = zip(*(self.equation(float(t))[:3] for t in times), strict=True)
+        A, b, Q = (np.max([np.abs(rounded(X)[:k]) for X in part], axis=0) for part in parts)
+        start = rounded(self.start)[:k]
         loop = np.zeros((k + 1, k + 1))
         loop[:k, :k] = np.abs(A[:, :k]) + np.eye(k) / horizon
         loop[:k, k] = np.linalg.norm(b, axis=1)
@@ -184,13 +196,13 @@ class Model:
         With u = ũ − R⁻¹ Nᵀ z, for the whole R and N, the products of z and u leave the cost.
         """
         k, signals = self.size, len(generator)
-        A = np.block([[at(self.A, t), known.f], [np.zeros((signals, k)), generator]])
+        A = _square(at(self.A, t), known.f, np.zeros((signals, k)), generator)
         errors = np.hstack([at(self.C, t), known.error])
-        constant = symmetric(np.pad(known.constant, ((0, signals - 1), (0, 0))))
+        constant = symmetric(np.eye(signals, 1) @ known.constant)
         Q = errors.T @ at(self.W, t) @ errors
-        Q = Q + np.block([[at(self.Q, t), known.linear], [known.linear.T, constant]])
+        Q = Q + _square(at(self.Q, t), known.linear, known.linear.T, constant)
         root = inverse_root(self.input_weight(t))
-        b = np.pad(at(self.B, t) @ root, ((0, signals), (0, 0)))
+        b = np.vstack([at(self.B, t) @ root, np.zeros((signals, len(root)))])
         if self.crossed:
             cross = self._cross(t, known) @ root
             A, Q = A - b @ cross.T, Q - cross @ cross.T

@@ -3,38 +3,46 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from dolfinx_riccati.support.arrays import EPS, Array
-from dolfinx_riccati.support.errors import ConvergenceError
 
 # Close to Chebyshev points, but multiples of 1/64, so a doubled flow reaches them in few steps.
 _NODES = np.array([0, 1, 4, 8, 16, 24, 32, 40, 48, 56, 60, 63, 64]) / 64
 # An oscillation can hide between such regular nodes, but hardly at this point too.
 _OFF_GRID = 1 / 4 + 1 / 16 + 1 / 2048
 DEGREE = len(_NODES) - 1
+_DEGREES = np.arange(DEGREE + 1)
 _TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, DEGREE))
 # The Gauss points, at which interpolation keeps the integral of a square exact too. As they lie
 # inside, a jump at either end does no harm.
 _INNER_NODES = (np.polynomial.legendre.leggauss(DEGREE + 1)[0] + 1) / 2
-#: Takes values at `inner_nodes` to Chebyshev coefficients.
-FROM_INNER_NODES = np.linalg.inv(chebyshev.chebvander(2 * _INNER_NODES - 1, DEGREE))
+#: Takes Chebyshev coefficients to values at `inner_nodes`, and back.
+TO_INNER_NODES = chebyshev.chebvander(2 * _INNER_NODES - 1, DEGREE)
+FROM_INNER_NODES = np.linalg.inv(TO_INNER_NODES)
 # Below so many floats, an interval has no room for distinct nodes.
 _FEWEST_FLOATS = 1024
-# Interpolation magnifies the rounding of its values by up to this factor.
-_ROUNDING = 50 * EPS
-_PROBES = 2048
-_MAX_FITS = 50_000
 
 Function = Callable[[float], Array]
 
 
 def polynomials(t: float | Array, start: float, end: float) -> Array:
     """Return T₀, T₁, … of the interval [start, end] at t, along the last axis."""
-    angle = np.arccos(np.clip(2 * (np.asarray(t) - start) / (end - start) - 1, -1, 1))
-    return np.cos(angle[..., None] * np.arange(DEGREE + 1))
+    x = 2 * (t - start) / (end - start) - 1
+    if isinstance(x, float):
+        return np.cos(math.acos(min(max(x, -1.0), 1.0)) * _DEGREES)
+    return np.cos(np.arccos(np.clip(x, -1, 1))[..., None] * _DEGREES)
+
+
+def combination(weights: Any, arrays: Any) -> Any:
+    """Return Σ weights[i] · arrays[i], with far less overhead than `np.tensordot`."""
+    shape = arrays.shape[1:]
+    return (weights @ arrays.reshape(len(arrays), math.prod(shape))).reshape(
+        weights.shape[:-1] + shape
+    )
 
 
 def derivative_matrix(length: float) -> Array:
@@ -49,9 +57,10 @@ def inner_nodes(start: float, end: float) -> list[float]:
     return (start + (end - start) * _INNER_NODES * roomy).tolist()
 
 
-def _interpolate(function: Function, start: float, end: float) -> Array:
+def interpolate(function: Function, start: float, end: float) -> Array:
+    """Return the Chebyshev coefficients of a function on a closed interval."""
     nodes = [*(start + (end - start) * _NODES[:-1]), end]
-    return np.tensordot(_TO_COEFFICIENTS, np.array([function(t) for t in nodes]), 1)
+    return combination(_TO_COEFFICIENTS, np.array([function(t) for t in nodes]))
 
 
 @dataclass(frozen=True)
@@ -63,66 +72,8 @@ class Piecewise:
 
     def __call__(self, t: float) -> Array:
         """Return the value at t."""
-        i = min(int(np.searchsorted(self.breaks, t, "right")), len(self.breaks) - 1) - 1
-        return np.tensordot(polynomials(t, *self.breaks[i : i + 2]), self.coefficients[i], 1)
-
-
-def fit(
-    function: Function,
-    horizon: float,
-    tolerance: float,
-    name: str,
-    *,
-    pointwise: bool = False,
-    probes: int = _PROBES,
-) -> Piecewise:
-    """Interpolate on [0, horizon], with jumps and kinks found by bisection.
-
-    The tolerance is relative to the largest change of an entry, so that an offset does not count,
-    or if `pointwise` to the largest entry on each piece. A fixed grid of probes keeps short pulses
-    from slipping between the nodes.
-    """
-    grid = np.linspace(0, horizon, probes + 1)
-    values = np.array([function(t) for t in grid.tolist()])
-    change, size = (np.max(np.abs(X), initial=0.0) for X in (values - values[0], values))
-    floor = 0.0 if pointwise else change + _ROUNDING * size / tolerance
-
-    def piece(start: float, end: float) -> Array | None:
-        coefficients = _interpolate(function, start, end)
-        allowed = tolerance * np.max(np.abs(coefficients[0 if pointwise else 1 :]), initial=floor)
-        inside = slice(*np.searchsorted(grid, [start, end]))
-        found = np.tensordot(polynomials(grid[inside], start, end), coefficients, 1)
-        smooth = np.all(np.abs(coefficients[-2:]) <= allowed)
-        return (
-            coefficients
-            if smooth and np.all(np.abs(found - values[inside]) <= 10 * allowed)
-            else None
-        )
-
-    pieces: list[Array] = []
-    breaks, ends, extendable = [0.0], [horizon], False
-    for _ in range(_MAX_FITS):
-        start, end = breaks[-1], ends[-1]
-        middle, coefficients = (start + end) / 2, piece(start, end)
-        if coefficients is None and start < middle < end and end - start > 1e-18 * horizon:
-            ends.append(middle)
-            continue
-        smooth = coefficients is not None
-        if coefficients is None:  # a jump between two neighbouring floats
-            coefficients = np.zeros((DEGREE + 1, *values.shape[1:]))
-            coefficients[0] = function(start)
-        if smooth and extendable and (merged := piece(breaks[-2], end)) is not None:
-            breaks[-1], pieces[-1] = ends.pop(), merged
-        else:
-            breaks.append(ends.pop())
-            pieces.append(coefficients)
-        extendable = smooth
-        if not ends:
-            return Piecewise(np.array(breaks), np.array(pieces))
-    raise ConvergenceError(
-        f"{name} is too rough to interpolate to {tolerance:.0e} near t = {breaks[-1]:.6g}. "
-        "Try a piecewise smooth function, in double precision."
-    )
+        i = min(int(self.breaks.searchsorted(t, "right")), len(self.breaks) - 1) - 1
+        return combination(polynomials(t, *self.breaks[i : i + 2]), self.coefficients[i])
 
 
 class OctaveTable:
@@ -157,7 +108,7 @@ class OctaveTable:
         return self._function(s)
 
     def _piece(self, start: float, end: float) -> Array | None:
-        coefficients = _interpolate(self._function, start, end)
+        coefficients = interpolate(self._function, start, end)
         check = start + (end - start) * _OFF_GRID
         missed = np.tensordot(polynomials(check, start, end), coefficients, 1) - self._function(
             check

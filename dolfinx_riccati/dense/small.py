@@ -7,7 +7,9 @@ import numpy as np
 import scipy.linalg
 
 from dolfinx_riccati.dense.algebraic import Stationary
+from dolfinx_riccati.dense.collocation import Collocation
 from dolfinx_riccati.dense.model import Model
+from dolfinx_riccati.dense.radau import Guide
 from dolfinx_riccati.dense.trajectory import Exact, Schedule, Splitting, Tracking, Trajectory
 from dolfinx_riccati.dense.wide import Matrix, rounded
 from dolfinx_riccati.support.arrays import Array
@@ -21,13 +23,9 @@ class Samples(NamedTuple):
 
     def padded(self, size: int) -> "Samples":
         """Return the samples in a larger basis that starts with their own."""
-        k, cores, laws = len(self.cores[0]) - 1, [], []
-        for Y, law in zip(self.cores, self.laws, strict=True):
-            cores.append(wider := np.zeros((size + 1, size + 1)))
-            wider[:k, :k], wider[-1, -1] = Y[:k, :k], Y[-1, -1]
-            wider[-1, :k] = wider[:k, -1] = Y[-1, :k]
-            laws.append(np.vstack([law[:k], np.zeros((size - k, law.shape[1])), law[k:]]))
-        return Samples(cores, laws)
+        k = len(self.cores[0]) - 1
+        laws = [np.insert(law, [k] * (size - k), 0.0, axis=0) for law in self.laws]
+        return Samples([_padded(Y, size) for Y in self.cores], laws)
 
     def rotated(self, U: Array) -> "Samples":
         """Return the samples in the basis V U."""
@@ -37,6 +35,13 @@ class Samples(NamedTuple):
         )
 
 
+def _padded(Y: Array, size: int) -> Array:
+    k, wider = len(Y) - 1, np.zeros((size + 1, size + 1))
+    wider[:k, :k], wider[-1, -1] = Y[:k, :k], Y[-1, -1]
+    wider[-1, :k] = wider[:k, -1] = Y[-1, :k]
+    return wider
+
+
 class Small:
     """Y(s) and the feedback law, rounded to double precision in the model's own coordinates.
 
@@ -44,19 +49,30 @@ class Small:
     """
 
     def __init__(
-        self, model: Model, schedule: Schedule, units: Array | None = None, wide: bool = False
+        self,
+        model: Model,
+        schedule: Schedule,
+        units: Array | None = None,
+        wide: bool = False,
+        earlier: "Small | None" = None,
     ) -> None:
+        """An `earlier` solution, on the first vectors of the same basis, speeds up time steps."""
         units = np.ones(model.size) if units is None else units
         self.schedule, self.wide, self._units = schedule, wide, np.append(units, 1.0)[:, None]
         self._scaled = bool(np.any(units != 1))
         self._model = model.in_units(units, wide)
         with np.errstate(all="ignore"):
-            self.trajectory = _trajectory(self._model, schedule)
+            self.trajectory = _trajectory(self._model, schedule, self._guide(earlier))
+
+    @property
+    def plant_times(self) -> list[float]:
+        """The plant's time at each sample."""
+        return [self._plant_time(s) for s in self.trajectory.times]
 
     def samples(self) -> Samples:
         """Return the solution at the times of the schedule."""
-        times, cores = self.trajectory.times, self.trajectory.samples
-        return Samples(list(map(self._core, cores)), list(map(self._law, cores, times)))
+        cores = self.trajectory.samples
+        return Samples(list(map(self._core, cores)), list(map(self._law, cores, self.plant_times)))
 
     @np.errstate(all="ignore")
     def core(self, s: float) -> Array:
@@ -64,9 +80,9 @@ class Small:
         return self._core(self.trajectory.at(s))
 
     @np.errstate(all="ignore")
-    def law(self, s: float, s_of_inputs: float | None = None) -> Array:
-        """Return F = (Y B + N) R⁻¹, with u = −Fᵀ z. B and R may be those of another time to go."""
-        return self._law(self.trajectory.at(s), s if s_of_inputs is None else s_of_inputs)
+    def law(self, s: float, t: float | None = None) -> Array:
+        """Return F = (Y B + N) R⁻¹, with u = −Fᵀ z. B and R may be those of another time t."""
+        return self._law(self.trajectory.at(s), self._plant_time(s) if t is None else t)
 
     def direct(self, s: float) -> Array | float:
         """Return the part of the law that follows the known data without delay, jumps and all."""
@@ -80,21 +96,31 @@ class Small:
         assert isinstance(self.trajectory, Splitting)
         return self._core(self.trajectory.grid())
 
+    def _guide(self, earlier: "Small | None") -> Guide | None:
+        if not (
+            earlier and isinstance(earlier.trajectory, Collocation) and earlier.trajectory.whole
+        ):
+            return None
+        size, units = self._model.size, self._units * self._units.T
+        return lambda s: _padded(earlier.core(s), size) * units
+
     def _core(self, Y: Matrix) -> Array:
         return rounded(Y) / (self._units * self._units.T) if self._scaled else rounded(Y)
 
-    def _law(self, Y: Matrix, s: float) -> Array:
-        return rounded(self._model.law(Y, self._plant_time(s))) / self._units
+    def _law(self, Y: Matrix, t: float) -> Array:
+        return rounded(self._model.law(Y, t)) / self._units
 
     def _plant_time(self, s: float) -> float:
         return max(self.trajectory.horizon - s, 0.0) if math.isfinite(s) else 0.0
 
 
-def _trajectory(model: Model, schedule: Schedule) -> Trajectory:
+def _trajectory(model: Model, schedule: Schedule, guide: Guide | None) -> Trajectory:
     if math.isinf(schedule.scheme.horizon):
         return Stationary(model)
     if schedule.scheme.method != "exact":
         return Splitting(model, schedule)
+    if schedule.stepping is not None:
+        return Collocation(model, schedule, schedule.stepping, guide)
     if schedule.breaks is not None:
         return Tracking(model, schedule, schedule.breaks)
     return Exact(model, schedule)

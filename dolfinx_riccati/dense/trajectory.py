@@ -20,6 +20,18 @@ from dolfinx_riccati.support.arrays import Array
 _LATEST_ONSET = 64.0
 
 
+class Stepping(NamedTuple):
+    """How the small equation is followed where its matrices vary."""
+
+    #: The error allowed in a step.
+    tolerance: float
+    #: Further times to go, at which the samples must show what the data do.
+    marks: tuple[float, ...] = ()
+    #: Those of an earlier `Collocation`, and the fraction of a later size that errors may refer to.
+    sizes: Array | None = None
+    foresight: float = 1.0
+
+
 class Schedule(NamedTuple):
     """How the small equation is followed, and the time scales that its samples must resolve."""
 
@@ -27,8 +39,10 @@ class Schedule(NamedTuple):
     finest: float
     #: The growth rates of the plant's unstable modes.
     growth_rates: tuple[float, ...] = ()
-    #: For the exact flow with known data that vary, the times between which they are polynomials.
+    #: For the exact flow with data that vary, the times between which they are polynomials.
     breaks: Array | None = None
+    #: For the exact flow with matrices that vary.
+    stepping: Stepping | None = None
 
     def times(self) -> list[float]:
         """Return 0, times that double, and each eighth of the horizon."""
@@ -60,6 +74,8 @@ class Trajectory(abc.ABC):
     samples: list[Matrix]
     #: For an infinite horizon, the cost that accrues per unit of time for ever, made relative.
     rate = 0.0
+    #: What `Stepping.sizes` takes, if there were steps.
+    sizes: Array | None = None
 
     @abc.abstractmethod
     def at(self, s: float) -> Matrix:

@@ -45,7 +45,14 @@ def from_forms(given: Arguments) -> Plant:
     assembler, inputs = _assembler(given), as_list(given.inputs)
     clock, comm = assembler.clock, assembler.comm
     stiffness, A_varies = assembler.compile(given.a, 2, "a"), clock.moves(given.a)
-    space = _space(assembler, given, inputs)
+    form = _inner_product(assembler.parts.spaces) if given.mass is None else given.mass
+    inertia, mass_varies = assembler.compile(form, 2, "mass"), clock.moves(form)
+
+    def mass(t: float) -> PETSc.Mat:
+        with clock.at(t):
+            return assembler.matrix(inertia, "mass")
+
+    space = _space(assembler, given, inputs, mass(0.0))
 
     def full_matrix(t: float) -> PETSc.Mat:
         with clock.at(t):
@@ -66,7 +73,8 @@ def from_forms(given: Arguments) -> Plant:
     sources = assembler.term([given.source], "source")
     C = assembler.term(as_list(given.outputs), "outputs")
     D = feedthrough_of(comm, given.feedthrough, (C.latest.shape[1], len(inputs)))
-    plant = Reduction(space, Full(full_matrix, A_varies, B, C, D, sources)).plant()
+    full = Full(full_matrix, A_varies, B, C, D, sources, mass if mass_varies else None)
+    plant = Reduction(space, full).plant()
     if given.source is not None:
         _warn_of_zeros(
             plant.f if space.massless else sources.map(space.reduce), "source", space, np.zeros(1)
@@ -89,15 +97,9 @@ def _assembler(given: Arguments) -> Assembler:
     return Assembler(Parts(comm, spaces), Clock(comm, given.time, given.update), given.entity_maps)
 
 
-def _space(assembler: Assembler, given: Arguments, inputs: list[Any]) -> FormSpace:
+def _space(assembler: Assembler, given: Arguments, inputs: list[Any], mass: PETSc.Mat) -> FormSpace:
     """Return the space with its mass, its constraints, and the values of walls and of inputs."""
     parts, clock, bcs = assembler.parts, assembler.clock, as_list(given.bcs)
-    mass = _inner_product(parts.spaces) if given.mass is None else given.mass
-    if clock.moves(mass):
-        raise ValueError(
-            "A time-dependent mass is not supported. Use a constant mass instead: divide the "
-            "equation by its factor, which moves the time dependence into a and the inputs."
-        )
     fixed = constraining.dirichlet(parts, bcs)[0]
     shapes = np.zeros((parts.owned, len(inputs)))
     for i, item in enumerate(inputs):
@@ -116,7 +118,7 @@ def _space(assembler: Assembler, given: Arguments, inputs: list[Any]) -> FormSpa
 
     return FormSpace(
         assembler,
-        assembler.matrix(assembler.compile(mass, 2, "mass"), "mass"),
+        mass,
         constraining.eliminate(parts, fixed, as_list(given.constraints)),
         Term(walls, any([clock.moves(bc) for bc in bcs])),
         shapes,

@@ -108,6 +108,7 @@ class Reader:
             try:
                 with self.intact():
                     self._archive = zipfile.ZipFile(self._file)
+                    self._names = set(self._archive.namelist())
             except Damaged:
                 self._file.close()
                 raise
@@ -128,7 +129,7 @@ class Reader:
 
     def has(self, name: str) -> bool:
         """Tell whether an optional array is present. Does not communicate."""
-        return f"{name}.npy" in self._archive.namelist()
+        return f"{name}.npy" in self._names
 
     def small(self, name: str) -> Any:
         """Return a whole array."""

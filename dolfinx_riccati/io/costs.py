@@ -1,5 +1,6 @@
 """The cost in a solution file, as docs/files.md describes it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -8,15 +9,15 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from dolfinx_riccati.dense.piecewise import Piecewise
+from dolfinx_riccati.dense.table import Table
 from dolfinx_riccati.dense.wide import Matrix, Wide, widened
-from dolfinx_riccati.io import archive
+from dolfinx_riccati.io import archive, tables
 from dolfinx_riccati.io.numbering import Numbering, Orientation
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import together
 from dolfinx_riccati.model import known
 from dolfinx_riccati.model.cost import Cost, Running
-from dolfinx_riccati.model.plant import Plant
-from dolfinx_riccati.model.space import Quadratic, Rows
+from dolfinx_riccati.model.space import Quadratic, Rows, Space
 from dolfinx_riccati.model.terms import Driver, Signal, Term, constant
 from dolfinx_riccati.subspace.interface import KNOWN_MARGIN, Task
 from dolfinx_riccati.support.arrays import Array
@@ -24,10 +25,10 @@ from dolfinx_riccati.support.arrays import Array
 _SIGNALS = ("control_weight", "output_weight", "reference")
 
 
-def _weights(cost: Cost) -> dict[str, PETSc.Mat]:
+def _weights(cost: Cost) -> dict[str, Term[PETSc.Mat]]:
     both = {
-        "state_weight": cost.running.Q and cost.running.Q.latest,
-        "terminal_weight": cost.final and cost.final.Q,
+        "state_weight": cost.running.Q,
+        "terminal_weight": cost.final and constant(cost.final.Q),
     }
     return {name: Q for name, Q in both.items() if Q is not None}
 
@@ -42,7 +43,9 @@ def header(cost: Cost, version: int) -> dict[str, Any]:
     return entries | ({"signed": cost.signed, "targeted": cost.targeted} if version > 1 else {})
 
 
-def write(file: archive.Writer, orientation: Orientation, task: Task, version: int) -> None:
+def write(
+    file: archive.Writer, orientation: Orientation, task: Task, table: Table | None, version: int
+) -> None:
     """Add the members of the cost. Collective."""
     cost, running, T = task.cost, task.cost.running, task.cost.horizon
 
@@ -52,16 +55,24 @@ def write(file: archive.Writer, orientation: Orientation, task: Task, version: i
     def numbers(name: str, column: Array) -> None:
         file.small(name, column.item() if name.endswith("_constant") else column)
 
+    def weight(name: str, Q: PETSc.Mat) -> None:
+        entries, start = orientation.store_weight(Q).tocoo(), Q.getOwnershipRange()[0]
+        file.rows(name, np.column_stack([entries.row + start, entries.col, entries.data]))
+
     def column(name: str, term: Term[Matrix]) -> None:
         store = functionals if name.endswith("_linear") else numbers
-        base = widened(term.base if isinstance(term, known.Tabulated) else term(0.0))
-        store(name, base.high)
-        if version > 1:
-            store(f"{name}_low", base.low)
-        if isinstance(term, known.Tabulated):
-            _write_pieces(file, f"{name}_change", term.pieces)
-            if term.modes is not None:
-                functionals(f"{name}_modes", term.modes)
+
+        def both_parts(name: str, value: Matrix) -> None:
+            store(name, widened(value).high)
+            if version > 1:
+                store(f"{name}_low", widened(value).low)
+
+        if not isinstance(term, known.Tabulated):
+            return tables.write_term(name, term, table, both_parts)
+        both_parts(name, term.base)
+        _write_pieces(file, f"{name}_change", term.pieces)
+        if term.modes is not None:
+            functionals(f"{name}_modes", term.modes)
 
     functionals("terminal", cost.G.block)
     file.small("terminal_offset", cost.G.offset)
@@ -71,20 +82,19 @@ def write(file: archive.Writer, orientation: Orientation, task: Task, version: i
         else:
             file.small(name, signal(0.0))
     for name, Q in _weights(cost).items():
-        entries, start = orientation.store_weight(Q).tocoo(), Q.getOwnershipRange()[0]
-        file.rows(name, np.column_stack([entries.row + start, entries.col, entries.data]))
+        tables.write_term(name, Q, table, weight)
     if cost.final is not None:
         column("terminal_weight_linear", constant(cost.final.linear))
         column("terminal_weight_constant", constant(cost.final.constant))
-    if running.drivers:
+    if running.drivers and table is None:
         tolerance = KNOWN_MARGIN * task.settings.rtol
         running = running.tabulated(known.breaks(running.space, running.drivers, T, tolerance))
     if version > 1 or running.Q is not None:
         column("state_weight_linear", running.linear)
         column("state_weight_constant", running.constant)
     if version > 1:
-        functionals("cross_weight", running.N.latest)
-        file.small("input_weight", running.S.latest)
+        tables.write_term("cross_weight", running.N, table, functionals)
+        tables.write_term("input_weight", running.S, table, file.small)
         column("push", running.push)
 
 
@@ -97,13 +107,15 @@ class Reader:
     """Reads the members of the cost into a plant's numbering. Every method is collective."""
 
     def __init__(
-        self, file: archive.Reader, plant: Plant, rows: Numbering, orientation: Orientation
+        self, file: archive.Reader, space: Space, rows: Numbering, orientation: Orientation
     ) -> None:
-        self._file, self._plant, self._rows, self._orientation = file, plant, rows, orientation
+        self._file, self._space, self._rows, self._orientation = file, space, rows, orientation
+        #: The times at which the file has the data that vary.
+        self.table = tables.read(file)
 
-    def cost(self, header: dict[str, Any], horizon: float) -> Cost:
+    def cost(self, header: dict[str, Any], horizon: float, inputs: int) -> Cost:
         """Return the cost."""
-        file, comm = self._file, self._plant.space.comm
+        file, comm = self._file, self._space.comm
         R, W, r = (
             Signal.given(
                 comm, self._pieces(name) if name in header["varying"] else file.small(name), name
@@ -114,20 +126,29 @@ class Reader:
         if "terminal_weight" in header["whole_state"]:
             columns = (self._column(f"terminal_weight_{part}") for part in ("linear", "constant"))
             final = Quadratic(self._weight("terminal_weight"), *(term.latest for term in columns))
-        running = self._running("state_weight" in header["whole_state"], header["version"])
+        running = self._running("state_weight" in header["whole_state"], header["version"], inputs)
         return Cost(horizon, R, W, r, G, running, final, header["signed"], header["targeted"])
 
-    def _running(self, weighted: bool, version: int) -> Running:
-        running = Running.zero(self._plant.space, self._plant.inputs)
+    def term(self, name: str, load: Callable[[str], Any]) -> Term[Any]:
+        """Return a member that may vary, given the way to load one value."""
+        return tables.read_term(self._file, name, self.table, load)
+
+    def loads(self, name: str) -> Array:
+        """Return a block of loads on all coefficients."""
+        return self._orientation.load_loads(self._file.rows(name, self._rows.full))
+
+    def _running(self, weighted: bool, version: int, inputs: int) -> Running:
+        running = Running.zero(self._space, inputs)
         if weighted:
-            running = replace(running, Q=constant(self._weight("state_weight")))
+            running = replace(running, Q=self.term("state_weight", self._weight))
         if weighted or version > 1:
             linear, level = (self._column(f"state_weight_{x}") for x in ("linear", "constant"))
             drivers = (Driver("target", level),) * level.varies
             running = replace(running, linear=linear, constant=level, drivers=drivers)
         if version > 1:
-            N, S = self._functionals("cross_weight"), self._file.small("input_weight")
-            running = replace(running, N=constant(N), S=constant(S), push=self._column("push"))
+            N = self.term("cross_weight", self._functionals)
+            S = self.term("input_weight", self._file.small)
+            running = replace(running, N=N, S=S, push=self._column("push"))
         return running
 
     def _functionals(self, name: str) -> Array:
@@ -139,15 +160,18 @@ class Reader:
     def _column(self, name: str) -> Term[Matrix]:
         file, of_mesh_size = self._file, name.endswith("_linear")
         read = self._functionals if of_mesh_size else lambda x: file.small(x).reshape(-1, 1)
-        base = Wide(read(name), read(f"{name}_low")) if file.has(f"{name}_low") else read(name)
+
+        def value(name: str) -> Matrix:
+            return Wide(read(name), read(f"{name}_low")) if file.has(f"{name}_low") else read(name)
+
         if not file.has(f"{name}_change"):
-            return constant(base)
+            return self.term(name, value)
         modes = self._functionals(f"{name}_modes") if of_mesh_size else None
-        return known.Tabulated(base, modes, self._pieces(f"{name}_change"))
+        return known.Tabulated(value(name), modes, self._pieces(f"{name}_change"))
 
     def _weight(self, name: str) -> PETSc.Mat:
         """Read the rows that this rank's position has in the file, and permute them into place."""
-        file, space = self._file, self._plant.space
+        file, space = self._file, self._space
         (start, end), n = space.M.getOwnershipRange(), space.M.getSize()[0]
         with together(space.comm), file.intact():
             chunks = (chunk for _, chunk in file.chunks(name))

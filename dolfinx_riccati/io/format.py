@@ -6,17 +6,29 @@ import math
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dolfinx_riccati.dense.splitting import Scheme
-from dolfinx_riccati.io import archive, costs, identity, numbering
+from dolfinx_riccati.dense.table import Table
+from dolfinx_riccati.io import archive, costs, identity, numbering, tables
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import largest
+from dolfinx_riccati.model import tabulation
 from dolfinx_riccati.model.known import Tabulated
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.sensing import Sensing, as_dual
-from dolfinx_riccati.model.terms import Term, constant
+from dolfinx_riccati.model.terms import Term
 from dolfinx_riccati.stepwise import march
 from dolfinx_riccati.subspace.acceptance import Error
-from dolfinx_riccati.subspace.interface import Factored, Result, Settings, Stored, Task
+from dolfinx_riccati.subspace.interface import (
+    TABLE_MARGIN,
+    Factored,
+    Result,
+    Settings,
+    Stored,
+    Task,
+    needs_table,
+)
 from dolfinx_riccati.subspace.projected import Projected
 from dolfinx_riccati.support.arrays import Array
 
@@ -28,6 +40,8 @@ _HEADER = (
 )
 # These may be missing, which means false.
 _SWITCHES = ("dense_steps", "extended_precision", "signed", "targeted")
+# A core that is computed again must agree with the stored one to so many times rtol.
+_SAME_CORE = 100.0
 _PORTS = ("disturbances", "sensors")
 # Rows of a basis that its free unknowns do not reproduce to this belong to other constraints.
 _SAME_CONSTRAINTS = 1e-8
@@ -37,7 +51,9 @@ def write(path: Path, result: Result, sensing: Sensing | None = None) -> None:
     """Store a solved problem, which with `sensing` is that of a filter. Collective."""
     task, evolution = result.task, result.evolution
     space, cost, scheme = task.plant.space, task.cost, task.scheme
-    stored, version = evolution.stored(), _lowest_version(task) if sensing is None else 2
+    stored, ports = evolution.stored(), _ports(sensing, scheme.horizon)
+    table = _table(task, list(ports.values()))
+    version = _lowest_version(task) if sensing is None and table is None else 2
     header = {
         "format": FORMAT if sensing is None else FILTER_FORMAT,
         "version": version,
@@ -65,15 +81,28 @@ def write(path: Path, result: Result, sensing: Sensing | None = None) -> None:
         for name, value in identity.fingerprint(task.plant, basis, scheme.horizon).items():
             if version > 1 or name != "D":
                 file.small(f"plant_{name}", value)
-        costs.write(file, orientation, task, version)
-        for name, term in _ports(sensing).items():
-            file.rows(name, orientation.store_loads(term.latest))
+        if table is not None:
+            tables.write(file, table)
+        costs.write(file, orientation, task, table, version)
+        for name, term in ports.items():
+            tables.write_term(name, term.map(orientation.store_loads), table, file.rows)
 
 
-def _ports(sensing: Sensing | None) -> dict[str, Term[Array]]:
-    """Return the disturbances and sensors that are not the system's own inputs and outputs."""
+def _ports(sensing: Sensing | None, horizon: float) -> dict[str, Term[Array]]:
+    """Return the disturbances and sensors that are not the system's own, on the adjoint's clock."""
     both = zip(_PORTS, (sensing.loads, sensing.sensors) if sensing else (), strict=False)
-    return {name: term for name, term in both if term is not None}
+    return {name: term.reversed(horizon) for name, term in both if term is not None}
+
+
+def _table(task: Task, ports: list[Term[Array]]) -> Table | None:
+    """Return the task's table, or one that also holds what else the file must keep."""
+    crossing = task.table is None and task.cost.running.N.varies
+    if not crossing and not any(term.varies for term in ports):
+        return task.table
+    tolerance, scheme = TABLE_MARGIN * task.settings.rtol, task.scheme
+    return tabulation.tabulate(
+        task.plant, task.cost, tolerance, task.settings.options, scheme, *ports
+    )
 
 
 def _lowest_version(task: Task) -> int:
@@ -98,11 +127,11 @@ def read(path: Path, plant: Plant) -> tuple[Result, Sensing | None]:
             )
         orientation = numbering.Orientation(space)
         horizon = math.inf if header["horizon"] is None else header["horizon"]
-        sensing = None
+        reader, sensing = costs.Reader(file, space, rows, orientation), None
         if header["format"] == FILTER_FORMAT:
             loads, sensors = (
-                constant(orientation.load_loads(file.rows(name, rows.full)))
-                if file.has(name)
+                reader.term(name, reader.loads).reversed(horizon)
+                if file.has(name) or file.has(f"{name}@0")
                 else None
                 for name in _PORTS
             )
@@ -116,12 +145,24 @@ def read(path: Path, plant: Plant) -> tuple[Result, Sensing | None]:
             basis = Basis(space.M, full[space.free])
             factors[suffix] = Factored(basis, file.small(f"core{suffix}"))
         _require_same_plant(file, path, plant, basis, full, horizon)
-        cost = costs.Reader(file, plant, rows, orientation).cost(header, horizon)
+        cost = reader.cost(header, horizon, plant.inputs)
     cost = cost if sensing is None else as_dual(cost, plant)
-    task, error = Task.of(plant, cost, scheme, settings), Error(header["error_estimate"], 0.0)
-    restore = march.restore if marched else Projected.restored
-    evolution = restore(task, Stored(header, factors), error)
-    return Result(task, evolution, error.solution), sensing
+    if marched or not needs_table(plant, cost, scheme):
+        task = Task.of(plant, cost, scheme, settings)
+    else:
+        task = Task.varying(plant, cost, scheme, settings, reader.table)
+    restore, error = march.restore if marched else Projected.restored, header["error_estimate"]
+    evolution = restore(task, Stored(header, factors), Error(error, 0.0))
+    if task.table is not None:
+        _require_same_core(path, evolution.at(horizon), factors[""].core, settings.rtol)
+    return Result(task, evolution, error), sensing
+
+
+def _require_same_core(path: Path, found: Factored, stored: Array, rtol: float) -> None:
+    """Refuse a plant that differs from the file's between the times of its fingerprint."""
+    comm, scale = found.basis.comm, np.abs(stored).max()
+    if largest(comm, found.core - stored) > _SAME_CORE * rtol * scale:
+        raise ValueError(f"{path} belongs to another system: it varies with time in another way.")
 
 
 def _header(file: archive.Reader, path: Path) -> dict[str, Any]:
@@ -138,7 +179,8 @@ def _header(file: archive.Reader, path: Path) -> dict[str, Any]:
         )
     with file.intact():
         switches = {name: bool(header.get(name)) for name in _SWITCHES}
-        return {name: header[name] for name in _HEADER} | switches
+        stepping = {"stepping": header.get("stepping")}
+        return {name: header[name] for name in _HEADER} | switches | stepping
 
 
 def _require_same_plant(

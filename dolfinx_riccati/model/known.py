@@ -10,7 +10,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from dolfinx_riccati.dense import piecewise
+from dolfinx_riccati.dense import fitting, piecewise
 from dolfinx_riccati.dense.wide import Matrix, rounded
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
@@ -51,7 +51,7 @@ def breaks(space: Space, drivers: Iterable[Driver], horizon: float, tolerance: f
         def sketch(t: float, term: Term[Array] = term, weights: Array = weights) -> Array:
             return blocks.inner(space.comm, weights, term(t))
 
-        found.append(piecewise.fit(sketch, horizon, tolerance, name, probes=_PROBES).breaks)
+        found.append(fitting.fit(sketch, horizon, tolerance, name, probes=_PROBES).breaks)
     return np.unique(np.concatenate(found))
 
 

@@ -91,11 +91,6 @@ def from_matrices(
     A: Any, B: Any, C: Any, mass: Any, comm: MPI.Intracomm | None, source: Any, feedthrough: Any
 ) -> Plant:
     """Check and distribute the matrices of a plant. Collective."""
-    if is_function(mass):
-        raise ValueError(
-            "A time-dependent mass is not supported. Use a constant mass instead, and move the "
-            "time dependence into A and B."
-        )
     comm = communicator(comm, (A, mass, B, C))
 
     def evaluate(value: Any, t: float) -> Any:
@@ -138,6 +133,7 @@ def from_matrices(
         outputs,
         D,
         forcing,
+        functools.partial(matrix, mass, "mass") if is_function(mass) else None,
     )
 
     def literal() -> Plant:

@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_riccati.dense import piecewise
+from dolfinx_riccati.dense import fitting, piecewise
 from dolfinx_riccati.dense.wide import rounded
 from dolfinx_riccati.linalg.distribute import require_same
 from dolfinx_riccati.linalg.parallel import on_root, together
@@ -131,7 +131,7 @@ class Signal:
         tolerance = max(tolerance, 1e-13)
         return on_root(
             self.comm,
-            lambda: piecewise.fit(self.local, horizon, tolerance, self.name, pointwise=pointwise),
+            lambda: fitting.fit(self.local, horizon, tolerance, self.name, pointwise=pointwise),
         )
 
     def _agreed(self, t: float) -> Array:

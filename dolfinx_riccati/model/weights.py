@@ -200,11 +200,6 @@ def _require_fitting_data(plant: Plant, cost: Cost) -> None:
                 f"An infinite horizon needs constant data, but {' and '.join(varying)} is a "
                 "function of time. Pass constant values, or use a finite horizon."
             )
-    if cost.whole_state and plant.varying():
-        raise ValueError(
-            "state_weight and terminal_weight need a constant plant, but "
-            f"{' and '.join(plant.varying())} depends on time. Use outputs and terminal instead."
-        )
 
 
 def _require_semidefinite(plant: Plant, cost: Cost) -> None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dolfinx_riccati.dense.fitting import Rough
 from dolfinx_riccati.dense.splitting import Scheme
 from dolfinx_riccati.linalg.distribute import require_same
 from dolfinx_riccati.linalg.options import SolverOptions
@@ -15,7 +16,7 @@ from dolfinx_riccati.model.cost import Cost
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.stepwise import march
 from dolfinx_riccati.subspace import diagnosis, driver
-from dolfinx_riccati.subspace.interface import Result, Settings, Task
+from dolfinx_riccati.subspace.interface import Result, Settings, Task, needs_table
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.errors import ConvergenceError
 from dolfinx_riccati.support.progress import Progress
@@ -45,7 +46,8 @@ def solve(plant: Plant, cost: Cost, given: Request) -> Result:
     with together(comm):
         scheme = _scheme(cost.horizon, given.method, given.steps, given.shift)
         engine = checks.choice(given.engine, "engine", _ENGINES)
-        engine = _choose_engine(plant, cost, scheme.method, engine)
+        if engine == "stepwise" and (obstacle := _against_stepwise(plant, cost, scheme)):
+            raise ValueError(obstacle)
         report = Progress(comm, given.progress, "Riccati", together)
         options = SolverOptions.checked(given.petsc_options, given.petsc_options_prefix)
         limit = checks.count(given.max_basis, "max_basis")
@@ -54,35 +56,42 @@ def solve(plant: Plant, cost: Cost, given: Request) -> Result:
     for name, value in shared.items():
         require_same(comm, np.log([min(value, 1e300)]), name)
     with long_run(comm), report:
-        task = Task.of(plant, cost, scheme, settings)
-        evolution = march.solve(task) if engine == "stepwise" else driver.solve(task)
+        task, stepwise = _task(plant, cost, scheme, settings, engine)
+        evolution = march.solve(task) if stepwise else driver.solve(task)
         if evolution.error.gain > settings.rtol:
             warnings.warn(diagnosis.inexact_gain(task, evolution.error.gain), stacklevel=3)
     return Result(task, evolution, evolution.error.reported(settings.rtol))
 
 
-def _choose_engine(plant: Plant, cost: Cost, method: str, engine: str) -> str:
-    """Return the engine for a problem, or say what to use if the combination cannot work."""
-    if method == "exact" and (varying := plant.varying() + cost.varying()):
-        raise ValueError(
-            f'method="exact" needs constant data, but {" and ".join(varying)} depends on time. '
-            'Use method="strang" or "lie" with steps instead.'
+def _task(
+    plant: Plant, cost: Cost, scheme: Scheme, settings: Settings, engine: str
+) -> tuple[Task, bool]:
+    """Return the task, and whether it is for the stepwise engine, which takes data of any kind."""
+    if engine != "stepwise" and needs_table(plant, cost, scheme):
+        try:
+            return Task.varying(plant, cost, scheme, settings), False
+        except (Rough, LookupError):  # a table of data may end with the last step's middle
+            if engine != "auto" or _against_stepwise(plant, cost, scheme):
+                raise
+        engine = "stepwise"
+    return Task.of(plant, cost, scheme, settings), engine == "stepwise"
+
+
+def _against_stepwise(plant: Plant, cost: Cost, scheme: Scheme) -> str:
+    """Return what keeps a problem from the stepwise engine, and what to use instead."""
+    if scheme.method == "exact":
+        return 'engine="stepwise" takes steps. Use method="strang" or "lie" with it.'
+    if plant.implicit:
+        return (
+            'engine="stepwise" needs a constant, symmetric positive definite mass. Use '
+            'engine="subspace".'
         )
-    moving_range = plant.A.varies or plant.C.varies
-    if engine == "subspace" and moving_range:
-        raise ValueError('engine="subspace" needs constant A and C. Use engine="stepwise" instead.')
-    if engine == "stepwise" and method == "exact":
-        raise ValueError('engine="stepwise" takes steps. Use method="strang" or "lie" with it.')
-    if engine == "stepwise" and plant.implicit:
-        raise ValueError(
-            'engine="stepwise" needs a symmetric positive definite mass. Use engine="subspace".'
-        )
-    if engine == "stepwise" and cost.whole_state:
-        raise ValueError(
+    if cost.whole_state:
+        return (
             'engine="stepwise" needs a solution of low rank. Use engine="subspace" with '
             f"{cost.words.whole_state}."
         )
-    return "stepwise" if moving_range or engine == "stepwise" else "subspace"
+    return ""
 
 
 def _scheme(horizon: float, method: str, steps: int | None, shift: float) -> Scheme:

@@ -86,9 +86,9 @@ class Stepped:
 class DenseSteps(Projected):
     """The same march in the whole space, with dense exponentials."""
 
-    def __init__(self, basis: Basis, small: Small, error: Error, rtol: float) -> None:
-        super().__init__(basis, small, error, rtol)
-        self.march = solve
+    def __init__(self, task: Task, basis: Basis, small: Small, error: Error) -> None:
+        super().__init__(task, basis, small, error)
+        self.march, self._interpolates = solve, True
 
     def stored(self) -> Stored:
         """Return the core at each grid point."""
@@ -96,15 +96,6 @@ class DenseSteps(Projected):
         factors = [self.at(scheme.horizon * (i / scheme.steps)) for i in range(scheme.steps + 1)]
         header = super().stored().header | {"engine": "stepwise", "dense_steps": True}
         return Stored(header, _on_grid(factors))
-
-    def feedback(self, t: float) -> Factored:
-        """Return F with u = −Fᵀ z, for a P that is linear between grid points."""
-        scheme = self.small.schedule.scheme
-        index, rest = scheme.locate(s := scheme.horizon - t)
-        law = self.small.law(index * scheme.tau, s)
-        if rest:
-            law += rest / scheme.tau * (self.small.law((index + 1) * scheme.tau, s) - law)
-        return Factored(self.basis, law)
 
 
 def solve(task: Task) -> Evolution:
@@ -143,7 +134,7 @@ def _solve_sparse(task: Task) -> Stepped:
 def _solve_dense(task: Task) -> DenseSteps:
     """March in the whole space. Collective."""
     dense = whole.solve(task, goals.OperatorAndGains())
-    return DenseSteps(dense.basis, dense.small, dense.error, task.settings.rtol)
+    return DenseSteps(task, dense.basis, dense.small, dense.error)
 
 
 def _march(task: Task) -> tuple[Stepped, bool]:

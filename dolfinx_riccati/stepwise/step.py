@@ -122,7 +122,7 @@ class Stepper:
     def hides_growth(self) -> bool:
         """Tell whether the plant, as last frozen, has an unstable mode that P has not shown."""
         assert self._part is not None
-        return bool(len(stability.growing_modes(self._task, self._part.dynamics)[1]))
+        return bool(len(stability.frozen_modes(self._task, self._part.dynamics)[1]))
 
     def step(self, P: Factored, index: int, tau: float) -> Factored:
         """Return P after a step of size τ from a grid point. Collective."""
@@ -186,7 +186,7 @@ class Stepper:
             poles=given.poles or tuple(pole * _POLE_RATIO**j for j in range(count)),
             max_basis=given.max_basis,
         )
-        goal = goals.WholeOperator(plant, cost, dynamics)
-        result = krylov.solve(Task.of(plant, cost, Scheme(h), settings), dynamics, goal)
+        task = Task.of(plant, cost, Scheme(h), settings)
+        result = krylov.solve(task, dynamics, goals.WholeOperator(task, dynamics))
         self.integral_error = max(self.integral_error, result.error.worst)
         return result.at(h)

@@ -49,8 +49,9 @@ def drowned_by_penalty(task: Task, error: float) -> bool:
 
 def rounding(task: Task, iterate: Iterate, error: float) -> Refusal:
     """Rounding has been measured, and exceeds rtol."""
+    kind = "Rounding errors" + " and errors in time" * (task.schedule.stepping is not None)
     text = (
-        f"Rounding errors of {error:.1e} were measured, above rtol = {task.settings.rtol:.1e}, "
+        f"{kind} of {error:.1e} were measured, above rtol = {task.settings.rtol:.1e}, "
         f"with {iterate.basis.size} basis vectors."
     )
     return _refusal(text, error, task, iterate, _looser(task, error))
@@ -95,16 +96,13 @@ def steps(task: Task, error: float) -> Refusal:
     """The stepwise engine has missed rtol."""
     text = f"The errors of the steps add up to {error:.1e}, above rtol = {task.settings.rtol:.1e}."
     remedies = _looser(task, error)
-    if not (task.plant.A.varies or task.plant.C.varies):
-        remedies.append('engine="subspace"')
-    return _refusal(text, error, task, None, remedies)
+    return _refusal(text, error, task, None, [*remedies, 'engine="subspace"'])
 
 
 def integral(task: Task, error: float) -> Refusal:
     """The integral term of a step has missed its own tolerance."""
     text = f"The integral term of a step has an error of {error:.1e}, above its share of rtol."
-    constant = not (task.plant.A.varies or task.plant.C.varies)
-    return _refusal(text, error, task, None, ['engine="subspace"'] * constant)
+    return _refusal(text, error, task, None, ['engine="subspace"'])
 
 
 def _looser(task: Task, error: float) -> list[str]:

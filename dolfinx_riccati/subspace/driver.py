@@ -18,7 +18,7 @@ _CHEAP_DENSE = 300
 
 
 def solve(task: Task) -> Projected:
-    """Solve a checked problem with constant A and C. Collective."""
+    """Solve a checked problem. Collective."""
     return sparse_or_dense(task, _on_a_basis, lambda t: whole.solve(t, goals.OperatorAndGains()))
 
 
@@ -51,5 +51,5 @@ def _on_a_basis(task: Task) -> Projected:
     width = plant.outputs + len(cost.G.offset) + plant.inputs * cost.whole_state
     with task.dynamics(width) as dynamics:
         unstable, rates = stability.growing_modes(task, dynamics)
-        goal = (goals.Gains if cost.whole_state else goals.WholeOperator)(plant, cost, dynamics)
+        goal = (goals.Gains if cost.whole_state else goals.WholeOperator)(task, dynamics)
         return krylov.solve(task.with_growth(rates), dynamics, goal, unstable)

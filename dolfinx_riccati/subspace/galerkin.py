@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from mpi4py import MPI
 
@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx_riccati.dense.maps import Blowup
 from dolfinx_riccati.dense.model import Model, at
 from dolfinx_riccati.dense.small import Samples, Small
+from dolfinx_riccati.dense.table import Interpolant
 from dolfinx_riccati.dense.wide import WIDE_EPS
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import phase, total
@@ -24,6 +25,14 @@ from dolfinx_riccati.support.arrays import EPS, Array, symmetric
 _CLOSE_CALL = 1e-4
 # A gain is in doubt once the rounding of its terms comes to this fraction of it.
 _DROWNED = 0.01
+# Time steps have this fraction of the last sweep's change as their tolerance, within these limits.
+_FORETOLD, _FINEST_STEPS, _COARSEST_STEPS = 1e-2, 1e-14, 1e-3
+# Those of a twin are so much less exact. Each of a few refinements makes both so much more exact.
+_TWIN_STEPS, _REFINEMENT, _MAX_REFINEMENTS = 4.0, 30.0, 3
+# That is most of the margin that a distance to a twin needs.
+_STEPPED_MARGIN = 1.5
+# Where a mode grows, an error may grow too, and refers to this fraction of the sizes to come.
+_AMPLIFIED = 1e-12
 
 
 class Iterate(NamedTuple):
@@ -38,21 +47,38 @@ class Iterate(NamedTuple):
     #: Whether products with A need extra precision.
     precise: bool
 
+    @property
+    def times(self) -> list[float]:
+        """The plant's time at each sample."""
+        assert self.small is not None
+        return self.small.plant_times
+
+    @property
+    def step_tolerance(self) -> float:
+        """The tolerance of its time steps, if it has any."""
+        stepping = self.small and self.small.schedule.stepping
+        return stepping.tolerance if stepping else 0.0
+
     def units(self, strict: bool = False) -> list[Array]:
         """Return `measures.units` for each sample."""
         return measures.units(self.peaks, self.model.size, strict)
 
-    def closed_loop(self) -> Array:
-        """Return A − B K at the plant's time 0, or A if there is no solution."""
-        A = at(self.model.A, 0.0)
-        return (
-            A if self.samples is None else A - at(self.model.B, 0.0) @ self.samples.laws[-1][:-1].T
-        )
+    def closed_loop(self, t: float) -> Array:
+        """Return A − B K at the sample nearest to the plant's time t, or A without a solution."""
+        A = at(self.model.A, t)
+        if self.samples is None:
+            return A
+        law = self.samples.laws[int(np.argmin(np.abs(np.array(self.times) - t)))]
+        return A - at(self.model.B, t) @ law[:-1].T
 
     def reach(self) -> Array:
         """Return ‖P‖ ‖B R⁻¹‖ for each input: the size of its gain if nothing cancelled."""
-        weighted = np.linalg.solve(self.model.input_weight(0.0), at(self.model.B, 0.0).T)
-        return self.peaks[0, 0] * np.linalg.norm(weighted, axis=1)
+        model, tabulated = self.model, isinstance(self.model.B, Interpolant)
+        weighted = [
+            np.linalg.solve(model.input_weight(t), at(model.B, t).T)
+            for t in (self.times if tabulated else [0.0])
+        ]
+        return self.peaks[0, 0] * np.linalg.norm(weighted, axis=2).max(axis=0)
 
     def cancellation(self) -> float:
         """Return how far the smallest gain that is not zero lies below its `reach`."""
@@ -73,12 +99,15 @@ class Galerkin:
     """The small equation of a problem, on a basis that may grow between the calls."""
 
     def __init__(self, task: Task, basis: Basis) -> None:
-        self._plant, self._cost, self._schedule = task.plant, task.cost, task.schedule
+        self._task, self._schedule, self._refinements = task, task.schedule, 0
+        if (stepping := task.schedule.stepping) is not None and task.schedule.growth_rates:
+            self._step(foresight=stepping.foresight * _AMPLIFIED)
         self.basis, self._max_wide = basis, task.settings.max_wide_basis
-        self._dynamics = task.plant.dynamics()
-        self._plain = Projector(task.plant, task.cost, basis)
+        self._dynamics = task.plant.dynamics(task.frozen_at)
+        self._plain = Projector(task, basis)
         #: Whether the basis is kept as Ritz vectors, and whether precision is extended.
         self.stiff = self.wide = False
+        self._latest: Small | None = None
 
     @property
     def complete(self) -> bool:
@@ -86,13 +115,29 @@ class Galerkin:
         return self.basis.size == self._dynamics.size
 
     @property
-    def can_widen(self) -> bool:
-        """Whether extended precision is still to be tried."""
+    def step_tolerance(self) -> float:
+        """The tolerance that the time steps of an answer must have, if there are any."""
+        return self._schedule.stepping.tolerance if self._schedule.stepping else 0.0
+
+    @property
+    def can_refine(self) -> bool:
+        """Whether extended precision, or shorter time steps, are still to be tried."""
+        if (stepping := self._schedule.stepping) is not None:
+            return stepping.tolerance > _FINEST_STEPS and self._refinements < _MAX_REFINEMENTS
         return not self.wide and self.basis.size <= self._max_wide
+
+    def refine(self) -> None:
+        """Go on in extended precision, or with shorter time steps where the matrices vary."""
+        if (stepping := self._schedule.stepping) is None:
+            self.wide = True
+            return
+        self._refinements += 1
+        tolerance = max(stepping.tolerance / _REFINEMENT, _FINEST_STEPS)
+        self._step(tolerance=tolerance, foresight=stepping.foresight / _REFINEMENT**2)
 
     def matrix(self) -> Array:
         """Return Vᵀ A V in double precision. Collective."""
-        return self._plain.A(0.0)
+        return self._plain.A(self._task.frozen_at)
 
     def separate_scales(self, A: Array) -> Array:
         """Turn the basis into the Ritz vectors V U of a projected A, and return U. Collective.
@@ -102,7 +147,7 @@ class Galerkin:
         """
         U = self.basis.comm.bcast(np.linalg.eigh(symmetric(A))[1])
         self.basis.rotate(U)
-        self.stiff, self._plain = True, Projector(self._plant, self._cost, self.basis)
+        self.stiff, self._plain, self._latest = True, Projector(self._task, self.basis), None
         return U
 
     def balanced_model(self) -> Model:
@@ -115,10 +160,16 @@ class Galerkin:
         self._prepare()
         return Small(self._exact, self._schedule, self._units, wide)
 
-    def solve(self) -> Iterate:
-        """Project the problem on the basis as it is now, and solve it. Collective."""
+    def solve(self, last_change: float = 0.0) -> Iterate:
+        """Project the problem on the basis as it is now, and solve it. Collective.
+
+        Time steps need not be much more exact than the basis, as its `last_change` foretells it.
+        """
         model = self._prepare()
-        small = self._small(self._exact, self._units)
+        small = self._small(self._exact, self._units, min(_FORETOLD * last_change, _COARSEST_STEPS))
+        if small is not None and self._schedule.stepping is not None:
+            self._step(sizes=small.trajectory.sizes)
+            self._latest = small
         samples = None if small is None else small.samples()
         peaks = measures.peaks([] if samples is None else samples.cores)
         return Iterate(self.basis, model, small, samples, peaks, self.stiff or self.wide)
@@ -137,14 +188,16 @@ class Galerkin:
     def measure_rounding(self, iterate: Iterate, measure: Measure, rtol: float) -> Error:
         """Solve again with other rounding errors, and return the difference. Collective."""
         found = self._twin_distance(iterate, measure, 0)
-        if _CLOSE_CALL * rtol < found.worst <= rtol / ROUNDING_MARGIN:
+        close = _CLOSE_CALL * rtol < found.worst <= rtol / ROUNDING_MARGIN
+        if close and self._schedule.stepping is None:
             found = found.join(self._twin_distance(iterate, measure, 1))
         # Twins can agree on a gain that rounding has drowned in both.
         drowned = (WIDE_EPS if self.wide else EPS) * iterate.cancellation()
         # Both also share the rounding of loads from which unknowns without mass were eliminated.
-        shared = EPS * iterate.cancellation() if self._plant.implicit else 0.0
+        shared = EPS * iterate.cancellation() if self._task.plant.implicit else 0.0
         floor = self.agreed(Error(0.0, max(drowned if drowned > _DROWNED else 0.0, shared)))
-        return Error(*(ROUNDING_MARGIN * error for error in found)).join(floor)
+        margin = ROUNDING_MARGIN if self._schedule.stepping is None else _STEPPED_MARGIN
+        return Error(*(margin * error for error in found)).join(floor)
 
     def agreed(self, error: Error) -> Error:
         """Return the largest of an error over the ranks, with NaN as infinity. Collective."""
@@ -152,7 +205,10 @@ class Galerkin:
         return Error(*total(self.basis.comm, values, MPI.MAX).tolist())
 
     def _twin_distance(self, iterate: Iterate, measure: Measure, seed: int) -> Error:
-        """The twin has other units, and a basis whose entries are rounded in other ways."""
+        """The twin has other units, and a basis whose entries are rounded in other ways.
+
+        Its time steps, if any, are longer, so the distance holds their error too.
+        """
         if iterate.samples is None:
             return UNKNOWN
         V = self.basis.columns
@@ -160,7 +216,8 @@ class Galerkin:
         noise *= EPS * V
         model = self._project(self._dynamics.basis(np.add(V, noise, out=noise)))
         factors = np.exp(np.random.default_rng(seed).uniform(-1, 1, model.size))
-        if (twin := self._small(model, self._units * factors)) is None:
+        coarser = _TWIN_STEPS * iterate.step_tolerance
+        if (twin := self._small(model, self._units * factors, coarser)) is None:
             return UNKNOWN
         other = twin.samples()
         whole = measures.operator_distance(iterate.samples, other, iterate.units())
@@ -171,18 +228,27 @@ class Galerkin:
         self._exact, self._units = self._project(self.basis), np.ones(self.basis.size)
         model = self._exact.in_units(self._units, wide=False)
         if self.complete:  # no projection has mixed the states, so their units can be undone
-            self._units = model.balancing_units(self._cost.horizon)
+            self._units = model.balancing_units(self._task.cost.horizon)
         return model
 
     def _project(self, basis: Basis) -> Model:
         if self.wide or self.complete:
-            return WideProjector(self._plant, self._cost, basis)()
+            return WideProjector(self._task, basis)()
         if self.stiff:
-            return PreciseProjector(self._plant, self._cost, basis)()
-        return (self._plain if basis is self.basis else Projector(self._plant, self._cost, basis))()
+            return PreciseProjector(self._task, basis)()
+        return (self._plain if basis is self.basis else Projector(self._task, basis))()
+
+    def _step(self, **changes: Any) -> None:
+        assert self._schedule.stepping is not None
+        stepping = self._schedule.stepping._replace(**changes)
+        self._schedule = self._schedule._replace(stepping=stepping)
 
     @phase("Dense")
-    def _small(self, model: Model, units: Array) -> Small | None:
+    def _small(self, model: Model, units: Array, tolerance: float) -> Small | None:
+        """Solve with time steps, if any, that are no more exact than a tolerance."""
+        schedule = self._schedule
+        if schedule.stepping is not None and tolerance > schedule.stepping.tolerance:
+            schedule = schedule._replace(stepping=schedule.stepping._replace(tolerance=tolerance))
         with contextlib.suppress(Blowup):
-            return Small(model, self._schedule, units, self.wide)
+            return Small(model, schedule, units, self.wide, self._latest)
         return None

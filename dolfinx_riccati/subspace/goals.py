@@ -4,21 +4,24 @@ from typing import Protocol
 
 import numpy as np
 
+from dolfinx_riccati.dense.model import at
 from dolfinx_riccati.dense.small import Samples
 from dolfinx_riccati.dense.wide import rounded
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.products import Products
-from dolfinx_riccati.model.cost import Cost
 from dolfinx_riccati.model.dynamics import Dynamics
-from dolfinx_riccati.model.plant import Plant
-from dolfinx_riccati.subspace import growth, measures
+from dolfinx_riccati.subspace import growth, measures, paths
 from dolfinx_riccati.subspace.acceptance import Error
+from dolfinx_riccati.subspace.frames import Frames, compressed
 from dolfinx_riccati.subspace.galerkin import Iterate, Measure
-from dolfinx_riccati.subspace.growth import Load, Residuals
+from dolfinx_riccati.subspace.growth import Residuals
+from dolfinx_riccati.subspace.interface import Task
 from dolfinx_riccati.support.arrays import EPS, Array
 
 # Residuals below this fraction of the largest wait for a later sweep, which keeps blocks narrow.
 _CUTOFF = 1e-3
+# A weight of full rank gives the paths and their adjoints about so many residuals for each seed.
+_PATHS_PER_SEED = 8
 # Under a cost on the whole state, a gain this far below its reach leaves the loop as it is.
 _IDLE_GAIN = 1e-6
 # A feedforward this small beside the feedback on a typical state need not be exact.
@@ -84,10 +87,10 @@ def forms(Z: Array, Y: Array) -> Array:
 class WholeOperator(OperatorAndGains, Goal):
     """P itself, for a cost of low rank. Its range is the Krylov space of M⁻¹Aᵀ on M⁻¹[C, G, N]."""
 
-    def __init__(self, plant: Plant, cost: Cost, dynamics: Dynamics) -> None:
-        self.seeds = _nonzero(dynamics, plant.C.latest, cost.G.block, cost.running.N.latest)
-        self._width = max(self.seeds.shape[1], 1)
-        self._adjoint = dynamics.adjoint
+    def __init__(self, task: Task, dynamics: Dynamics) -> None:
+        terms = [task.plant.C, task.cost.running.N]
+        self._frames = Frames(task, dynamics, terms, task.cost.G.block)
+        self.seeds = self._frames.seeds
 
     def wish(self, iterate: Iterate, other: Samples) -> float:
         """Return the distance of P(s), relative to what is left of it after a heavy start."""
@@ -96,26 +99,24 @@ class WholeOperator(OperatorAndGains, Goal):
 
     def residuals(self, iterate: Iterate, strict: bool) -> Residuals:
         """Return the residual of the adjoint equation, weighted with P(s) for all samples."""
-        basis, model, precise = iterate.basis, iterate.model, iterate.precise
-        weights = [np.eye(model.size)]
+        weights, (width, wider) = [np.eye(iterate.model.size)], self._frames.widths(iterate)
         if iterate.samples is not None:
             pairs = zip(iterate.units(strict), iterate.samples.cores, strict=True)
             weights = [Y[:-1] * (d[0] * d.T) for d, Y in pairs]
-        Z = growth.sketch(weights, self._width + self._width // 4 + 2)
-        missed = growth.residual(self._adjoint, basis, model.A.T, Z, precise)
-        if not precise:  # otherwise the largest part is stiff rounding error, which solves remove
-            missed = growth.dominant(self._adjoint, missed, self._width)
-        return Residuals(
-            missed[:, :0], [Load(self._adjoint, missed, model.A.T, iterate.closed_loop().T, Z)]
-        )
+        if self._frames.varies and iterate.samples is not None:
+            Z = np.array([growth.sketch([Y], wider, i) for i, Y in enumerate(weights)])
+        else:
+            Z = growth.sketch(weights, wider)
+        load = self._frames.load(iterate, Z, adjoint=True)
+        return Residuals(load.rhs[:, :0], [compressed(load, iterate, width)])
 
 
 class CostAtRest(CostFrom, WholeOperator):
     """The least cost from the origin, on a basis that holds P already."""
 
-    def __init__(self, plant: Plant, cost: Cost, dynamics: Dynamics, floor: float) -> None:
+    def __init__(self, task: Task, dynamics: Dynamics, floor: float) -> None:
         CostFrom.__init__(self, 0 * dynamics.noise(1), floor)
-        WholeOperator.__init__(self, plant, cost, dynamics)
+        WholeOperator.__init__(self, task, dynamics)
 
     def wish(self, iterate: Iterate, other: Samples) -> float:
         """Return zero: nothing more is wished."""
@@ -134,13 +135,14 @@ class Gains(Goal):
     hold those paths and their adjoints.
     """
 
-    def __init__(self, plant: Plant, cost: Cost, dynamics: Dynamics) -> None:
+    def __init__(self, task: Task, dynamics: Dynamics) -> None:
+        plant, cost, running = task.plant, task.cost, task.cost.running
         self._cost, self._dynamics = cost, dynamics
         self._starts = np.hstack([plant.B.latest, plant.f.span()])
-        linear = [cost.running.linear.span(), *([rounded(cost.final.linear)] if cost.final else [])]
-        functionals = plant.C.latest, cost.G.block, cost.running.N.latest, *linear
-        self.seeds = _nonzero(dynamics, self._starts, *functionals)
-        self._width = max(self.seeds.shape[1], 1)
+        terms = [plant.B, plant.f, plant.C, running.N, running.linear]
+        final = [rounded(cost.final.linear)] if cost.final else []
+        self._frames = Frames(task, dynamics, terms, cost.G.block, *final)
+        self.seeds = self._frames.seeds
 
     def distance(self, iterate: Iterate, other: Samples) -> Error:
         """Return the distance of the feedback as the loop feels it, and that of each gain."""
@@ -156,27 +158,25 @@ class Gains(Goal):
 
     def residuals(self, iterate: Iterate, strict: bool) -> Residuals:
         """Return the residuals of the state, adjoint and terminal equations along the paths."""
-        basis, model, precise = iterate.basis, iterate.model, iterate.precise
-        cost, dynamics, width = self._cost, self._dynamics, 8 * self._width
-        X, P, unit = basis.comm.bcast(self._states_and_adjoints(iterate, width))
-        forward = growth.residual(dynamics, basis, model.A, X, precise)
-        adjoint = growth.residual(dynamics.adjoint, basis, model.A.T, P, precise)
-        if (weight := cost.running.weight(0.0)) is not None:
-            adjoint += growth.weight_residual(dynamics, basis, weight, X * unit)
-        terminal = forward[:, :0]
-        if cost.final is not None:
-            load = growth.weight_residual(dynamics, basis, Products(cost.final.Q), X * unit)
+        basis, frames, dynamics = iterate.basis, self._frames, self._dynamics
+        width, wider = frames.widths(iterate, _PATHS_PER_SEED)
+        X, P, unit = basis.comm.bcast(self._states_and_adjoints(iterate, wider))
+        forward, adjoint = (
+            frames.load(iterate, X, adjoint=False),
+            frames.load(iterate, P, adjoint=True),
+        )
+        if self._cost.running.Q is not None:
+            adjoint = adjoint._replace(rhs=adjoint.rhs + frames.weight_residual(iterate, X * unit))
+        terminal = forward.rhs[:, :0]
+        if (final := self._cost.final) is not None:
+            load = growth.weight_residual(
+                dynamics, basis, Products(final.Q), forward.weights * unit
+            )
             terminal = dynamics.mass_solve(growth.dominant(dynamics, load, width, _CUTOFF))
-        closed = iterate.closed_loop()
-        loads = [
-            Load(dynamics, forward, model.A, closed, X),
-            Load(dynamics.adjoint, adjoint, model.A.T, closed.T, P),
-        ]
+        loads = [forward, adjoint]
         if dynamics.symmetric:
-            loads = [loads[0]._replace(rhs=np.hstack([forward, adjoint]))]
-        for i, part in enumerate([] if precise else loads):
-            loads[i] = part._replace(rhs=growth.dominant(part.dynamics, part.rhs, width, _CUTOFF))
-        return Residuals(terminal, loads)
+            loads = [forward._replace(rhs=np.hstack([forward.rhs, adjoint.rhs]))]
+        return Residuals(terminal, [compressed(load, iterate, width, _CUTOFF) for load in loads])
 
     def _states_and_adjoints(self, iterate: Iterate, width: int) -> tuple[Array, Array, float]:
         """Return random states on the paths, their adjoints times `unit`, and that unit."""
@@ -184,10 +184,25 @@ class Gains(Goal):
         if iterate.samples is None:
             X = growth.sketch([np.eye(k)], width)
             return X, X, 1.0
-        samples, starts = iterate.samples.cores, _normalised(iterate.basis.inner(self._starts))
-        reached = growth.paths(model, samples[-1], starts, self._cost.horizon)
+        samples, d = iterate.samples.cores, iterate.units()[0][:, 0]
+        if self._frames.varies:
+            X = paths.varying(model, iterate.times, samples, np.zeros((k, 0)), width)
+            pushes = (
+                Y[:k, :k] @ paths.normalised(at(model.B, t))
+                for t, Y in zip(iterate.times, samples, strict=True)
+            )
+            unit = 1 / float(max(map(np.linalg.norm, pushes)) or 1.0)
+            forward = (
+                growth.sketch([Y[:k, k:] * d[0] * d[k]], width, i) for i, Y in enumerate(samples)
+            )
+            P = np.array(
+                [Y[:k, :k] @ x * unit + q for Y, x, q in zip(samples, X, forward, strict=True)]
+            )
+            return X / np.sqrt(len(X)), P / np.sqrt(len(X)), unit
+        starts = paths.normalised(iterate.basis.inner(self._starts))
+        reached = paths.constant(model, samples[-1], starts, self._cost.horizon)
         unit = 1 / float(max(np.linalg.norm(Y[:k, :k] @ starts) for Y in samples) or 1.0)
-        d, states = iterate.units()[0][:, 0], np.pad(reached, ((0, 0), (0, 1)))
+        states = np.pad(reached, ((0, 0), (0, 1)))
         adjoints = (
             np.hstack([Y[:k, :k] @ reached * unit, Y[:k, k:] * d[0] * d[k]]) for Y in samples[::-2]
         )
@@ -199,34 +214,23 @@ class Gains(Goal):
 class LeastCost(CostFrom, Goal):
     """The least costs from some states, for a cost on the whole state. It needs no adjoints."""
 
-    def __init__(
-        self, plant: Plant, cost: Cost, dynamics: Dynamics, moments: Array, floor: float = 0.0
-    ) -> None:
+    def __init__(self, task: Task, dynamics: Dynamics, moments: Array, floor: float = 0.0) -> None:
         super().__init__(moments, floor)
-        self._horizon, self._dynamics = cost.horizon, dynamics
-        self.seeds = _nonzero(dynamics, moments, plant.B.latest, plant.f.span())
-        self._width = max(self.seeds.shape[1], 1)
+        self._horizon = task.cost.horizon
+        self._frames = Frames(task, dynamics, [task.plant.B, task.plant.f], moments)
+        self.seeds = self._frames.seeds
 
     def residuals(self, iterate: Iterate, strict: bool) -> Residuals:
         """Return the residual of the state equation along the paths."""
-        basis, model, precise = iterate.basis, iterate.model, iterate.precise
-        reached, starts = np.eye(model.size), _normalised(basis.inner(self.seeds))
-        if iterate.samples is not None:
-            reached = growth.paths(model, iterate.samples.cores[-1], starts, self._horizon)
-        X = basis.comm.bcast(growth.sketch([reached], self._width + 2))
-        missed = growth.residual(self._dynamics, basis, model.A, X, precise)
-        if not precise:
-            missed = growth.dominant(self._dynamics, missed, self._width)
-        return Residuals(
-            missed[:, :0], [Load(self._dynamics, missed, model.A, iterate.closed_loop(), X)]
-        )
-
-
-def _nonzero(dynamics: Dynamics, *loads: Array) -> Array:
-    block = np.hstack(loads)
-    return block[:, dynamics.load_norms(block) > 0]
-
-
-def _normalised(X: Array) -> Array:
-    norms = np.linalg.norm(X, axis=0)
-    return X[:, norms > 0] / norms[norms > 0]
+        basis, model, (width, wider) = iterate.basis, iterate.model, self._frames.widths(iterate)
+        if iterate.samples is None:
+            X = growth.sketch([np.eye(model.size)], wider)
+        elif self._frames.varies:
+            first = paths.normalised(basis.inner(self._moments))
+            X = paths.varying(model, iterate.times, iterate.samples.cores, first, wider)
+        else:
+            starts = paths.normalised(basis.inner(self.seeds))
+            reached = paths.constant(model, iterate.samples.cores[-1], starts, self._horizon)
+            X = growth.sketch([reached], wider)
+        load = self._frames.load(iterate, basis.comm.bcast(X), adjoint=False)
+        return Residuals(load.rhs[:, :0], [compressed(load, iterate, width)])

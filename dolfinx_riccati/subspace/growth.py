@@ -13,9 +13,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_riccati.dense.doubling import Flow
-from dolfinx_riccati.dense.maps import Blowup, Equation, finite
-from dolfinx_riccati.dense.model import Model
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import GRAM_RANGE, Basis
 from dolfinx_riccati.linalg.products import Products
@@ -60,16 +57,22 @@ class Residuals(NamedTuple):
     loads: list[Load]
 
 
-def sketch(factors: Sequence[Array], width: int) -> Array:
+def sketch(factors: Sequence[Array], width: int, seed: int = 0) -> Array:
     """Return `width` seeded random combinations of the columns of all the factors."""
-    random = np.random.default_rng(len(factors[0]))
+    random = np.random.default_rng(len(factors[0]) + 10_000 * seed)
     return sum(X @ random.standard_normal((X.shape[1], width)) for X in factors) / np.sqrt(width)
 
 
-def residual(dynamics: Dynamics, basis: Basis, projected: Array, Z: Array, precise: bool) -> Array:
-    """Return (A V − M V A_k) Z, for the projection A_k. Collective."""
-    states, rates = np.hsplit(basis.combine(np.hstack([Z, projected @ Z])), 2)
-    return dynamics.consistent(dynamics.times(states, precise) - dynamics.mass.times(rates))
+def residual(
+    dynamics: Dynamics, basis: Basis, A: Array, Z: Array, precise: bool, adjoint: bool = False
+) -> Array:
+    """Return (A V − M V A_k) Z for the projection A_k, or the same of the adjoint. Collective."""
+    states, rates = np.hsplit(basis.combine(np.hstack([Z, (A.T if adjoint else A) @ Z])), 2)
+    if adjoint and not precise:
+        loads = dynamics.transpose_times(states)
+    else:
+        loads = (dynamics.adjoint if adjoint else dynamics).times(states, precise)
+    return dynamics.consistent(loads - dynamics.mass.times(rates))
 
 
 def weight_residual(dynamics: Dynamics, basis: Basis, weight: Products, Z: Array) -> Array:
@@ -173,30 +176,3 @@ def _removed(pole: complex, w: Any) -> Array:
 
 def _real_span(w: Any) -> Array:
     return np.hstack([w.real, w.imag]) if np.iscomplexobj(w) else w
-
-
-def paths(model: Model, Y: Array, starts: Array, horizon: float) -> Array:
-    """Return X whose X Xᵀ weighs the states that the closed loop reaches from `starts`.
-
-    It is the mean of x xᵀ along the paths, summed over time spans that double up to the horizon.
-    """
-    k, equation = model.size, model.equation(0.0)
-    closed = (equation.A - equation.b @ (equation.b.T @ Y))[:k, :k]
-    if np.isinf(horizon):
-        horizon = 10 / np.abs(np.linalg.eigvals(closed).real).min()
-    levels, idle = [starts], Equation(closed, np.zeros((k, 0)), np.zeros((k, k)), k)
-    try:
-        with np.errstate(all="ignore"):
-            for step in Flow(idle, horizon).maps[:-1]:
-                both = finite(np.hstack([levels[-1], step.Phi @ levels[-1]]))
-                levels.append(_compress(both / np.sqrt(2)))
-    except Blowup:  # the loop is unstable, so any state may matter
-        return np.eye(k)
-    return _compress(np.hstack(levels))
-
-
-def _compress(X: Array) -> Array:
-    """Return a factor of X Xᵀ with few columns."""
-    U, values, _ = np.linalg.svd(X, full_matrices=False)
-    keep = values > 1e-14 * values.max(initial=0.0)
-    return U[:, keep] * values[keep]

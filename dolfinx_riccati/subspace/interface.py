@@ -1,5 +1,6 @@
 """What an engine is told, and what it gives back."""
 
+import itertools
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -9,20 +10,28 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from dolfinx_riccati.dense.splitting import Scheme
-from dolfinx_riccati.dense.trajectory import Schedule
+from dolfinx_riccati.dense.table import Table
+from dolfinx_riccati.dense.trajectory import Schedule, Stepping
+from dolfinx_riccati.dense.wide import rounded
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.options import SolverOptions
-from dolfinx_riccati.model import known
+from dolfinx_riccati.model import known, tabulation
 from dolfinx_riccati.model.cost import Cost
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.plant import Plant
+from dolfinx_riccati.model.terms import Term
 from dolfinx_riccati.subspace.acceptance import Error
 from dolfinx_riccati.support.arrays import Array
 
 MAX_BASIS = 1500
 #: The fraction of rtol to which polynomials stand in for references and other known data.
 KNOWN_MARGIN = 0.01
+#: The same for matrices that vary, and the fraction that is allowed to each of their time steps.
+TABLE_MARGIN, STEP_MARGIN = 1e-3, 0.15
+# A plant that varies is examined at about so many times, and its solution sampled at so many equal
+# ones, and at up to so many of its table's times and breaks.
+_FROZEN_TIMES, _EQUAL_MARKS, _MAX_MARKS = 6, 16, 64
 
 
 @dataclass(frozen=True)
@@ -52,6 +61,10 @@ class Task:
     cost: Cost
     schedule: Schedule
     settings: Settings
+    #: For the fast path with matrices that vary, the times and weights that stand for all data.
+    table: Table | None = None
+    #: The plant's time at which it is frozen for the linear solves.
+    frozen_at: float = 0.0
 
     @classmethod
     def of(cls, plant: Plant, cost: Cost, scheme: Scheme, settings: Settings) -> "Task":
@@ -71,6 +84,31 @@ class Task:
         schedule = Schedule(scheme, 1 / radius if radius else T, breaks=breaks if exact else None)
         return cls(plant, cost, schedule, settings)
 
+    @classmethod
+    def varying(
+        cls,
+        plant: Plant,
+        cost: Cost,
+        scheme: Scheme,
+        settings: Settings,
+        table: Table | None = None,
+    ) -> "Task":
+        """Return the task of the fast path for matrices that vary, with their table. Collective."""
+        T, tolerance, exact = scheme.horizon, TABLE_MARGIN * settings.rtol, scheme.method == "exact"
+        if table is None:
+            table = tabulation.tabulate(plant, cost, tolerance, settings.options, scheme)
+        plant, cost = tabulation.kept(plant, cost, table)
+        radii = {t: plant.dynamics(t).radius for t in some_times(table, plant)}
+        radius, frozen_at = max(radii.values()), max(radii, key=radii.__getitem__)
+        schedule = Schedule(scheme, 1 / radius if radius else T)
+        if exact:
+            R, W, r = (signal.fitted(T, tolerance) for signal in (cost.R, cost.W, cost.r))
+            own = [signal.pieces(T, 0.0).breaks for signal in (R, W, r) if signal.varies]
+            cost, breaks = replace(cost, R=R, W=W, r=r), np.unique(np.hstack([table.breaks, *own]))
+            stepping = Stepping(STEP_MARGIN * settings.rtol, _marks(table, breaks))
+            schedule = schedule._replace(breaks=breaks, stepping=stepping)
+        return cls(plant, cost, schedule, settings, table, frozen_at)
+
     @property
     def crossed(self) -> bool:
         """Whether the cost has products of u with anything but u. Collective."""
@@ -78,16 +116,26 @@ class Task:
 
     def about(self, state: Array) -> "Task":
         """Return the task for the deviation from a state. Collective."""
-        return Task.of(self.plant.about(state), self.cost.about(state), self.scheme, self.settings)
+        plant, cost = self.plant.about(state), self.cost.about(state)
+        if self.table is not None:
+            return replace(self, plant=plant, cost=cost)
+        return Task.of(plant, cost, self.scheme, self.settings)
+
+    def span(self, term: Term[Any]) -> Array:
+        """Return columns that span the values of a block. Collective."""
+        if self.table is None or not term.varies:
+            return term.span()
+        return np.hstack([rounded(term(t)) for t in self.table.times])
 
     @property
     def scheme(self) -> Scheme:
         """The method in time."""
         return self.schedule.scheme
 
-    def dynamics(self, width: int) -> AbstractContextManager[Dynamics]:
-        """Return a context with the operations of a constant plant, for blocks about so wide."""
-        return blocks.temporary(self.plant.dynamics(0.0, self.settings.options, width))
+    def dynamics(self, width: int, t: float | None = None) -> AbstractContextManager[Dynamics]:
+        """Return a context with the operations of the frozen plant, for blocks about so wide."""
+        t = self.frozen_at if t is None else t
+        return blocks.temporary(self.plant.dynamics(t, self.settings.options, width))
 
     def with_growth(self, rates: Array) -> "Task":
         """Return the task for a plant whose modes grow at these rates. Collective."""
@@ -99,6 +147,34 @@ class Task:
     def but(self, **settings: Any) -> "Task":
         """Return the task with other settings."""
         return replace(self, settings=replace(self.settings, **settings))
+
+
+def needs_table(plant: Plant, cost: Cost, scheme: Scheme) -> bool:
+    """Tell whether the fast path needs a table. A splitting does only if the range of P moves."""
+    if scheme.method == "exact":
+        return bool(plant.varying() or cost.varying())
+    moving = plant.A, plant.C, cost.running.N, *[plant.B] * cost.whole_state
+    return any(term.varies for term in moving) or cost.running.weight_varies
+
+
+def some_times(table: Table, plant: Plant) -> list[float]:
+    """Return a few of a table's times, at which the plant's matrix differs. Collective."""
+    if not plant.A.varies:
+        return table.times[:1]
+    spread = _spread(sorted(table.times), _FROZEN_TIMES)
+    return sorted({*spread, *table.times[: _FROZEN_TIMES // 2]})
+
+
+def _marks(table: Table, breaks: Array) -> tuple[float, ...]:
+    """Return times to go for the samples: equal ones, the table's own, and those of the breaks."""
+    T = float(breaks[-1])
+    equal = np.linspace(0, T, _EQUAL_MARKS + 1).tolist()
+    own = (_spread(sorted(times), _MAX_MARKS) for times in (table.times, breaks.tolist()))
+    return tuple(T - t for t in itertools.chain(equal, *own))
+
+
+def _spread(times: list[float], most: int) -> list[float]:
+    return times[:: math.ceil(len(times) / most)]
 
 
 class Factored(NamedTuple):

@@ -57,10 +57,13 @@ class _Subspace:
             basis.span(known)
         self._previous: Samples | None = None
         self._sweep: growth.Sweep | None = None
-        self._correction = self._wish = math.inf
+        self._correction = self._wish = self._change = math.inf
+        self._varies = task.table is not None
         # The leading correction of the last sweep, or NaN if it does not measure the error.
         self._leading = math.nan
         self._sweeps, self._grew = 0, True
+        # Whether the last iterate had coarse time steps, whose error is in the next change.
+        self._hasty = False
 
     def project_and_solve(self) -> Iterate:
         """Solve on the basis as it is now, in Ritz vectors if the plant is very stiff."""
@@ -71,7 +74,7 @@ class _Subspace:
             if self._basis.comm.bcast(self.galerkin.stiff or EPS * self._stiffness > self._rtol):
                 U = self.galerkin.separate_scales(A)
                 self._previous = self._previous and self._previous.rotated(U)
-        return self.galerkin.solve()
+        return self.galerkin.solve(self._change if self._grew else 0.0)
 
     def estimate(self, iterate: Iterate, referee: acceptance.Referee) -> Verdict:
         """Put the truncation and the rounding of an iterate before the referee."""
@@ -81,8 +84,11 @@ class _Subspace:
             if change.worst < _ASYMPTOTIC:
                 wish = self._goal.wish(iterate, self._previous)
         change, self._wish = self.galerkin.agreed(change), comm.bcast(wish)
+        self._change = change.worst
+        change = change.join(Error(iterate.step_tolerance, 0.0))
         error, wish = acceptance.truncation(change, self._correction, self._grew), self._wish
         calm = comm.bcast(self._dynamics.symmetric and self._poles.growth <= self._poles.decay)
+        calm = calm and not self._varies
         if (
             calm
             and self._rtol < error.worst < _ASYMPTOTIC
@@ -99,14 +105,15 @@ class _Subspace:
             self.galerkin.rounding_bound(iterate, self._stiffness if calm else math.inf),
             lambda: self.galerkin.measure_rounding(iterate, self._goal, self._rtol),
             wish=wish if 2 * self._basis.size <= self._max_basis else 0.0,
-            can_grow=self._grew,
-            last_precision=not self.galerkin.can_widen,
+            can_grow=self._grew or self._hasty,
+            last_precision=not self.galerkin.can_refine,
         )
 
     def grow(self, iterate: Iterate, error: Error) -> None:
         """Sweep on the residuals of an iterate."""
         size, self._previous = self._basis.size, iterate.samples
         self._correction, self._leading = 0.0, math.nan
+        self._hasty = iterate.step_tolerance > self.galerkin.step_tolerance
         if self._can_sweep:
             sweep, self._sweep = self._sweep or self._begin_sweep(iterate, error), None
             self._correction = sweep.finish()

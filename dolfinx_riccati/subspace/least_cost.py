@@ -80,7 +80,7 @@ def _along_paths(task: Task, moments: Array, floor: float, known: Array) -> Proj
 
     def sparse(task: Task) -> Projected:
         with task.dynamics(2) as dynamics:
-            goal = goals.LeastCost(task.plant, task.cost, dynamics, moments, floor)
+            goal = goals.LeastCost(task, dynamics, moments, floor)
             return krylov.solve(task, dynamics, goal, known)
 
     return driver.sparse_or_dense(
@@ -93,7 +93,7 @@ def _at_rest(task: Task, known: Array, floor: float) -> Projected:
 
     def sparse(task: Task) -> Projected:
         with task.dynamics(task.plant.outputs) as dynamics:
-            goal = goals.CostAtRest(task.plant, task.cost, dynamics, floor)
+            goal = goals.CostAtRest(task, dynamics, floor)
             return krylov.solve(task, dynamics, goal, known)
 
     measure = goals.CostFrom(np.zeros(task.plant.f.latest.shape), floor)

@@ -28,12 +28,12 @@ class Outcome:
         if verdict is Verdict.WARN and diagnosis.drowned_by_penalty(task, referee.error.gain):
             verdict = Verdict.ROUNDING
         if verdict in (Verdict.ACCEPT, Verdict.WARN) and iterate.small is not None:
-            return Projected(iterate.basis, iterate.small, referee.error, settings.rtol)
+            return Projected(task, iterate.basis, iterate.small, referee.error)
         if iterate.small is None and not self._galerkin.complete:
             if self._overflows > _MAX_OVERFLOWS:
                 raise diagnosis.overflow(task, iterate)
-        elif verdict is Verdict.ROUNDING and self._galerkin.can_widen:
-            self._galerkin.wide = True
+        elif verdict is Verdict.ROUNDING and self._galerkin.can_refine:
+            self._galerkin.refine()
         elif iterate.small is None:
             raise diagnosis.overflow(task, iterate)
         elif verdict is Verdict.ROUNDING:

@@ -25,25 +25,32 @@ class Projected:
 
     march: Callable[[Task], Evolution] | None = None
 
-    def __init__(self, basis: Basis, small: Small, error: Error, rtol: float) -> None:
-        self.basis, self.small, self.error, self._rtol = basis, small, error, rtol
+    def __init__(self, task: Task, basis: Basis, small: Small, error: Error) -> None:
+        self.basis, self.small, self.error, self._rtol = basis, small, error, task.settings.rtol
         self._horizon = small.schedule.scheme.horizon
-        self.costs_for_ever = small.trajectory.rate > rtol
+        self.costs_for_ever = small.trajectory.rate > self._rtol
+        #: Whether the feedback of a splitting takes P to be linear between grid points.
+        self._interpolates = task.table is not None and task.scheme.method != "exact"
 
     @classmethod
     def restored(cls, task: Task, stored: Stored, error: Error) -> Self:
         """Solve the small equation again on a stored basis. Collective."""
         basis = next(iter(stored.factors.values())).basis
-        unsampled = replace(task, schedule=task.schedule._replace(finest=task.scheme.horizon))
-        small = Galerkin(unsampled, basis).restore(bool(stored.header["extended_precision"]))
-        return cls(basis, small, error, task.settings.rtol)
+        schedule = task.schedule._replace(finest=task.scheme.horizon)
+        if task.schedule.stepping is not None:
+            tolerance, foresight = stored.header["stepping"]
+            stepping = task.schedule.stepping._replace(tolerance=tolerance, foresight=foresight)
+            schedule = task.schedule._replace(stepping=stepping)
+        small = Galerkin(replace(task, schedule=schedule), basis).restore(
+            bool(stored.header["extended_precision"])
+        )
+        return cls(task, basis, small, error)
 
     def stored(self) -> Stored:
         """Return the basis and the last core; the others are recomputed."""
-        header = {
-            "engine": "subspace",
-            "extended_precision": self.small.wide,
-        }
+        header = {"engine": "subspace", "extended_precision": self.small.wide}
+        if (stepping := self.small.schedule.stepping) is not None:
+            header["stepping"] = [stepping.tolerance, stepping.foresight]
         return Stored(header, {"": self.at(self._horizon)})
 
     @functools.cached_property
@@ -66,4 +73,13 @@ class Projected:
 
     def feedback(self, t: float) -> Factored:
         """Return F with u = −Fᵀ z at the plant's time t."""
-        return Factored(self.basis, self._law(self._horizon - t))
+        scheme, s = self.small.schedule.scheme, self._horizon - t
+        if self.small.schedule.stepping is not None:
+            return Factored(self.basis, self.small.law(s, t))
+        if not self._interpolates:
+            return Factored(self.basis, self._law(s))
+        index, rest = scheme.locate(s)
+        law = self.small.law(index * scheme.tau, t)
+        if rest:
+            law += rest / scheme.tau * (self.small.law((index + 1) * scheme.tau, t) - law)
+        return Factored(self.basis, law)

@@ -2,74 +2,81 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from dolfinx_riccati.dense.model import Data, Model
 from dolfinx_riccati.dense.wide import Matrix, rounded
+from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import phase
 from dolfinx_riccati.linalg.precise import wide_inner
 from dolfinx_riccati.linalg.products import Products
-from dolfinx_riccati.model.cost import Cost, weight_scale
-from dolfinx_riccati.model.plant import Plant
+from dolfinx_riccati.model.cost import weight_scale
 from dolfinx_riccati.model.space import Quadratic
 from dolfinx_riccati.model.terms import Signal, Term
 from dolfinx_riccati.model.weights import SEMIDEFINITE
+from dolfinx_riccati.subspace.interface import Task
 from dolfinx_riccati.support.arrays import Array, symmetric
 
 
-class ProjectedMatrix:
-    """Vᵀ X V, brought up to date with products of X and the new columns only."""
-
-    def __init__(self, matrix: Products, basis: Basis) -> None:
-        self._matrix, self._basis = matrix, basis
-        self._value: Array = np.zeros((0, 0))
-
-    def __call__(self) -> Array:
-        """Return the projection on the basis as it is now. Collective."""
-        old, k = len(self._value), self._basis.size
-        new = self._basis.columns[:, old:]
-        value = np.pad(self._value, (0, k - old))
-        value[:, old:] = self._basis.inner(self._matrix.times(new))
-        if self._matrix.symmetric:
-            value[old:, :old] = value[:old, old:].T
-            value = symmetric(value)
-        else:
-            value[old:] = self._basis.inner(self._matrix.transpose_times(new)).T
-        self._value = value
+def projected(matrix: Products, basis: Basis, known: Array | None = None) -> Array:
+    """Return Vᵀ X V, given its `known` part for the first columns of V. Collective."""
+    known = np.zeros((0, 0)) if known is None else known
+    old, new = len(known), basis.columns[:, len(known) :]
+    value = np.pad(known, (0, basis.size - old))
+    if not new.shape[1]:
         return value
+    value[:, old:] = basis.inner(matrix.times(new))
+    if matrix.symmetric:
+        value[old:, :old] = value[:old, old:].T
+        return symmetric(value)
+    if old:
+        value[old:, :old] = blocks.inner(
+            basis.comm, matrix.transpose_times(new), basis.columns[:, :old]
+        )
+    return value
 
 
 class Projector:
     """Makes the dense model in double precision, and keeps its work while the basis grows."""
 
-    def __init__(self, plant: Plant, cost: Cost, basis: Basis) -> None:
-        self._plant, self._cost, self._basis = plant, cost, basis
-        self._kept: dict[str, ProjectedMatrix] = {}
+    def __init__(self, task: Task, basis: Basis) -> None:
+        self._plant, self._cost, self._table, self._basis = task.plant, task.cost, task.table, basis
+        self._kept: dict[tuple[str, float], Array] = {}
 
     @phase("Project")
     def __call__(self) -> Model:
         """Return the model on the basis as it is now. Collective."""
         plant, cost, running = self._plant, self._cost, self._cost.running
+
+        def load(block: Matrix) -> Matrix:
+            return self._rate(self._inner(block))
+
+        def weight(t: float) -> Matrix:
+            return self._weight(running.weight(t), cost.words.state_weight, t)
+
+        data = {
+            "A": _Datum(self.A, plant.A.varies),
+            "B": _of(plant.B, load),
+            "f": _of(plant.f, load),
+            "C": _of(plant.C, lambda C: self._inner(C).T),
+            "D": _of(plant.D),
+            "offset": _of(plant.offset),
+            "S": _of(running.S),
+            "Q": _Datum(weight, running.weight_varies),
+            "N": _of(running.N, self._inner),
+            "linear": _of(running.linear, self._inner),
+            "push": _of(running.push),
+            "constant": _of(running.constant),
+        }
+        found = {name: _of(getattr(cost, name)).on_demand() for name in ("r", "W", "R")}
+        found |= self._tabulated(data)
         return Model(
-            A=functools.lru_cache(maxsize=1)(self.A) if plant.A.varies else self.A(0.0),
-            B=_data(plant.B, lambda B: self._rate(self._inner(B))),
-            f=_data(plant.f, lambda f: self._rate(self._inner(f))),
-            C=_data(plant.C, lambda C: self._inner(C).T),
-            D=_data(plant.D),
-            offset=_data(plant.offset),
-            r=_data(cost.r),
-            W=_data(cost.W),
-            R=_data(cost.R),
-            S=_data(running.S),
-            Q=self._weight(running.weight(0.0), cost.words.state_weight),
-            N=_data(running.N, self._inner),
-            linear=_data(running.linear, self._inner),
-            push=_data(running.push),
-            constant=_data(running.constant),
+            **{name: datum.on_demand() for name, datum in data.items() if name not in found},
+            **found,
             terminal=np.vstack([self._inner(cost.G.block), cost.G.offset]),
             final=self._final(cost.final),
             crossed=plant.has_feedthrough or running.crossed,
@@ -77,24 +84,32 @@ class Projector:
 
     def A(self, t: float) -> Matrix:
         """Return the projection of A at the plant's time t. Collective."""
-        return self._rate(self._matrix(self._plant.dynamics(t), "A"))
+        t = t if self._plant.A.varies else 0.0
+        return self._rate(self._matrix(self._plant.dynamics(t), ("A", t)))
+
+    def _tabulated(self, data: dict[str, "_Datum"]) -> dict[str, Data]:
+        """Project all that varies at one time after another, as its parts share their work."""
+        if self._table is None:
+            return {}
+        names = [name for name, datum in data.items() if datum.varies]
+        rows = [[data[name].at(t) for name in names] for t in self._table.times]
+        return dict(zip(names, map(self._table.interpolant, zip(*rows, strict=True)), strict=True))
 
     def _inner(self, block: Matrix) -> Matrix:
         return self._basis.inner(rounded(block))
 
-    def _matrix(self, matrix: Products, name: str) -> Matrix:
-        if name not in self._kept:
-            self._kept[name] = ProjectedMatrix(matrix, self._basis)
-        return self._kept[name]()
+    def _matrix(self, matrix: Products, key: tuple[str, float]) -> Matrix:
+        self._kept[key] = projected(matrix, self._basis, self._kept.get(key))
+        return self._kept[key]
 
     def _rate(self, load: Matrix) -> Matrix:
         """Return (Vᵀ M V)⁻¹ · load."""
         return load
 
-    def _weight(self, weight: Products | None, name: str) -> Matrix:
+    def _weight(self, weight: Products | None, name: str, t: float = 0.0) -> Matrix:
         if weight is None:
             return np.zeros((self._basis.size,) * 2)
-        Q = symmetric(self._matrix(weight, name))
+        Q = symmetric(self._matrix(weight, (name, t)))
         floor = -SEMIDEFINITE * weight_scale(weight, self._plant.space.M)
         if len(Q) and scipy.linalg.eigvalsh(rounded(Q), subset_by_index=(0, 0))[0] < floor:
             raise ValueError(f"{name} must be symmetric positive semidefinite.")
@@ -110,7 +125,7 @@ class Projector:
 class PreciseProjector(Projector):
     """Takes the products with sparse matrices afresh, and without cancellation."""
 
-    def _matrix(self, matrix: Products, name: str) -> Array:
+    def _matrix(self, matrix: Products, key: tuple[str, float]) -> Array:
         value = self._inner(matrix.times(self._basis.columns, precise=True))
         return symmetric(value) if matrix.symmetric else value
 
@@ -120,22 +135,30 @@ class WideProjector(Projector):
 
     def __call__(self) -> Model:
         """Return the model on the basis as it is now. Collective."""
-        gram = self._matrix(self._plant.dynamics().mass, "mass")
+        gram = self._matrix(self._plant.dynamics().mass, ("mass", 0.0))
         self._inverse_mass = np.linalg.solve(gram, np.eye(self._basis.size))
         return super().__call__()
 
     def _inner(self, block: Matrix) -> Matrix:
         return wide_inner(self._basis.comm, self._basis.columns, block)
 
-    def _matrix(self, matrix: Products, name: str) -> Matrix:
+    def _matrix(self, matrix: Products, key: tuple[str, float]) -> Matrix:
         return self._inner(matrix.wide_times(self._basis.columns))
 
     def _rate(self, load: Matrix) -> Matrix:
         return self._inverse_mass @ load
 
 
-def _data(term: Term[Any] | Signal, project: Callable[[Any], Matrix] = lambda x: x) -> Data:
-    """Project a constant term now, and a varying one whenever it is needed."""
-    if not term.varies:
-        return project(term(0.0))
-    return functools.lru_cache(maxsize=1)(lambda t: project(term(t)))
+class _Datum(NamedTuple):
+    """A projected matrix as a function of the plant's time."""
+
+    at: Callable[[float], Matrix]
+    varies: bool
+
+    def on_demand(self) -> Data:
+        """Project a constant one now, and one that varies whenever it is needed."""
+        return functools.lru_cache(maxsize=1)(self.at) if self.varies else self.at(0.0)
+
+
+def _of(term: Term[Any] | Signal, project: Callable[[Any], Matrix] = lambda x: x) -> _Datum:
+    return _Datum(lambda t: project(term(t)), term.varies)

@@ -14,9 +14,9 @@ from dolfinx_riccati.model.cost import weight_scale
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.words import Words
 from dolfinx_riccati.subspace import diagnosis, growth
-from dolfinx_riccati.subspace.interface import Task
+from dolfinx_riccati.subspace.interface import Task, some_times
 from dolfinx_riccati.subspace.poles import Poles
-from dolfinx_riccati.subspace.projection import ProjectedMatrix
+from dolfinx_riccati.subspace.projection import projected
 from dolfinx_riccati.support.arrays import EPS, Array, square_root
 from dolfinx_riccati.support.errors import ConvergenceError
 
@@ -45,6 +45,17 @@ class Modes(NamedTuple):
 
 
 def growing_modes(task: Task, dynamics: Dynamics) -> tuple[Array, Array]:
+    """Return the `frozen_modes` of a plant, at a few times if it varies. Collective."""
+    found = [frozen_modes(task, dynamics)]
+    for t in [] if task.table is None else some_times(task.table, task.plant):
+        if t != task.frozen_at:
+            with task.dynamics(dynamics.width, t) as other:
+                found.append(frozen_modes(task, other))
+    states, rates = zip(*found, strict=True)
+    return np.hstack(states), np.hstack(rates)
+
+
+def frozen_modes(task: Task, dynamics: Dynamics) -> tuple[Array, Array]:
     """Return states that a basis must hold for the unstable modes, and their rates. Collective.
 
     A residual says nothing of a mode that the cost barely sees, until it has grown. For an
@@ -64,7 +75,7 @@ def growing_modes(task: Task, dynamics: Dynamics) -> tuple[Array, Array]:
     if math.isinf(cost.horizon):
         reach = _overlap(dynamics, adjoint.X, plant.B.latest)
         _refuse_hidden(_faintest(adjoint.T, reach), _faintest(direct.T, sight), _HIDDEN, cost.words)
-    elif np.abs(sight).max(initial=0.0) < _CANCELLED:
+    elif task.table is None and np.abs(sight).max(initial=0.0) < _CANCELLED:
         return nothing
     both = cost.whole_state and not dynamics.symmetric
     return np.hstack([adjoint.X.columns, *[direct.X.columns] * both]), rates
@@ -118,7 +129,7 @@ def _all_copies(task: Task, dynamics: Dynamics, known: Array) -> Modes:
                     ]
                     block = dynamics.mass.times(w.real / dynamics.state_norms(np.abs(w)))
                 basis.span(np.hstack([w.real, w.imag]))
-            A = ProjectedMatrix(dynamics, basis)()
+            A = projected(dynamics, basis)
             T, U, count = dynamics.comm.bcast(_sorted_schur(A, values.real.min() / 2))
             X = dynamics.basis(basis.combine(U[:, :count]))
         missed = dynamics.load_norms(
@@ -142,7 +153,7 @@ def _unstable_modes(task: Task, dynamics: Dynamics, width: int) -> Modes:
     least, drift = (_STEPS, _ROUGHLY_SETTLED) if quick else (_MIN_SEARCH, _SETTLED)
     poles, previous = Poles(dynamics, horizon, task.settings.poles), math.nan
     with dynamics.basis() as basis:
-        projected = ProjectedMatrix(dynamics, basis)
+        A = None
         # A first solve keeps the stiffest rows out of the basis.
         noise = dynamics.noise(width)
         basis.span(dynamics.solve(poles()[0], noise, growth.ARNOLDI_TOLERANCE)[1].real)
@@ -154,7 +165,7 @@ def _unstable_modes(task: Task, dynamics: Dynamics, width: int) -> Modes:
             )
             repeats = math.ceil(max(_STEPS, _GROWTH * old / width) / len(cycle))
             block = growth.arnoldi(basis, dynamics, block, cycle * repeats)
-            A = projected()
+            A = projected(dynamics, basis, A)
             poles.adapt(A)
             T, U, count = dynamics.comm.bcast(_sorted_schur(A, slowest))
             leading = np.diag(T)[count:].max(initial=-math.inf)
@@ -209,7 +220,7 @@ def _sight(task: Task, dynamics: Dynamics, modes: Basis) -> Array:
     rows = [_overlap(dynamics, modes, np.hstack([weighted, cost.G.block]))]
     for weight in cost.running.weight(0.0), cost.final and Products(cost.final.Q):
         if weight is not None and (scale := weight_scale(weight, task.plant.space.M)):
-            Q = ProjectedMatrix(weight, modes)() / scale
+            Q = projected(weight, modes) / scale
             rows.append(square_root(Q - 100 * EPS * np.eye(len(Q))).T)
     return np.vstack(rows)
 

@@ -9,7 +9,7 @@ from dolfinx_riccati.dense.modes import lasting_modes
 from dolfinx_riccati.subspace import stability
 from dolfinx_riccati.subspace.acceptance import EXACT, OPERATOR_CUTOFF, UNKNOWN, Verdict
 from dolfinx_riccati.subspace.galerkin import Galerkin, Measure
-from dolfinx_riccati.subspace.interface import Task
+from dolfinx_riccati.subspace.interface import Task, some_times
 from dolfinx_riccati.subspace.outcome import Outcome
 from dolfinx_riccati.subspace.projected import Projected
 from dolfinx_riccati.support.errors import ConvergenceError
@@ -26,21 +26,28 @@ def solve(task: Task, measure: Measure) -> Projected:
     if math.isinf(task.cost.horizon):
         stability.require_no_cancellation(model, task.cost.words)
     else:
-        task = task.with_growth(np.array([rate for rate, _ in lasting_modes(at(model.A, 0.0))]))
+        times = [0.0] if task.table is None else some_times(task.table, task.plant)
+        rates = [rate for t in times for rate, _ in lasting_modes(at(model.A, t))]
+        task = task.with_growth(np.array(rates))
     galerkin = Galerkin(task, basis)
     outcome, solution = Outcome(task, galerkin), None
     try:
-        while solution is None:  # twice at most
+        while solution is None:  # a few times at most
             iterate = galerkin.solve()
             task.settings.report(0.75 if galerkin.wide else 0.5)  # its twin is still to come
             verdict = outcome.referee.judge(
                 EXACT,
                 UNKNOWN,
                 lambda: galerkin.measure_rounding(iterate, measure, rtol),  # noqa: B023
-                last_precision=not galerkin.can_widen,
+                last_precision=not galerkin.can_refine,
             )
             doubtful = outcome.referee.error.worst > OPERATOR_CUTOFF * rtol
-            if doubtful and galerkin.can_widen and basis.size <= _TINY:
+            if (
+                doubtful
+                and not task.schedule.stepping
+                and galerkin.can_refine
+                and basis.size <= _TINY
+            ):
                 verdict = Verdict.ROUNDING
             solution = outcome.conclude(verdict, iterate)
     except ConvergenceError:

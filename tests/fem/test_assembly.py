@@ -283,7 +283,6 @@ def test_bad_forms_are_refused():
         (TypeError, "constraints", {"constraints": "periodic"}),
         (ValueError, "indefinite", {"mass": -u * v * dx}),
         (ValueError, "NaN", {"inputs": [w * v * dx]}),
-        (ValueError, "constant mass", {"mass": (1 + t) * u * v * dx, "time": t}),
         (ValueError, "shape of a boundary input", {"inputs": [dirichlet(V, value=t)], "time": t}),
         (ValueError, "sets no coefficient", {"update": lambda _: None}),
         (ValueError, "point.*time", {"inputs": [2 * dr.point(V, (0.5, 0.5), t)], "time": t}),

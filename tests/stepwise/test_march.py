@@ -81,22 +81,23 @@ def varying(names):
 
 
 @pytest.mark.parametrize(
-    ("names", "method", "order", "stepwise"),
+    ("names", "method", "order", "engine"),
     [
-        ("BRW", "strang", 2, False),
-        ("BRW", "lie", 1, False),
-        ("ABCRW", "strang", 2, True),
-        ("C", "lie", 1, True),
+        ("BRW", "strang", 2, "auto"),
+        ("BRW", "lie", 1, "auto"),
+        ("ABCRW", "strang", 2, "stepwise"),
+        ("ABCRW", "strang", 2, "auto"),
+        ("C", "lie", 1, "stepwise"),
     ],
 )
 @pytest.mark.usefixtures("both_routes")
-def test_order_with_data_that_vary(names, method, order, stepwise):
+def test_order_with_data_that_vary(names, method, order, engine):
     dense = varying(names)
     exact, errors = dense.integrate(), []
     for steps in 8, 16:
-        solution = dense.problem().solve(method, steps, rtol=1e-6)
+        solution = dense.problem().solve(method, steps, rtol=1e-6, engine=engine)
         errors.append(dense.norm(solution.at(1.0).to_dense() - exact(1.0)[0]))
-    assert isinstance(solution._result.evolution, Stepped | DenseSteps) == stepwise
+    assert isinstance(solution._result.evolution, Stepped | DenseSteps) == (engine == "stepwise")
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.2)
     tolerance = 2 / 16**order
     assert_close(solution.at(0.3).to_dense(), exact(0.3)[0], tolerance)
@@ -141,14 +142,11 @@ def test_forms_follow_the_time_constant_and_restore_it():
 
 def test_unsupported_combinations_say_what_to_use():
     fixed = random_problem(0, n=3)
+    heavy = fixed.but(M=lambda t: fixed.M)
     for match, call in [
-        ("B depends on time.*strang", lambda: varying("B").problem().solve()),
-        ("control_weight depends on time.*strang", lambda: varying("R").problem().solve()),
-        ("stepwise", lambda: varying("A").problem().solve("lie", 2, engine="subspace")),
         ("strang", lambda: fixed.problem().solve(engine="stepwise")),
-        ("constant mass", lambda: fixed.but(M=lambda t: fixed.M).system()),
+        ("constant, symmetric", lambda: heavy.problem().solve("lie", 2, engine="stepwise")),
         ("finite horizon", lambda: varying("B").but(T=np.inf).problem()),
-        ("outputs and terminal", lambda: varying("B").but(Q=np.eye(4)).problem()),
         ("subspace", lambda: fixed.but(Q=np.eye(3)).problem().solve("lie", 2, engine="stepwise")),
     ]:
         assert_raises_everywhere(ValueError, match, call)

@@ -1,5 +1,6 @@
 """Dense solutions that share no code, and no method, with the library."""
 
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -51,22 +52,23 @@ class Dense:
 
     def norm(self, P):
         """The norm of x ↦ P M x in the inner product of M."""
-        L = la.cholesky(self.M)
+        L = la.cholesky(self.product)
         return la.norm(L @ P @ L.T, 2)
 
     def gain(self, t, P):
         R, N = self.input_terms(t)
-        return la.solve(R, at(self.B, t).T @ P @ self.M + N.T)
+        pushed = la.solve(at(self.M, t), at(self.B, t))
+        return la.solve(R, pushed.T @ self.product @ P @ self.product + N.T)
 
     def feedforward(self, t, q):
         return -la.solve(
-            self.input_terms(t)[0], at(self.B, t).T @ la.solve(self.M, q) + self._push(t)
+            self.input_terms(t)[0], la.solve(at(self.M, t), at(self.B, t)).T @ q + self._push(t)
         )
 
     def input_terms(self, t):
         """Return R and N of the whole cost's terms uᵀ R u + 2 xᵀ N u."""
         D, W = self._feedthrough(t), at(self.W, t)
-        N = at(self.C, t).T @ W @ D + (0 if self.N is None else self.N)
+        N = at(self.C, t).T @ W @ D + (0 if self.N is None else at(self.N, t))
         return at(self.R, t) + D.T @ W @ D, N
 
     def without_cross_terms(self):
@@ -86,23 +88,32 @@ class Dense:
     def _about_target(self, weight, t):
         """Return the linear and the constant part of a weight on x − target."""
         if weight is None or self.target is None:
-            return np.zeros(len(self.M)), 0.0
+            return np.zeros(len(self.product)), 0.0
         target = at(self.target, t)
         return -weight @ target, target @ weight @ target
 
     def _running(self, t):
         C = at(self.C, t)
-        return C.T @ at(self.W, t) @ C + (0 if self.Q is None else self.Q)
+        return C.T @ at(self.W, t) @ C + (0 if self.Q is None else at(self.Q, t))
 
     def _terminal(self):
         return self.G.T @ self.G + (0 if self.QT is None else self.QT)
 
-    def integrate(self):
-        """Return s ↦ (P, q, c), with the least cost xᵀ M P M x + 2 qᵀ x + c, by Runge–Kutta."""
-        n, inverse = len(self.M), la.inv(self.M)
+    @property
+    def product(self):
+        """The inner product: the symmetric part of the mass at t = 0."""
+        return (at(self.M, 0.0) + at(self.M, 0.0).T) / 2
 
-        def slope(s, y):
-            t, X, q = self.T - s, y[: n * n].reshape(n, n), y[n * n : -1]
+    def integrate(self, breaks=(), rtol=1e-13):
+        """Return s ↦ (P, q, c), with the least cost xᵀ M P M x + 2 qᵀ x + c, by Runge–Kutta.
+
+        It starts anew at each of the plant's times in `breaks`.
+        """
+        n, constant = len(self.product), None if callable(self.M) else la.inv(self.M)
+
+        def slope(s, y, first, last):
+            t, X, q = min(max(self.T - s, first), last), y[: n * n].reshape(n, n), y[n * n : -1]
+            inverse = la.inv(self.M(t)) if constant is None else constant
             A, B, C, W = (
                 inverse @ at(self.A, t),
                 inverse @ at(self.B, t),
@@ -111,26 +122,33 @@ class Dense:
             )
             r = np.zeros(len(C)) if self.r is None else at(self.r, t)
             f = np.zeros(n) if self.f is None else inverse @ at(self.f, t)
-            (R, N), (linear, level) = self.input_terms(t), self._about_target(self.Q, t)
+            (R, N), (linear, level) = self.input_terms(t), self._about_target(at(self.Q, t), t)
             gain, push = X @ B + N, B.T @ q + self._push(t)
             dX = A.T @ X + X @ A + self._running(t) - gain @ la.solve(R, gain.T)
             dq = A.T @ q + X @ f - C.T @ W @ r + linear - gain @ la.solve(R, push)
             return np.r_[dX.ravel(), dq, r @ W @ r + level + 2 * q @ f - push @ la.solve(R, push)]
 
         start = np.r_[self._terminal().ravel(), *self._about_target(self.QT, self.T)]
-        path = solve_ivp(
-            slope, (0, self.T), start, "DOP853", rtol=1e-13, atol=1e-14, dense_output=True
+        edges, paths, inverse = (
+            [self.T, *sorted(breaks, reverse=True), 0.0],
+            [],
+            la.inv(self.product),
         )
+        for last, first in itertools.pairwise(edges):
+            inside = first + 1e-15 * self.T, last - 1e-15 * self.T
+            how = {"rtol": rtol, "atol": 1e-4 * rtol, "dense_output": True, "args": inside}
+            paths.append(solve_ivp(slope, (self.T - last, self.T - first), start, "DOP853", **how))
+            start = paths[-1].y[:, -1]
 
         def value(s):
-            y = path.sol(s)
+            y = paths[sum(self.T - s < t for t in breaks)].sol(s)
             return inverse @ y[: n * n].reshape(n, n) @ inverse, y[n * n : -1], y[-1]
 
         return value
 
     def least_cost(self, x):
         P, q, c = self.integrate()(self.T)
-        return x @ self.M @ P @ self.M @ x + 2 * q @ x + c
+        return x @ self.product @ P @ self.product @ x + 2 * q @ x + c
 
     def closed_form(self):
         """Return s ↦ P(s) from the algebraic solution, which stays accurate for stiff plants."""

@@ -203,6 +203,10 @@ class Case:
         random = np.random.default_rng(len(self.scale))
         return make(random, self.dense) if make else (self.dense, np.eye(len(self.scale)))
 
+    def moment(self, s):
+        """Return the solver's time to go for that of a reference, and its units of the states."""
+        return s, np.ones(len(self.scale))
+
     @property
     def dense(self):
         return _in_units(self.benign, self.scale)
@@ -327,7 +331,7 @@ def trial(case, references, comm, **changes):
     """Solve a case, and judge P, each gain and a least cost against the references."""
     d, options, (expected, *other) = case.dense, case.options | changes, references
     (given, Z), rtol, whole_state = case.written(), options["rtol"], d.Q is not None
-    problem, MZ = given.problem(given.system(comm=comm)), (given.M + given.M.T) / 2 @ Z
+    problem = given.problem(given.system(comm=comm))
     x0, end = np.cos(np.arange(len(d.M))), max(expected)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -339,11 +343,12 @@ def trial(case, references, comm, **changes):
     controller, found = solution.controller(), {}
     times = [s for s in expected if not 0 < s < exact.INSTANT * d.T]
     for s in times:
-        X, K = expected[s]
+        (X, K), (own, units) = expected[s], case.moment(s)
+        MZ = given.product @ Z * units
         # Between grid points, the stepwise engine's controller interpolates.
         if options.get("engine") != "stepwise" or not 0 < s < d.T / options["steps"] / 2:
-            K = controller.gain(d.T - s if math.isfinite(s) else 0.0) @ Z
-        found[s] = X if whole_state else MZ.T @ solution.at(s).to_dense() @ MZ, K
+            K = controller.gain(d.T - own if math.isfinite(s) else 0.0) @ Z * units
+        found[s] = X if whole_state else MZ.T @ solution.at(own).to_dense() @ MZ, K
     errors = _errors(d, found, expected, times)
     if whole_state:
         X, x0 = expected[end][0], x0 if d.target is None else np.append(x0, 1.0)

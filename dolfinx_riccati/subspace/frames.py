@@ -1,0 +1,95 @@
+"""The seeds of a basis and the residuals on it, for a plant that is constant or varies."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dolfinx_riccati.dense.model import at
+from dolfinx_riccati.dense.wide import rounded
+from dolfinx_riccati.linalg.basis import GRAM_RANGE
+from dolfinx_riccati.model.dynamics import Dynamics
+from dolfinx_riccati.model.terms import Term
+from dolfinx_riccati.subspace import growth
+from dolfinx_riccati.subspace.galerkin import Iterate
+from dolfinx_riccati.subspace.growth import Load
+from dolfinx_riccati.subspace.interface import Task
+from dolfinx_riccati.support.arrays import Array
+
+# Where A varies, a sweep takes at least so many residuals, and this fraction of the basis size.
+# They are the largest among so many times as many.
+_VARYING_WIDTH, _VARYING_SHARE, _OVERSAMPLING = 6, 0.12, 2.5
+
+
+class Frames:
+    """Residuals along a solution. Where the plant varies, they are sums over its table's times."""
+
+    def __init__(
+        self, task: Task, dynamics: Dynamics, loads: list[Term[Any]], *fixed: Array
+    ) -> None:
+        """Take the terms and the blocks whose states start the basis."""
+        self.task, self.dynamics = task, dynamics
+        self.seeds = _nonzero(dynamics, *map(task.span, loads), *fixed)
+        self.varies = task.table is not None
+        at_once = self.seeds
+        if self.varies:
+            at_once = _nonzero(dynamics, *(rounded(term.latest) for term in loads), *fixed)
+        self._width = max(at_once.shape[1], 1)
+
+    def widths(self, iterate: Iterate, per_seed: int = 1) -> tuple[int, int]:
+        """Return how many residuals to sweep, and from how many random ones to choose them."""
+        width = per_seed * self._width
+        if not self.task.plant.A.varies:
+            return width, width + (width // 4 + 2) * (per_seed == 1)
+        width = max(
+            width // min(per_seed, 2), _VARYING_WIDTH, int(_VARYING_SHARE * iterate.model.size)
+        )
+        return width, int(_OVERSAMPLING * width)
+
+    def load(self, iterate: Iterate, Z: Array, *, adjoint: bool) -> Load:
+        """Return the residual of the state or adjoint equation. Z may have a block per sample."""
+        plant, frozen_at = self.task.plant, self.task.frozen_at
+
+        def residual(t: float, Z: Array) -> Array:
+            A = at(iterate.model.A, t)
+            dynamics = self.dynamics if t == frozen_at else plant.dynamics(t)
+            return growth.residual(dynamics, iterate.basis, A, Z, iterate.precise, adjoint)
+
+        rhs = self._summed(iterate, Z, plant.A.varies, residual)
+        A, closed = at(iterate.model.A, frozen_at), iterate.closed_loop(frozen_at)
+        Z = Z if Z.ndim == 2 else Z.sum(axis=0)
+        if adjoint:
+            return Load(self.dynamics.adjoint, rhs, A.T, closed.T, Z)
+        return Load(self.dynamics, rhs, A, closed, Z)
+
+    def weight_residual(self, iterate: Iterate, Z: Array) -> Array:
+        """Return the part of the weight on the state that the basis misses."""
+        running = self.task.cost.running
+
+        def residual(t: float, Z: Array) -> Array:
+            weight = running.weight(t)
+            assert weight is not None
+            return growth.weight_residual(self.dynamics, iterate.basis, weight, Z)
+
+        return self._summed(iterate, Z, running.weight_varies, residual)
+
+    def _summed(
+        self, iterate: Iterate, Z: Array, varies: bool, residual: Callable[[float, Array], Array]
+    ) -> Array:
+        if (table := self.task.table) is None or not varies or Z.ndim == 2:
+            return residual(self.task.frozen_at, Z if Z.ndim == 2 else Z.sum(axis=0))
+        shares = np.tensordot(table.spread(iterate.times).T, Z, 1)
+        parts = (residual(t, X) for t, X in zip(table.times, shares, strict=True) if X.any())
+        return sum(parts, np.zeros((len(iterate.basis.columns), Z.shape[-1])))
+
+
+def compressed(load: Load, iterate: Iterate, width: int, cutoff: float = GRAM_RANGE) -> Load:
+    """Keep the largest part, unless that is stiff rounding error, which the solves remove."""
+    if iterate.precise:
+        return load
+    return load._replace(rhs=growth.dominant(load.dynamics, load.rhs, width, cutoff))
+
+
+def _nonzero(dynamics: Dynamics, *loads: Array) -> Array:
+    block = np.hstack(loads)
+    return block[:, dynamics.load_norms(block) > 0]
