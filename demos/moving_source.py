@@ -3,8 +3,7 @@
     x' = Δx / 10 + u · exp(−50 |p − c(t)|²),    x = 0 on the boundary,
     J = ∫₀² (x(centre) − 1)² + u² / 10⁴ dt
 
-The source c(t) passes near the centre twice. Only the input depends on time, so the solve stays
-on the fast path.
+The source c(t) passes near the centre twice.
 """
 
 import argparse
@@ -41,7 +40,7 @@ system = dr.System.from_forms(
     time=t,
 )
 problem = dr.RiccatiProblem(system, horizon=2.0, control_weight=1e-4, reference=1.0)
-solution = problem.solve("strang", steps=args.steps, progress=True)
+solution = problem.solve(rtol=1e-6, progress=True)
 
 cold = fem.Function(V)
 file = args.output / "moving_source.pvd"

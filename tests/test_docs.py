@@ -71,6 +71,10 @@ DEMOS = {
         "--cells 100 --duration 3",
         lambda out: "0.012311" in out and "-0.647820" in out and float(out.split()[-1]) < -0.2,
     ),
+    "travelling_front": (
+        "--cells 60 --rtol 1e-2",
+        lambda out: last_numbers(out)[0] > 0.3 > 0.01 > last_numbers(out)[1],
+    ),
     "cylinder": (
         "--edges 24 --duration 1.5",
         lambda out: last_numbers(out)[0] > 30 > 0.1 > last_numbers(out)[1],
