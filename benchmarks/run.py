@@ -7,13 +7,14 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from benchmarks.targets import GROUPS, PROMISE, Bench
+from benchmarks.targets import GROUPS
+from benchmarks.targets.bench import PROMISE, Bench
 
 
 def plot(bench: Bench, path: Path) -> None:
     """Draw the time of a solve, and the floor, against the number of unknowns."""
     meshes, figure = (128, 256, 324, 512, 1024), Figure(figsize=(6, 3.8), layout="constrained")
-    floors = [bench("floor", nx=nx, repeats=bench.args.repeats)["seconds"] for nx in meshes]
+    floors = [bench("solves.floor", nx=nx, repeats=bench.args.repeats)["seconds"] for nx in meshes]
     axes, dofs = figure.subplots(), [nx**2 for nx in meshes]
     axes.loglog(dofs, [bench.heat(nx)["seconds"] for nx in meshes], "o-", label="solve()")
     axes.loglog(dofs, floors, "s-", label="F, one Cholesky factorisation")

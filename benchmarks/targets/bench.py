@@ -1,0 +1,69 @@
+"""Start the measurements, and find the user's files and peers."""
+
+import json
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+from argparse import Namespace
+from typing import Any
+
+Data = dict[str, Any]
+
+# A solve at the default rtol = 1e-8 promises ten times that.
+PROMISE = 1e-7
+NO_MMESS = "install Octave and set --mmess to your copy of M-M.E.S.S."
+
+
+class Bench:
+    """Starts each measurement as an MPI job on one thread for each rank, and only once."""
+
+    def __init__(self, args: Namespace) -> None:
+        self.args = args
+        self.records: dict[str, Data] = {}
+
+    def __call__(self, name: str, ranks: int = 1, **arguments: Any) -> Data:
+        """Return the result of `module.function` in `benchmarks.measure`."""
+        job = [sys.executable, "-m", "benchmarks.measure", name, json.dumps(arguments)]
+        key = f"{name} on {ranks}: {job[-1]}"
+        if key not in self.records:
+            print(key, file=sys.stderr, flush=True)
+            launcher = [*shlex.split(os.environ.get("MPIRUN", "mpirun")), "-n", str(ranks)]
+            threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+            out = subprocess.check_output(launcher + job, env=os.environ | threads, text=True)
+            self.records[key] = json.loads(out.splitlines()[-1])
+        return self.records[key]
+
+    def heat(self, nx: int, ranks: int = 1, **more: Any) -> Data:
+        """Measure a heat problem, and stop the run if its solution is wrong."""
+        return self.accurate(
+            self("solves.solve", ranks, kind="heat", nx=nx, repeats=self.args.repeats, **more)
+        )
+
+    def rail(self, path: str, **more: Any) -> Data:
+        """Measure a rail problem, likewise."""
+        return self.accurate(
+            self("solves.solve", kind="rail", path=path, repeats=self.args.repeats, **more)
+        )
+
+    def rail_file(self, n: int) -> str | None:
+        """Return the path of a rail model, if the user has it."""
+        return self.data_file(f"rail_{n}.mat")
+
+    def data_file(self, name: str) -> str | None:
+        """Return the path of a file in the folder of models, if the user has it."""
+        path = self.args.rail_data / name
+        return str(path) if path.exists() else None
+
+    def mmess_folder(self) -> str | None:
+        """Return the path of M-M.E.S.S., if the user has it and Octave."""
+        folder = self.args.mmess
+        usable = folder and (folder / "mess_path.m").exists() and shutil.which("octave")
+        return str(folder.resolve()) if usable else None
+
+    def accurate(self, data: Data) -> Data:
+        """Return a measurement, or stop the run if its error breaks the promise."""
+        if not data.get("error", 0.0) <= PROMISE:
+            raise SystemExit(f"A benchmark solve is wrong by {data['error']:.1e}.")
+        return data
