@@ -2,13 +2,14 @@
 
 import subprocess
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.io
 import scipy.linalg as la
-import scipy.sparse
+import scipy.sparse.linalg
 
 Matrices = dict[str, Any]
 
@@ -27,6 +28,21 @@ class Radi(NamedTuple):
     seconds: float
     eigenvalues: Any
     residual: float
+
+
+class Rksm(NamedTuple):
+    """The solver's own time, the size of its basis, and K at the grid points from t = 0 on."""
+
+    seconds: float
+    basis: int
+    gains: Any
+
+
+class Bdf(NamedTuple):
+    """The solver's own time, and the factor Z of P(T) = Z Zᵀ."""
+
+    seconds: float
+    factor: Any
 
 
 def _octave(script: str, data: Matrices) -> Matrices:
@@ -58,6 +74,48 @@ def mmess_radi(folder: str, matrices: Matrices, tolerance: float, history: int) 
     options = {"tolerance": tolerance, "history": float(history), "mmess": folder}
     out = _octave("mmess_radi.m", flow | options)
     return Radi(out["seconds"].item(), out["values"].ravel(), out["residual"].item())
+
+
+def mmess_bdf(folder: str, matrices: Matrices, T: float, **settings: float | str) -> Bdf:
+    """Run `mess_bdf_dre` on a varying plant, given as by `TurningWind.matrices`.
+
+    The settings are `order` and `steps`, the `halvings` of the first step, Newton's `tolerance`,
+    and the method and number of ADI's shifts, `shifts` and `shift_count`.
+    """
+    out = _octave("mmess_bdf.m", matrices | _doubles(settings) | {"T": T, "mmess": folder})
+    return Bdf(out["seconds"].item(), out["Z"])
+
+
+def rksm(folder: str, matrices: Matrices, T: float, steps: int, **settings: float) -> Rksm:
+    """Run the user's copy of RKSM for a symmetric A, with `steps` implicit Euler steps at the end.
+
+    Its basis grows until the backward error meets `tolerance`, which it checks on a grid of
+    `coarse_steps` steps. `narrow` leaves G out of the first block, for a G in the span of C.
+    The ends of the spectrum, which RKSM asks for, are not on its clock.
+    """
+    A, E = matrices["A"], matrices["E"]
+    ends = [
+        scipy.sparse.linalg.eigsh(-A, 1, E, sigma=sigma, tol=0.1, return_eigenvectors=False).item()
+        for sigma in (0.0, None)
+    ]
+    given = {"T": T, "steps": float(steps), "rates": ends, "rksm": folder}
+    out = _octave("rksm.m", matrices | _doubles(settings) | given)
+    return Rksm(out["seconds"].item(), int(out["basis"].item()), np.moveaxis(out["K"], -1, 0))
+
+
+def _doubles(settings: Mapping[str, float | str]) -> Matrices:
+    """Return the settings with floats for numbers, since Octave rounds what an integer touches."""
+    return {key: x if isinstance(x, str) else float(x) for key, x in settings.items()}
+
+
+def scipy_care(matrices: Matrices) -> Any:
+    """Return P from SciPy's dense solver. A mass E = Rᵀ R is first removed, by the state R x."""
+    A, B, C = (matrices[name] for name in "ABC")
+    A, identity = A.toarray() if scipy.sparse.issparse(A) else A, np.eye(B.shape[1])
+    if "E" not in matrices:
+        return la.solve_continuous_are(A, B, C.T @ C, identity)
+    V = la.inv(la.cholesky(matrices["E"].toarray()))
+    return V @ scipy_care({"A": V.T @ A @ V, "B": V.T @ B, "C": C @ V}) @ V.T
 
 
 def dense_gains(matrices: Matrices, T: float, steps: int) -> Any:
@@ -108,3 +166,9 @@ def distance(Z: Any, Y: Any, E: Any) -> float:
     Q, R = np.linalg.qr(np.hstack([Z, Y]))
     first, second = np.split(la.cholesky(Q.T @ (E @ Q)) @ R, [Z.shape[1]], axis=1)
     return float(la.norm(first @ first.T - second @ second.T, 2) / la.norm(second, 2) ** 2)
+
+
+def dense_distance(P: Any, exact: Any, E: Any) -> float:
+    """Return the norm of x ↦ (P − exact) E x in the product E, relative to that of exact · E."""
+    R = la.cholesky(scipy.sparse.csr_array(E).toarray())
+    return float(la.norm(R @ (P - exact) @ R.T, 2) / la.norm(R @ exact @ R.T, 2))
