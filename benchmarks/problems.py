@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +34,14 @@ def heat(nx: int, dim: int = 2, outputs: int = 0, whole_state: bool = False) -> 
     )
     weight = u * v * ufl.dx if whole_state else None
     return dr.RiccatiProblem(system, 1.0, terminal, state_weight=weight)
+
+
+def heat_sweep(nx: int, weights: Iterable[float]) -> list[dr.RiccatiProblem]:
+    """Return the periodic heat problem for each control weight, all on one system."""
+    a, inputs, outputs, terminal = _heat_forms(nx, 2, 0)
+    V = a.arguments()[0].ufl_function_space()
+    system = dr.System.from_forms(a, inputs, outputs, constraints=dr.periodic(V))
+    return [dr.RiccatiProblem(system, 1.0, terminal, control_weight=R) for R in weights]
 
 
 def heat_matrices(nx: int) -> dict[str, Any]:
@@ -95,10 +105,10 @@ def rail(path: str, infinite: bool = False) -> dr.RiccatiProblem:
     )
 
 
-def stored_flow(path: str) -> dr.RiccatiProblem:
-    """Return the infinite-horizon problem of a linearised flow in a matrix file."""
-    E, A, B, C = read_matrices(path).values()
-    return dr.RiccatiProblem(dr.System.from_matrices(A, B, C, mass=E), math.inf)
+def algebraic(matrices: dict[str, Any]) -> dr.RiccatiProblem:
+    """Return the infinite-horizon problem of A, B, C and, if there is one, the mass E."""
+    system = dr.System.from_matrices(*(matrices[name] for name in "ABC"), mass=matrices.get("E"))
+    return dr.RiccatiProblem(system, math.inf)
 
 
 def cylinder(edges: int) -> dr.RiccatiProblem:
@@ -166,3 +176,120 @@ class Membrane:
             "B": B[free, None],
             "C": C[None, free],
         }
+
+
+def membrane(nx: int) -> dr.RiccatiProblem:
+    """Return the infinite-horizon problem of the `Membrane`."""
+    return Membrane(nx).problem()
+
+
+def spring_chain(masses: int) -> dict[str, Any]:
+    """Return A, B and C of q'' + 0.01 (I + K) q' + K q = e₁ u, with y the last position.
+
+    Unit springs join the unit masses to each other, and the first of them to a wall.
+    """
+    one = np.eye(masses)
+    stretch = one - np.eye(masses, k=-1)
+    K = stretch.T @ stretch
+    A = np.block([[0 * one, one], [-K, -0.01 * (one + K)]])
+    states = np.eye(2 * masses)
+    return {"A": A, "B": states[:, [masses]], "C": states[[masses - 1]]}
+
+
+class _Square:
+    """P1 elements on the unit square, with zero Dirichlet values."""
+
+    def __init__(self, nx: int) -> None:
+        self.domain = domain = mesh.create_unit_square(MPI.COMM_WORLD, nx, nx)
+        self.space = V = fem.functionspace(domain, ("Lagrange", 1))
+        self.u, self.v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        self.x = ufl.SpatialCoordinate(domain)
+        self.diffusion = ufl.inner(ufl.grad(self.u), ufl.grad(self.v))
+        self.mass = self.u * self.v * ufl.dx
+        domain.topology.create_connectivity(1, 2)
+        self.rim = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(domain.topology))
+        self.bcs = [fem.dirichletbc(0.0, self.rim, V)]
+
+    def bump(self, centre: tuple[float, float], spread: float, height: float = 1.0) -> ufl.Form:
+        """Return the load of height · exp(−|x − centre|² / spread)."""
+        offset = self.x - fem.Constant(self.domain, centre)
+        return height * ufl.exp(-ufl.inner(offset, offset) / spread) * self.v * ufl.dx
+
+
+def actuators(sensors: int) -> dr.RiccatiProblem:
+    """Return 30 heaters on 9,801 unknowns, with a whole-state cost and up to two point sensors."""
+    square = _Square(100)
+    heaters = [square.bump((i / 7, j / 6), 0.005) for i in range(1, 7) for j in range(1, 6)]
+    points = [dr.point(square.space, x) for x in [(0.3, 0.3), (0.7, 0.6)][:sensors]]
+    system = dr.System.from_forms(0.1 * square.diffusion * ufl.dx, heaters, points, bcs=square.bcs)
+    return dr.RiccatiProblem(system, 1.0, control_weight=1e-4, state_weight=square.mass)
+
+
+def tracking(samples: int | None) -> dr.RiccatiProblem:
+    """Return a heater that makes a point follow sin 6t, or a table of it with linear pieces."""
+    square = _Square(70)
+    heater, sensor = square.bump((0.3, 0.3), 0.02), dr.point(square.space, (0.5, 0.5))
+    a = 0.1 * square.diffusion * ufl.dx
+    system = dr.System.from_forms(a, [heater], [sensor], bcs=square.bcs)
+
+    def sine(t: Any) -> Any:
+        return np.sin(6 * t)
+
+    reference = sine
+    if samples:
+        times = np.linspace(0, 1, samples + 1)
+        reference = partial(np.interp, xp=times, fp=sine(times))
+    return dr.RiccatiProblem(system, 1.0, control_weight=1e-4, reference=reference)
+
+
+class TurningWind:
+    """a = 0.05 (1 + ½ x sin 3t) ∇u·∇v + ½ (cos 2t, sin 2t)·∇u v on the unit square, until T = 1.
+
+    The Dirichlet values are zero, and the input and the output are Gaussians of unit integral.
+    """
+
+    def __init__(self, nx: int) -> None:
+        self.square = square = _Square(nx)
+        self.heater, self.sensor = (
+            square.bump(centre, 0.02, 1 / (0.02 * math.pi)) for centre in ((0.3, 0.4), (0.7, 0.55))
+        )
+        self.free = np.setdiff1d(np.arange(len(fem.Function(square.space).x.array)), square.rim)
+
+    def problem(self) -> dr.RiccatiProblem:
+        """Return the problem, with the form as a user would write it."""
+        square = self.square
+        t = fem.Constant(square.domain, 0.0)
+        diffusivity = 0.05 * (1 + 0.5 * square.x[0] * ufl.sin(3 * t))
+        wind = 0.5 * ufl.as_vector([ufl.cos(2 * t), ufl.sin(2 * t)])
+        a = (diffusivity * square.diffusion + ufl.dot(wind, ufl.grad(square.u)) * square.v) * ufl.dx
+        system = dr.System.from_forms(a, [self.heater], [self.sensor], bcs=square.bcs, time=t)
+        return dr.RiccatiProblem(system, 1.0)
+
+    def matrices(self) -> dict[str, Any]:
+        """Return E, B, C and A(t) = Σ termsⱼ cos(frequenciesⱼ t − phasesⱼ) on `free`. Serial."""
+        square, free = self.square, self.free
+
+        def assemble(form: ufl.Form) -> scipy.sparse.csc_matrix:
+            matrix = fem.assemble_matrix(fem.form(form)).to_scipy()
+            return scipy.sparse.csc_matrix(matrix)[free][:, free]
+
+        integrands = (
+            0.05 * square.diffusion,
+            0.025 * square.x[0] * square.diffusion,
+            0.5 * square.u.dx(0) * square.v,
+            0.5 * square.u.dx(1) * square.v,
+        )
+        B, C = (fem.assemble_vector(fem.form(f)).array[free] for f in (self.heater, self.sensor))
+        return {
+            "terms": np.array([-assemble(f * ufl.dx) for f in integrands], dtype=object),
+            "frequencies": np.array([0.0, 3.0, 2.0, 2.0]),
+            "phases": np.array([0.0, math.pi / 2, 0.0, math.pi / 2]),
+            "E": assemble(square.mass),
+            "B": B[:, None],
+            "C": C[None],
+        }
+
+
+def turning_wind(nx: int) -> dr.RiccatiProblem:
+    """Return the problem of the `TurningWind`."""
+    return TurningWind(nx).problem()

@@ -1,5 +1,6 @@
 """Constant plants, solved here and by another solver."""
 
+import statistics
 from itertools import zip_longest
 from typing import Any
 
@@ -8,6 +9,14 @@ import numpy as np
 import dolfinx_riccati as dr
 from benchmarks import peers, problems
 from benchmarks.measure.meters import Data, timed
+
+_SMALL_PLANTS = {
+    "space station": lambda path: {name: np.load(path)[name] for name in "ABC"},
+    "spring chain": problems.spring_chain,
+    "membrane": lambda nx: problems.Membrane(nx).matrices(),
+    "rail": problems.read_matrices,
+    "heat": problems.heat_matrices,
+}
 
 
 def heat_against_mmess(mmess: str, repeats: int) -> Data:
@@ -20,15 +29,15 @@ def heat_against_mmess(mmess: str, repeats: int) -> Data:
     return {"seconds": seconds, "peer_seconds": peer.seconds, "difference": difference}
 
 
+def _rail_gains(problem: dr.RiccatiProblem, rtol: float = 1e-8) -> Any:
+    controller = problem.solve(rtol=rtol).controller()
+    return np.array([controller.gain(50.0 * i) for i in range(90)])
+
+
 def rail_against_mmess(mmess: str, path: str, repeats: int) -> Data:
     """Time the gains at 90 times, here and by 90 Strang steps in M-M.E.S.S."""
     problem = problems.rail(path)
-
-    def gains(**options: Any) -> Any:
-        controller = problem.solve(**options).controller()
-        return np.array([controller.gain(50.0 * i) for i in range(90)])
-
-    seconds, ours = timed(gains, repeats)
+    seconds, ours = timed(lambda: _rail_gains(problem), repeats)
     matrices = problems.read_matrices(path)
     matrices["G"] = matrices["C"] / 10
     peer = peers.mmess_splitting(mmess, matrices, problem.horizon, order=2, steps=90)
@@ -39,6 +48,35 @@ def rail_against_mmess(mmess: str, path: str, repeats: int) -> Data:
         "peer_seconds": peer.seconds,
         "error": errors[0],
         "peer_error": errors[1],
+    }
+
+
+def rail_against_rksm(rksm: str, path: str, repeats: int) -> Data:
+    """Time the gains at 90 times, here and by RKSM with 90 implicit Euler steps.
+
+    Errors are against a solve at a hundredth of the tolerance. Those steps leave RKSM's last gains
+    wrong by a tenth whatever its basis, so it is tuned on the gain at t = 0: of the tolerances
+    1e-3, 1e-4, …, 1e-7, it has the loosest beyond which that gain stops improving. Checks on 2
+    steps give the same basis as on 10, and the narrow start halves it. Poles from the open loop
+    change nothing, and a `period` above 1 fails. The settings of its demo run once, for comparison.
+    """
+    problem, matrices = problems.rail(path), problems.read_matrices(path)
+    matrices["G"] = matrices["C"] / 10
+    seconds, ours = timed(lambda: _rail_gains(problem), repeats)
+    tight = _rail_gains(problem, rtol=1e-10)
+
+    def record(seconds: float, gains: Any) -> Data:
+        errors = np.abs(gains - tight).max(axis=(1, 2)) / np.abs(tight).max()
+        return {"seconds": seconds, "error": errors.max(), "first_error": errors[0]}
+
+    def theirs(repeats: int, **settings: float) -> Data:
+        runs = [peers.rksm(rksm, matrices, problem.horizon, 90, **settings) for _ in range(repeats)]
+        seconds = statistics.median(run.seconds for run in runs)
+        return record(seconds, runs[0].gains) | {"basis": runs[0].basis}
+
+    return record(seconds, ours) | {
+        "tuned": theirs(repeats, tolerance=1e-6, coarse_steps=2, narrow=True),
+        "demo": theirs(1, tolerance=1e-7, coarse_steps=10, narrow=False),
     }
 
 
@@ -59,10 +97,29 @@ def rail_against_radi(path: str, repeats: int) -> Data:
     def radi(tolerance: float) -> Data:
         return record(*timed(lambda: peers.radi(tolerance, **matrices), repeats))
 
-    default, tight, rtol = ours(1e-8), radi(1e-10), 1e-8
-    while (matched := ours(rtol))["residual"] > tight["residual"] and rtol > 2e-13:
-        rtol /= 10
-    return {"default": [default, radi(5 * default["residual"])], "tight": [matched, tight]}
+    default = ours(1e-8)
+    return {
+        "default": [default, radi(5 * default["residual"])],
+        "tight": [ours(1e-12), radi(1e-10)],
+    }
+
+
+def small_against_scipy(name: str, repeats: int, **which: Any) -> Data:
+    """Time the algebraic equation of a small plant, here and by `solve_continuous_are`.
+
+    SciPy keeps its balancing. Without it, it is no faster, and loses three digits on the rail.
+    """
+    matrices = _SMALL_PLANTS[name](**which)
+    problem = problems.algebraic(matrices)
+    seconds, solution = timed(problem.solve, repeats)
+    P, E = solution.at(0.0).to_dense(), matrices.get("E", np.eye(problem.system.dofs))
+    peer_seconds, X = timed(lambda: peers.scipy_care(matrices), repeats)
+    return {
+        "dofs": len(P),
+        "seconds": seconds,
+        "peer": {"seconds": peer_seconds},
+        "difference": peers.dense_distance(P, X, E),
+    }
 
 
 def flow_against_mmess(mmess: str, path: str, repeats: int) -> Data:
@@ -71,7 +128,7 @@ def flow_against_mmess(mmess: str, path: str, repeats: int) -> Data:
     RADI needs no initial gain here. It stops at a residual of 1e-6, since its P is then as good
     as `rtol` asks of ours. Shifts from 48 columns were faster than those from 18 or 120.
     """
-    problem = problems.stored_flow(path)
+    problem = problems.algebraic(problems.read_matrices(path))
     seconds, solution = timed(problem.solve, repeats)
     peer = peers.mmess_radi(mmess, problems.read_matrices(path), tolerance=1e-6, history=48)
     pairs = zip_longest(solution.at(0.0).eigenvalues(), peer.eigenvalues, fillvalue=0.0)

@@ -1,0 +1,55 @@
+"""What users do around a solve: simulate, add sensors, follow a table, and try other weights."""
+
+import numpy as np
+from dolfinx import fem
+
+import dolfinx_riccati as dr
+from benchmarks import problems
+from benchmarks.measure.meters import Data, timed
+
+
+def simulation(nx: int, steps: int, repeats: int) -> Data:
+    """Time a solve of the heat problem, and a closed-loop run with its controller."""
+    problem = problems.heat(nx)
+    x0 = fem.Function(problem.system.function_space)
+    x0.interpolate(lambda x: 1 + np.sin(2 * np.pi * x[0]))
+    solve_seconds, solution = timed(problem.solve, repeats)
+    seconds, run = timed(lambda: dr.simulate(problem, x0, solution.controller(), steps), repeats)
+    return {
+        "seconds": seconds,
+        "solve": {"seconds": solve_seconds},
+        "difference": abs(run.cost / solution.cost(x0) - 1),
+    }
+
+
+def tracking(samples: int | None, repeats: int) -> Data:
+    """Time a solve with a reference, together with the least cost from rest."""
+    problem = problems.tracking(samples)
+    rest = fem.Function(problem.system.function_space)
+    seconds, cost = timed(lambda: problem.solve().cost(rest), repeats)
+    return {"seconds": seconds, "cost": cost}
+
+
+def sweep(nx: int, count: int, repeats: int) -> Data:
+    """Time solves for control weights from 1 down to 1e-4, each started from the one before.
+
+    The first has no start, and is also the single solve that the sweep is set against. The error
+    is that of the last, against a solve without a start at a hundredth of the tolerance.
+    """
+    first, *others = problems.heat_sweep(nx, np.geomspace(1, 1e-4, count))
+
+    def solve_all() -> dr.Solution:
+        solution = first.solve()
+        for problem in others:
+            solution = problem.solve(start=solution)
+        return solution
+
+    solve_seconds = timed(first.solve, repeats)[0]
+    seconds, last = timed(solve_all, repeats)
+    tight = others[-1].solve(rtol=1e-10).at(1.0)
+    return {
+        "seconds": seconds,
+        "solve": {"seconds": solve_seconds},
+        "basis": last.basis_size,
+        "error": dr.distance(last.at(1.0), tight) / tight.norm(),
+    }
