@@ -9,16 +9,17 @@ from matplotlib.figure import Figure
 
 from benchmarks.targets import GROUPS
 from benchmarks.targets.bench import PROMISE, Bench
+from benchmarks.targets.scaling import LARGE_MESHES
 
 
 def plot(bench: Bench, path: Path) -> None:
     """Draw the time of a solve, and the floor, against the number of unknowns."""
-    meshes, figure = (128, 256, 324, 512, 1024), Figure(figsize=(6, 3.8), layout="constrained")
+    meshes, figure = (128, 256, 324, *LARGE_MESHES), Figure(figsize=(6, 3.8), layout="constrained")
     floors = [bench("solves.floor", nx=nx, repeats=bench.args.repeats)["seconds"] for nx in meshes]
     axes, dofs = figure.subplots(), [nx**2 for nx in meshes]
     axes.loglog(dofs, [bench.heat(nx)["seconds"] for nx in meshes], "o-", label="solve()")
     axes.loglog(dofs, floors, "s-", label="F, one Cholesky factorisation")
-    axes.loglog(dofs, [4 * floor for floor in floors], "k--", label="4 F")
+    axes.loglog(dofs, [2 * floor for floor in floors], "k--", label="2 F")
     axes.set(xlabel="unknowns", ylabel="seconds", title="The heat problem on one core")
     axes.grid(alpha=0.3)
     axes.legend()
@@ -31,6 +32,7 @@ def main() -> None:
     parser.add_argument("groups", nargs="*", help=f"some of {', '.join(GROUPS)} (default: all)")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--mmess", type=Path, help="your copy of M-M.E.S.S.")
+    parser.add_argument("--rksm", type=Path, help="your copy of Differential-Riccati-RKSM")
     parser.add_argument(
         "--rail-data", type=Path, default=os.environ.get("RICCATI_DATA", "../shared/data")
     )

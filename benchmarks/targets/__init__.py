@@ -1,6 +1,6 @@
 """The targets. Each group takes its measurements and yields rows of the report."""
 
-from benchmarks.targets import comparisons, scaling
+from benchmarks.targets import comparisons, scaling, tasks, varying
 
 GROUPS = {
     group.__name__: group
@@ -13,9 +13,19 @@ GROUPS = {
         scaling.model,
         scaling.counts,
         comparisons.mmess,
+        comparisons.rksm,
         comparisons.radi,
+        comparisons.small,
         comparisons.flow,
         comparisons.membrane,
         scaling.cylinder,
+        tasks.simulation,
+        tasks.actuators,
+        tasks.tracking,
+        tasks.sweep,
+        varying.wind,
+        varying.large_wind,
+        varying.bdf,
+        scaling.tenfold,
     )
 }

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 Data = dict[str, Any]
@@ -14,6 +15,7 @@ Data = dict[str, Any]
 # A solve at the default rtol = 1e-8 promises ten times that.
 PROMISE = 1e-7
 NO_MMESS = "install Octave and set --mmess to your copy of M-M.E.S.S."
+NO_RKSM = "install Octave and set --rksm to your copy of Differential-Riccati-RKSM"
 
 
 class Bench:
@@ -23,7 +25,7 @@ class Bench:
         self.args = args
         self.records: dict[str, Data] = {}
 
-    def __call__(self, name: str, ranks: int = 1, **arguments: Any) -> Data:
+    def __call__(self, name: str, /, ranks: int = 1, **arguments: Any) -> Data:
         """Return the result of `module.function` in `benchmarks.measure`."""
         job = [sys.executable, "-m", "benchmarks.measure", name, json.dumps(arguments)]
         key = f"{name} on {ranks}: {job[-1]}"
@@ -58,12 +60,19 @@ class Bench:
 
     def mmess_folder(self) -> str | None:
         """Return the path of M-M.E.S.S., if the user has it and Octave."""
-        folder = self.args.mmess
-        usable = folder and (folder / "mess_path.m").exists() and shutil.which("octave")
-        return str(folder.resolve()) if usable else None
+        return _octave_folder(self.args.mmess, "mess_path.m")
 
-    def accurate(self, data: Data) -> Data:
+    def rksm_folder(self) -> str | None:
+        """Return the path of RKSM, likewise."""
+        return _octave_folder(self.args.rksm, "RKSM_DRE_FINAL.m")
+
+    def accurate(self, data: Data, promise: float = PROMISE) -> Data:
         """Return a measurement, or stop the run if its error breaks the promise."""
-        if not data.get("error", 0.0) <= PROMISE:
+        if not data.get("error", 0.0) <= promise:
             raise SystemExit(f"A benchmark solve is wrong by {data['error']:.1e}.")
         return data
+
+
+def _octave_folder(folder: Path | None, script: str) -> str | None:
+    usable = folder and (folder / script).exists() and shutil.which("octave")
+    return str(folder.resolve()) if usable else None

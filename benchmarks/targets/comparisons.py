@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from benchmarks.targets.bench import NO_MMESS, PROMISE, Bench
-from benchmarks.targets.rows import Row, faster, missing
+from benchmarks.targets.bench import NO_MMESS, NO_RKSM, Bench
+from benchmarks.targets.rows import Row, difference, faster, missing, smaller_error, time_ratio
 
 
 def mmess(bench: Bench) -> Iterator[Row]:
@@ -24,20 +24,63 @@ def mmess(bench: Bench) -> Iterator[Row]:
     yield Row("the same: error of the gains", "smaller", measured, run["error"] < run["peer_error"])
 
 
+def rksm(bench: Bench) -> Iterator[Row]:
+    """Against the rational Krylov method of Kirsten and Simoncini."""
+    folder = bench.rksm_folder()
+    for n in 1357, 5177:
+        case, path = f"rail {n}, 90 gains", bench.rail_file(n)
+        if not (folder and path):
+            yield missing(f"{case}, against RKSM", NO_RKSM if path else "set --rail-data")
+            continue
+        run = bench.accurate(
+            bench(
+                "comparisons.rail_against_rksm", rksm=folder, path=path, repeats=bench.args.repeats
+            )
+        )
+        tuned, demo = run["tuned"], run["demo"]
+        yield faster(case, 16, run | {"peer_seconds": tuned["seconds"]}, "RKSM", toward=20)
+        yield smaller_error("the same: error of the gains", run["error"], tuned["error"])
+        yield smaller_error("the same: error at t = 0", run["first_error"], tuned["first_error"])
+        yield faster(
+            "the same", None, run | {"peer_seconds": demo["seconds"]}, "RKSM as in its demo"
+        )
+
+
 def radi(bench: Bench) -> Iterator[Row]:
     """Against the RADI iteration of pyMOR."""
     if not (path := bench.rail_file(5177)):
         yield missing("rail 5177 against RADI", "set --rail-data")
         return
-    for ours, theirs in bench(
-        "comparisons.rail_against_radi", path=path, repeats=bench.args.repeats
-    ).values():
-        measured = " against ".join(
-            f"{r['seconds']:.2f} s, {r['residual']:.0e}, {r['rank']}" for r in (ours, theirs)
+    runs = bench("comparisons.rail_against_radi", path=path, repeats=bench.args.repeats)
+    for name, wanted in ("default", 3), ("tight", 2):
+        ours, theirs = runs[name]
+        case = f"rail 5177, infinite horizon, rtol {ours['rtol']:.0e}"
+        yield faster(case, wanted, ours | {"peer_seconds": theirs["seconds"]}, "pyMOR's RADI")
+        measured = " against ".join(f"{r['residual']:.0e}, {r['rank']}" for r in (ours, theirs))
+        met = all(ours[key] <= theirs[key] for key in ("residual", "rank"))
+        yield Row("the same: residual and rank", "no larger", measured, met)
+
+
+def small(bench: Bench) -> Iterator[Row]:
+    """Plants of up to 1,000 unknowns, against SciPy's dense solver."""
+    plants = [
+        ("space station", "path", bench.data_file("hard/space_station.npz")),
+        ("spring chain", "masses", 50),
+        ("spring chain", "masses", 200),
+        ("membrane", "nx", 12),
+        ("rail", "path", bench.rail_file(371)),
+        ("heat", "nx", 16),
+    ]
+    for name, key, value in plants:
+        if value is None:
+            yield missing(f"{name} against SciPy", "set --rail-data")
+            continue
+        run = bench(
+            "comparisons.small_against_scipy", name=name, repeats=bench.args.repeats, **{key: value}
         )
-        met = all(ours[key] <= theirs[key] for key in ("seconds", "residual", "rank"))
-        case = f"rail 5177, infinite horizon, rtol {ours['rtol']:.0e}: time, residual, rank"
-        yield Row(case, "all below pyMOR's RADI", measured, met)
+        case = f"{name}, {run['dofs']} unknowns, infinite horizon: time over SciPy's"
+        yield time_ratio(case, 1.5, run, run["peer"])
+        yield difference("the same: difference of P", run["difference"])
 
 
 def flow(bench: Bench) -> Iterator[Row]:
@@ -51,12 +94,7 @@ def flow(bench: Bench) -> Iterator[Row]:
         "comparisons.flow_against_mmess", mmess=folder, path=path, repeats=bench.args.repeats
     )
     yield faster(case, 10, run)
-    yield Row(
-        "the same: difference of the eigenvalues",
-        f"at most {PROMISE:.0e}",
-        f"{run['difference']:.0e}",
-        run["difference"] <= PROMISE,
-    )
+    yield difference("the same: difference of the eigenvalues", run["difference"])
 
 
 def membrane(bench: Bench) -> Iterator[Row]:

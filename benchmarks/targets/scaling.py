@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from benchmarks.targets.bench import Bench, Data
 from benchmarks.targets.rows import Row, missing, speedup, time_ratio
 
+LARGE_MESHES = 448, 512, 724, 1024
+
 
 def _lie(steps: int) -> Data:
     return {"method": "lie", "steps": steps}
@@ -62,9 +64,9 @@ def study(bench: Bench) -> Iterator[Row]:
 
 def plane(bench: Bench) -> Iterator[Row]:
     """Large meshes in two dimensions."""
-    for nx in 512, 1024:
+    for nx in LARGE_MESHES:
         floor = bench("solves.floor", nx=nx, repeats=bench.args.repeats)
-        yield time_ratio(f"heat, nx {nx}: time over F", 4, bench.heat(nx), floor)
+        yield time_ratio(f"heat, nx {nx}: time over F", 2, bench.heat(nx), floor, toward=1.5)
     small, large, shared = bench.heat(324), bench.heat(1024), bench.heat(1024, 2)
     yield Row(
         "heat, nx 1024: peak memory",
@@ -146,3 +148,21 @@ def cylinder(bench: Bench) -> Iterator[Row]:
         f"{run['seconds']:.0f} s, {run['megabytes'] / 1e3:.1f} GB, a basis of {run['basis']}",
         run["seconds"] < 300 and run["megabytes"] < 6e3,
     )
+
+
+def tenfold(bench: Bench) -> Iterator[Row]:
+    """A flow, a structure and a varying plant, each solved once at a size and at ten times that."""
+    cases = {
+        "cylinder": ("edges", (26, 82), {}),
+        "membrane": ("nx", (64, 201), {}),
+        "turning_wind": ("nx", (64, 202), {"rtol": 1e-6}),
+    }
+    for kind, (name, sizes, options) in cases.items():
+        small, large = (
+            bench("solves.solve", kind=kind, repeats=1, options=options, check=False, **{name: n})
+            for n in sizes
+        )
+        case = f"{kind.replace('_', ' ')}, {large['dofs']:,} unknowns over {small['dofs']:,}"
+        for what, key, unit in ("time", "seconds", "s"), ("peak memory", "megabytes", "MB"):
+            figures = f"{large[key]:.1f} {unit} / {small[key]:.1f} {unit}"
+            yield Row(f"{case}: {what}", "", f"{large[key] / small[key]:.1f} ({figures})", None)
