@@ -8,6 +8,7 @@ linearisation about 0 brings it back.
 
 import argparse
 import math
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -22,6 +23,7 @@ import dolfinx_riccati as dr
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--nx", type=int, default=32)
 parser.add_argument("--steps", type=int, default=300)
+parser.add_argument("--output", type=Path, default=Path("results"))
 args = parser.parse_args()
 
 domain = mesh.create_unit_square(MPI.COMM_WORLD, args.nx, args.nx)
@@ -50,15 +52,20 @@ ksp = PETSc.KSP().create(domain.comm)
 ksp.setOperators(matrix)
 ksp.setTolerances(rtol=1e-10)
 
+times, sizes = tau * np.arange(1, args.steps + 1), {}
 for name, controlled in ("uncontrolled", False), ("controlled", True):
     x.interpolate(lambda q: 0.3 + 0.5 * np.cos(np.pi * q[0]) * np.cos(np.pi * q[1] / 2))
-    for step in range(args.steps):
-        control.value = controller(step * tau, x) if controlled else 0.0
+    largest = []
+    for t in times - tau:
+        control.value = controller(t, x) if controlled else 0.0
         load = petsc.assemble_vector(explicit)
         load.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
         ksp.solve(load, x.x.petsc_vec)
         x.x.scatter_forward()
         load.destroy()
-    largest = domain.comm.allreduce(np.abs(x.x.array).max(initial=0.0), MPI.MAX)
+        largest.append(domain.comm.allreduce(np.abs(x.x.array).max(initial=0.0), MPI.MAX))
+    sizes[name] = times, largest
     if domain.comm.rank == 0:
-        print(f"{name:13} max |x(6)| = {largest:.3g}")
+        print(f"{name:13} max |x(6)| = {largest[-1]:.3g}")
+curves = {"The largest magnitude of x | time": sizes}
+dr.plot(args.output / "allen_cahn.png", gains=controller.gain(0.0)[:2], curves=curves)

@@ -16,7 +16,6 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from matplotlib.figure import Figure
 
 import dolfinx_riccati as dr
 
@@ -69,17 +68,11 @@ least_cost = solution.cost(start)
 free = dr.simulate(problem, start, None, args.steps, duration=DURATION)
 run = dr.simulate(problem, start, solution.controller(), args.steps, duration=DURATION)
 
+tip = {"without control": (free.times, free.outputs), "with feedback": (run.times, run.outputs)}
+curves = {"Deflection of the tip in mm | time in s": tip}
+curves["Moment of the patches in N m | time in s"] = {"": (run.times, run.controls)}
+dr.plot(args.output / "cantilever.png", curves=curves)
 if comm.rank == 0:
-    args.output.mkdir(parents=True, exist_ok=True)
-    figure = Figure(figsize=(10, 3.8), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    left.plot(1e3 * free.times, free.outputs, color="0.7", label="without control")
-    left.plot(1e3 * run.times, run.outputs, label="with feedback")
-    left.set(title="Deflection of the tip", xlabel="time, ms", ylabel="mm", ylim=(-1.1, 1.4))
-    left.legend(loc="upper right", ncols=2)
-    right.plot(1e3 * run.times, run.controls)
-    right.set(title="Moment of the patches", xlabel="time, ms", ylabel="N m")
-    figure.savefig(args.output / "cantilever.png", dpi=90)
     late = [np.abs(r.outputs[-args.steps // 5 :]).max() for r in (free, run)]
     print(f"Least cost {least_cost:.6f} mm² s, simulated cost {run.cost:.6f} mm² s")
     print(f"The figure is {args.output / 'cantilever.png'}.")

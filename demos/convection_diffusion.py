@@ -59,6 +59,9 @@ file = args.output / "channel.pvd"
 run = dr.simulate(problem, x0, solution.controller(), args.steps, file=file)
 solution.export(args.output / "channel_gains.pvd", times=[0.0, 3.0, 5.5])
 
+dr.plot(
+    args.output / "channel.png", runs={"heated": run}, fields={"Temperature at t = 6": run.state}
+)
 if domain.comm.rank == 0:
     for i in range(0, args.steps + 1, max(args.steps // 6, 1)):
         print(f"t = {run.times[i]:.1f}  y = {run.outputs[i, 0]:.1f}  u = {run.controls[i].round()}")

@@ -5,6 +5,7 @@ compared with the finest at every time step. Lie splitting converges like τ + h
 """
 
 import argparse
+import math
 from pathlib import Path
 
 from mpi4py import MPI
@@ -20,8 +21,15 @@ args = parser.parse_args()
 
 study = dr.examples.convergence_study(args.max_nx, args.max_steps, args.method, progress=True)
 
+curves = {}
+for (nx, steps), error in study.errors.items():
+    if error > 0:
+        points = curves.setdefault(f"nx {nx}", ([], []))
+        points[0].append(math.log2(steps))
+        points[1].append(error)
+dr.plot(args.output / "convergence.png", curves={"Relative error | log₂ of the steps": curves})
 if MPI.COMM_WORLD.rank == 0:
     study.write(args.output)
     for name, orders in study.orders().items():
         print(f"Observed orders, {name}:", " ".join(f"{order:.2f}" for order in orders.values()))
-    print(f"The table errors.csv and three figures are in {args.output}")
+    print(f"The table errors.csv and the figures are in {args.output}")

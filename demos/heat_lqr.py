@@ -43,9 +43,10 @@ solution = problem.solve(progress=True)
 x0 = fem.Function(V)
 x0.interpolate(lambda p: 1 + np.sin(2 * np.pi * p[0]) * np.sin(2 * np.pi * p[1]))
 P, least_cost = solution.at(1.0), solution.cost(x0)
-run = dr.simulate(problem, x0, solution.controller())
-dr.examples.plot_heat(problem, solution, x0, args.output / "heat.png")
-
+controller = solution.controller()
+free, run = (dr.simulate(problem, x0, law) for law in (None, controller))
+runs = {"uncontrolled": free, "controlled": run}
+dr.plot(args.output / "heat.png", runs=runs, gains=controller.gain(0.0))
 if domain.comm.rank == 0:
     print(f"P(T) has rank {P.rank}; its largest eigenvalues are {P.eigenvalues()[:3]}")
     print(f"Least cost {least_cost:.6f}, simulated cost {run.cost:.6f}")

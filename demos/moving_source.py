@@ -45,7 +45,8 @@ solution = problem.solve(rtol=1e-6, progress=True)
 cold = fem.Function(V)
 file = args.output / "moving_source.pvd"
 run = dr.simulate(problem, cold, solution.controller(), args.steps, file=file)
-least_cost = solution.cost(cold)
+least_cost, gains = solution.cost(cold), solution.controller().gain(0.0)
+dr.plot(args.output / "moving_source.png", runs={"controlled": run}, gains=gains)
 
 if domain.comm.rank == 0:
     for i in range(0, args.steps + 1, max(args.steps // 8, 1)):

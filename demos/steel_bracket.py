@@ -15,7 +15,6 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from matplotlib.figure import Figure
 
 import dolfinx_riccati as dr
 
@@ -71,19 +70,18 @@ run = dr.simulate(
     problem, cold, solution.controller(), args.steps, file=args.output / "bracket.pvd"
 )
 
+desired, shown = 420 - 80 * along / along[-1], (args.steps * np.array([0.01, 0.04, 0.1, 0.5]))
+profiles = {f"t = {run.times[i]:.0f} s": (1e3 * along, run.outputs[i]) for i in shown.astype(int)}
+faces = zip(("end of the long leg", "top of the short leg"), AIR + run.controls.T, strict=True)
+dr.plot(
+    args.output / "bracket.png",
+    curves={
+        "Temperature in K | distance from the end in mm": profiles
+        | {"desired": (1e3 * along, desired)},
+        "The two faces in K | time in s": {name: (run.times, face) for name, face in faces},
+    },
+)
 if comm.rank == 0:
-    desired = 420 - 80 * along / along[-1]
-    figure = Figure(figsize=(10, 3.8), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    for i in (args.steps * np.array([0.01, 0.04, 0.1, 0.5])).astype(int):
-        left.plot(1e3 * along, run.outputs[i], label=f"t = {run.times[i]:.0f} s")
-    left.plot(1e3 * along, desired, "k--", label="desired")
-    left.set(title="Temperature along the bracket", xlabel="distance from the end, mm", ylabel="K")
-    right.plot(run.times, AIR + run.controls, label=["end of the long leg", "top of the short leg"])
-    right.set(title="Temperature of the two faces", xlabel="time, s", ylabel="K")
-    left.legend()
-    right.legend()
-    figure.savefig(args.output / "bracket.png", dpi=90)
     gap = np.abs(run.outputs[args.steps // 2] - desired).max()
     print(f"Least cost {least_cost:.2f} K², simulated cost {run.cost:.2f} K²")
     print(f"The figure is {args.output / 'bracket.png'}. Largest gap at half time, in K: {gap:.1f}")

@@ -8,6 +8,7 @@ actuators at the corners of a tetrahedron reach them all.
 
 import argparse
 import math
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -19,6 +20,7 @@ import dolfinx_riccati as dr
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--nx", type=int, default=16)
+parser.add_argument("--output", type=Path, default=Path("results"))
 args = parser.parse_args()
 
 domain = mesh.create_unit_cube(MPI.COMM_WORLD, *[args.nx] * 3, mesh.CellType.hexahedron)
@@ -39,8 +41,16 @@ solution = problem.solve(progress=True)
 
 x0 = fem.Function(V)
 x0.interpolate(lambda p: p[0] * np.prod(np.sin(np.pi * p), axis=0))
-for name, controller in ("uncontrolled", None), ("controlled", solution.controller()):
-    end = dr.simulate(problem, x0, controller, steps=100, duration=0.5).state
-    square = domain.comm.allreduce(fem.assemble_scalar(fem.form(end**2 * ufl.dx)))
+controller, runs = solution.controller(), {}
+for name, law in ("uncontrolled", None), ("controlled", controller):
+    runs[name] = dr.simulate(problem, x0, law, steps=100, duration=0.5)
+    square = domain.comm.allreduce(fem.assemble_scalar(fem.form(runs[name].state ** 2 * ufl.dx)))
     if domain.comm.rank == 0:
         print(f"{name:13} ‖x(0.5)‖ = {math.sqrt(square):.3g}")
+spectra = {"plant": dr.spectrum(system), "closed loop": dr.spectrum(system, controller)}
+dr.plot(
+    args.output / "unstable_reaction.png",
+    runs=runs,
+    gains=controller.gain(0.0)[:1],
+    spectra=spectra,
+)

@@ -41,7 +41,7 @@ class Controller:
         """Return K at the plant's time t. Collective.
 
         For a system from matrices it is an (inputs, n) array on every rank. For one from forms
-        it is a list of functions kᵢ, with (K x)ᵢ = m(kᵢ, x) for the mass form m.
+        it is a list of functions kᵢ, with (K x)ᵢ = m(kᵢ, x) for the inner product m of the mass.
         """
         basis, law = self._at(t)
         return self._space.gains(basis.combine(law[:-1]))

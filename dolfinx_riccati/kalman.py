@@ -83,6 +83,7 @@ class KalmanProblem:
         *,
         poles: Sequence[complex] | None = None,
         max_basis: int = MAX_BASIS,
+        start: Estimator | None = None,
     ) -> Estimator:
         """Solve the filter equation, with the arguments of `RiccatiProblem.solve`. Collective.
 
@@ -91,6 +92,10 @@ class KalmanProblem:
         Raises:
             ConvergenceError: The tolerance cannot be met, or no stable filter exists.
         """
+        if not isinstance(start, Estimator | None):
+            raise TypeError(f"start must be an Estimator, not {type(start).__name__}.")
         how = petsc_options, petsc_options_prefix, progress, poles, max_basis
-        request = Request(method, steps, rtol, shift, engine, *how)
+        request = Request(
+            method, steps, rtol, shift, engine, *how, start._result if start else None
+        )
         return Estimator(solve(self._dual, self._cost, request), self._sensing)

@@ -88,25 +88,32 @@ class RiccatiProblem:
         *,
         poles: Sequence[complex] | None = None,
         max_basis: int = MAX_BASIS,
+        start: Solution | None = None,
     ) -> Solution:
         """Solve the Riccati equation. Collective.
 
         Args:
-            method: "exact" keeps the error in time within `rtol`; "lie" and "strang" are splittings.
+            method: "exact" meets `rtol` in time too; "lie" and "strang" are splittings.
             steps: The number of equal steps of a splitting.
             rtol: The error allowed over the horizon, relative to the largest ‖P(s)‖ on L².
             shift: λ, for the splitting of the equation with A − λM.
-            engine: "subspace", "stepwise", or "auto" for the first where it applies.
+            engine: "subspace", "stepwise", or "auto" for the first wherever it can be used.
             petsc_options: Options for the KSP that solves with σM − Aᵀ.
             petsc_options_prefix: The prefix of that KSP in PETSc's options. Default "riccati_".
             progress: True for a bar on a terminal, or a function of the fraction done.
             poles: The poles σ, with positive real parts, instead of the automatic choice. A complex
                 one brings its conjugate with it.
             max_basis: The largest number of basis vectors.
+            start: An earlier solution for the same system, whose basis this solve begins from. It
+                saves most of the work in a series over weights. The tolerance holds as without it.
 
         Raises:
             ConvergenceError: The tolerance cannot be met, or no stabilising feedback exists.
         """
+        if not isinstance(start, Solution | None):
+            raise TypeError(f"start must be a Solution, not {type(start).__name__}.")
         how = petsc_options, petsc_options_prefix, progress, poles, max_basis
-        request = Request(method, steps, rtol, shift, engine, *how)
+        request = Request(
+            method, steps, rtol, shift, engine, *how, start._result if start else None
+        )
         return Solution(solve(self._system._plant, self._cost, request))

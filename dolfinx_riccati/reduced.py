@@ -37,7 +37,7 @@ class ReducedController:
     rightmost_eigenvalue: complex
     #: The sample time, or None in continuous time.
     dt: float | None = None
-    #: The sum and the norm of each sensor, if they are not the system's outputs.
+    #: Two norms of each sensor, if they are not the system's outputs.
     _sensors: Array | None = None
     #: The estimator, whose sensors and noises a simulation uses. A pickle leaves it behind.
     _estimator: Any = None

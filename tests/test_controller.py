@@ -94,3 +94,26 @@ def test_engines_agree_on_sources_wall_values_and_references():
     assert_close(stepped.controller()(1 / 3, x0), fast.controller()(1 / 3, x0), 1e-7)
     fine = problem.solve("strang", 40)
     assert_close(dr.simulate(problem, x0, fine.controller(), 40).cost, fine.cost(x0), 3e-3)
+
+
+@pytest.mark.parametrize("kind", ["linear", "steps", "irregular", "source and target"])
+def test_known_data_from_a_table_of_samples(kind, both_routes):
+    knots = np.linspace(0, 1, 25) ** (1.5 if kind == "irregular" else 1)
+    values, d = 293 + np.sin(6 * knots), random_problem(4, n=4)
+
+    def table(t):
+        return (
+            values[knots.searchsorted(t, "right") - 1]
+            if kind == "steps"
+            else np.interp(t, knots, values)
+        )
+
+    d = d.but(r=lambda t: np.array([table(t), 1.0, 293 - table(t)]))
+    if kind == "source and target":
+        d = d.but(f=lambda t: table(t) * d.B[:, 0], Q=d.M, target=lambda t: np.full(4, table(t)))
+    solution, exact, x = d.problem().solve(), d.integrate(knots[1:-1]), np.ones(4)
+    assert solution._result.evolution.small.trajectory._shared is not None
+    found = [solution.controller().feedforward(t) for t in (0.0, 0.41, 0.9)]
+    assert_close(found, [d.feedforward(t, exact(1 - t)[1]) for t in (0.0, 0.41, 0.9)], 1e-7)
+    P, q, c = exact(1.0)
+    assert_close(solution.cost(x), x @ d.M @ P @ d.M @ x + 2 * q @ x + c, 1e-7)

@@ -91,3 +91,4 @@ def test_demo_on_two_ranks(folder, name):
         2, sys.executable, "-m", "mpi4py", ROOT / f"demos/{name}.py", *flags.split(), cwd=folder
     ).stdout
     assert is_right(out), out
+    assert list(folder.glob("results/*.png"))

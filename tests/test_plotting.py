@@ -1,3 +1,4 @@
+import basix.ufl
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
@@ -27,6 +28,14 @@ def test_a_field_is_drawn_once_with_its_values(name, folder):
     assert_close(values, points @ [1, -2, 1], 1e-12)
     dr.plot(folder / "new/field.png", gains=[field])
     assert imread(folder / "new/field.png").std() > 0.01
+
+
+def test_a_mixed_function_shows_its_first_part():
+    parts = [basix.ufl.element("P", "triangle", 1, shape=shape) for shape in ((2,), None)]
+    field = fem.Function(fem.functionspace(models.square(COMM, 2), basix.ufl.mixed_element(parts)))
+    field.sub(0).interpolate(lambda x: np.array([3 * x[0], 4 * x[0]]))
+    points, values = COMM.bcast(picture(COMM, field))
+    assert_close(values, 5 * points[..., 0], 1e-12)
 
 
 def test_runs_gains_and_spectra_share_a_figure(folder):

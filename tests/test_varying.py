@@ -210,3 +210,25 @@ def test_a_mass_from_a_form_and_what_it_cannot_meet():
     assert_close(dr.RiccatiProblem(heavy).solve().cost(x0), expected, 1e-7)
     slope.value = 1.0
     assert_raises_everywhere(ValueError, "time derivative", dr.RiccatiProblem(heavy).solve)
+
+
+@core
+def test_equations_without_mass_may_gain_entries():
+    def A(t):
+        return (
+            -np.eye(4)
+            + np.eye(4, k=1)
+            + np.eye(4, k=-1) * [1, 0, 1, 0]
+            + t * np.eye(4, k=2) * [0, 0, 0, 1]
+        )
+
+    def regular(t):
+        x, w = [0, 2], [1, 3]
+        return A(t)[x][:, x] - A(t)[x][:, w] @ la.solve(A(t)[w][:, w], A(t)[w][:, x])
+
+    system = dr.System.from_matrices(A, [0, 0, 1.0, 0], [1.0, 0, 0, 0], np.diag([1.0, 0, 1, 0]))
+    d = random_problem(0, 2, 1, 1, 0).but(
+        A=regular, M=np.eye(2), B=np.eye(2, 1, -1), C=np.eye(1, 2)
+    )
+    expected = d.but(R=np.eye(1), W=np.eye(1)).least_cost(np.ones(2))
+    assert_close(dr.RiccatiProblem(system).solve(rtol=1e-5).cost(np.ones(4)), expected, 1e-4)

@@ -103,7 +103,7 @@ def limit(equation: Equation) -> Matrix:
     """Return the stabilising solution of the algebraic equation, as the end of the flow from 0."""
     Y, centred, slack = 0.0 * equation.Q, equation, 1.0
     for _ in range(_MAX_RESTARTS if math.isfinite(equation.longest_step()) else 0):
-        flows = _doublings(centred.short_map(centred.longest_step()), equation.states, slack)
+        flows = _doublings(centred.first_map(), equation.states, slack)
         for level, flow in enumerate(flows):
             if growth(flow, equation.states) < _FORGOTTEN:
                 return Y + flow.H

@@ -18,6 +18,8 @@ from dolfinx_riccati.support.errors import ConvergenceError
 _PADE_NORM, _WIDE_PADE_NORM = 0.3, 0.015
 _PADE_ORDER = 10
 _OVERFLOW = 1e150
+# The midpoint rule spans so many of the longest exact steps, which costs three digits at most.
+_MIDPOINT_STEPS = 2000.0
 
 
 class Blowup(ConvergenceError):
@@ -216,6 +218,27 @@ class Equation(NamedTuple):
         rate = 1.3 * norm_estimate(A) + np.sqrt(_norm(Q)) * np.sqrt(_norm(b @ b.T))
         norm = _WIDE_PADE_NORM if isinstance(self.A, Wide) else _PADE_NORM
         return norm / finite(rate) if rate else math.inf
+
+    def first_map(self) -> Map:
+        """Return a map whose powers lead to the stationary solution, in as few doublings as may be.
+
+        For a symmetric A without fast growth that is the implicit midpoint rule, which has the same
+        fixed point, with a step far beyond the fastest time scale.
+        """
+        (A, b, Q, _), h = self, self.longest_step()
+        if isinstance(A, Wide) or not np.array_equal(A, A.T):
+            return self.short_map(h)
+        rate = 2 / (_MIDPOINT_STEPS * h)
+        if scipy.linalg.lapack.dpotrf(rate / 2 * np.eye(len(A)) - A)[1]:
+            return self.short_map(h)
+        root = _inverse_root(np.eye(len(A)) - A / rate)
+        X = root @ root.T / rate  # (γ − A)⁻¹
+        Xb = X @ b
+        damping = _inverse_root(np.eye(b.shape[1]) + Xb.T @ Q @ Xb)
+        U, felt = Xb @ damping, X @ (Q @ Xb @ damping)
+        H = symmetric(X @ Q @ X) - felt @ felt.T
+        # Φ and −Φ give the same map, and the second is close to I on the slow modes.
+        return RiccatiMap(2 * (X @ A - rate * U @ felt.T), math.sqrt(2 * rate) * U, 2 * rate * H)
 
     def short_map(self, h: float) -> Map:
         """Return the exact flow over a short step, from the exponential of the Hamiltonian."""

@@ -179,6 +179,19 @@ class Model:
         known = Known(*(first + change @ piecewise.FROM_INNER_NODES.T for first, change in pairs))
         return self._driven(0.0, known, piecewise.derivative_matrix(end - start))
 
+    def signal_equation(self, times: list[float], generator: Array) -> Equation:
+        """Return the equation whose further states w weigh the known data at some times.
+
+        The data are those at the first time, plus wⱼ times their change until time j.
+        """
+        samples = [self._known(t) for t in times]
+        parts = (
+            np.hstack([first, *(X - first for X in rest)])
+            for first, *rest in zip(*samples, strict=True)
+        )
+        padding = (0, 0), (0, len(generator) - len(times))
+        return self._driven(0.0, Known(*(np.pad(X, padding) for X in parts)), generator)
+
     def _known(self, t: float) -> Known:
         error = at(self.offset, t) - at(self.r, t)[:, None]
         return Known(

@@ -29,7 +29,7 @@ _FEWEST_FLOATS = 1024
 Function = Callable[[float], Array]
 
 
-def polynomials(t: float | Array, start: float, end: float) -> Array:
+def polynomials(t: float | Array, start: float | Array, end: float | Array) -> Array:
     """Return T₀, T₁, … of the interval [start, end] at t, along the last axis."""
     x = 2 * (t - start) / (end - start) - 1
     if isinstance(x, float):
@@ -63,6 +63,12 @@ def interpolate(function: Function, start: float, end: float) -> Array:
     return combination(_TO_COEFFICIENTS, np.array([function(t) for t in nodes]))
 
 
+def locate(breaks: Array, t: float) -> tuple[int, Array]:
+    """Return the piece that holds a time, and its `polynomials` there."""
+    i = min(int(breaks.searchsorted(t, "right")), len(breaks) - 1) - 1
+    return i, polynomials(t, *breaks[i : i + 2])
+
+
 @dataclass(frozen=True)
 class Piecewise:
     """A function with Chebyshev `coefficients[i]` between `breaks[i]` and `breaks[i + 1]`."""
@@ -72,8 +78,14 @@ class Piecewise:
 
     def __call__(self, t: float) -> Array:
         """Return the value at t."""
-        i = min(int(self.breaks.searchsorted(t, "right")), len(self.breaks) - 1) - 1
-        return combination(polynomials(t, *self.breaks[i : i + 2]), self.coefficients[i])
+        i, now = locate(self.breaks, t)
+        return combination(now, self.coefficients[i])
+
+    def at_all(self, times: Array) -> Array:
+        """Return the values of a vector at an array of times, along a further axis."""
+        i = np.minimum(self.breaks.searchsorted(times, "right"), len(self.breaks) - 1) - 1
+        now = polynomials(times, self.breaks[i], self.breaks[i + 1])
+        return np.einsum("...d,...dj->...j", now, self.coefficients[i])
 
 
 class OctaveTable:
@@ -102,7 +114,7 @@ class OctaveTable:
             if (start, end) not in self._pieces:
                 self._pieces[start, end] = self._piece(start, end)
             if (coefficients := self._pieces[start, end]) is not None:
-                return np.tensordot(polynomials(s, start, end), coefficients, 1)
+                return combination(polynomials(s, start, end), coefficients)
             middle = (start + end) / 2
             start, end = (start, middle) if s <= middle else (middle, end)
         return self._function(s)
@@ -110,9 +122,7 @@ class OctaveTable:
     def _piece(self, start: float, end: float) -> Array | None:
         coefficients = interpolate(self._function, start, end)
         check = start + (end - start) * _OFF_GRID
-        missed = np.tensordot(polynomials(check, start, end), coefficients, 1) - self._function(
-            check
-        )
+        missed = combination(polynomials(check, start, end), coefficients) - self._function(check)
         sizes = np.abs(np.concatenate([coefficients, missed[None]]))
         parts = sizes[:, :-1], sizes[:, -1:]
         for part, noise in zip(parts, (self._noise, 0.0), strict=True):

@@ -10,7 +10,8 @@ from dolfinx_riccati.dense.algebraic import Stationary
 from dolfinx_riccati.dense.collocation import Collocation
 from dolfinx_riccati.dense.model import Model
 from dolfinx_riccati.dense.radau import Guide
-from dolfinx_riccati.dense.trajectory import Exact, Schedule, Splitting, Tracking, Trajectory
+from dolfinx_riccati.dense.tracking import Tracking
+from dolfinx_riccati.dense.trajectory import Exact, Schedule, Splitting, Trajectory
 from dolfinx_riccati.dense.wide import Matrix, rounded
 from dolfinx_riccati.support.arrays import Array
 
@@ -52,12 +53,11 @@ class Small:
         self,
         model: Model,
         schedule: Schedule,
-        units: Array | None = None,
-        wide: bool = False,
+        units: Array,
+        wide: bool,
         earlier: "Small | None" = None,
     ) -> None:
         """An `earlier` solution, on the first vectors of the same basis, speeds up time steps."""
-        units = np.ones(model.size) if units is None else units
         self.schedule, self.wide, self._units = schedule, wide, np.append(units, 1.0)[:, None]
         self._scaled = bool(np.any(units != 1))
         self._model = model.in_units(units, wide)

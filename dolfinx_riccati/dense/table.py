@@ -54,8 +54,7 @@ class Table(NamedTuple):
 
     def weights(self, t: float) -> tuple[slice, Array]:
         """Return some of the times, and the weights of their changes since the first."""
-        i = min(int(self.breaks.searchsorted(t, "right")), len(self.breaks) - 1) - 1
-        now, width = piecewise.polynomials(t, *self.breaks[i : i + 2]), piecewise.DEGREE + 1
+        (i, now), width = piecewise.locate(self.breaks, t), piecewise.DEGREE + 1
         if self.shares is None:
             return slice(i * width, (i + 1) * width), now @ piecewise.FROM_INNER_NODES
         return slice(1, None), now @ self.shares[i]

@@ -6,13 +6,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
-from dolfinx_riccati.dense import piecewise
 from dolfinx_riccati.dense.doubling import Flow, Powers
 from dolfinx_riccati.dense.maps import Equation, Map, nonlinear_flow, nonlinear_map
 from dolfinx_riccati.dense.model import Model
 from dolfinx_riccati.dense.splitting import Scheme
+from dolfinx_riccati.dense.table import Table
 from dolfinx_riccati.dense.wide import Matrix, rounded
 from dolfinx_riccati.support.arrays import Array
 
@@ -41,6 +40,8 @@ class Schedule(NamedTuple):
     growth_rates: tuple[float, ...] = ()
     #: For the exact flow with data that vary, the times between which they are polynomials.
     breaks: Array | None = None
+    #: With many breaks: the table of the known data, and its degree on each piece.
+    signals: tuple[Table, Array] | None = None
     #: For the exact flow with matrices that vary.
     stepping: Stepping | None = None
 
@@ -113,37 +114,6 @@ class Exact(Trajectory):
             start, Y = self._last
         self._last = s, self._flow.advance(Y, s - start, None if start else self._factor)
         return self._last[1]
-
-
-class Tracking(Trajectory):
-    """The exact flow for known data that are piecewise polynomial in time."""
-
-    def __init__(self, model: Model, schedule: Schedule, breaks: Array) -> None:
-        self._model, self.horizon, self._breaks = model, schedule.scheme.horizon, breaks
-        self._flow: tuple[int, Flow, int] | None = None
-        # Y at the end of each piece in the plant's time, which is where its flow starts.
-        self._starts = {len(breaks) - 2: model.start}
-        self.times = sorted({*schedule.times(), *schedule.onsets()})
-        self.samples = [self.at(s) for s in self.times]
-
-    def at(self, s: float) -> Matrix:
-        """Return Y(s)."""
-        breaks = self._breaks
-        piece = max(int(np.searchsorted(breaks, self.horizon - s)) - 1, 0)
-        for later in range(min(self._starts), piece, -1):
-            self._starts[later - 1] = self._within(later, breaks[later + 1] - breaks[later])
-        return self._within(piece, max(s - (self.horizon - breaks[piece + 1]), 0.0))
-
-    def _within(self, piece: int, span: float) -> Matrix:
-        start, end = self._breaks[piece : piece + 2]
-        if self._flow is None or self._flow[0] != piece:
-            equation = self._model.tracking_equation(start, end)
-            self._flow = piece, Flow(equation, end - start), len(equation.A) - equation.states
-        _, flow, generators = self._flow
-        Y = flow.advance(np.pad(self._starts[piece], (0, generators - 1)), span)
-        w = piecewise.polynomials(end - span, start, end)[:generators, None]
-        substitute = scipy.linalg.block_diag(np.eye(self._model.size), w)
-        return substitute.T @ Y @ substitute
 
 
 class Splitting(Trajectory):

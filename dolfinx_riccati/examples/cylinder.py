@@ -16,8 +16,7 @@ from scipy.spatial import Delaunay
 
 from dolfinx_riccati.errors import ConvergenceError
 from dolfinx_riccati.support import checks
-
-Array = NDArray[np.float64]
+from dolfinx_riccati.support.arrays import Array
 
 LENGTH, HEIGHT, CENTRE, RADIUS, VISCOSITY = 2.2, 0.41, 0.2, 0.05, 1e-3
 SLOT_ANGLE, SLOT_WIDTH = math.radians(75), math.radians(45)  # from the rear; near the separation

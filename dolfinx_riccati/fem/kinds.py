@@ -34,7 +34,7 @@ Bilinear: TypeAlias = Form | Matrix
 Signal: TypeAlias = Varying[ArrayLike | ufl.classes.Expr | Sequence[float | ufl.classes.Expr]]
 #: A function, or one for each part of a `ufl.MixedFunctionSpace`; for matrices, an array or a Vec.
 State: TypeAlias = fem.Function | Sequence[fem.Function] | ArrayLike | PETSc.Vec
-#: A state for each input, or for a system from matrices an array with a row for each.
+#: A state for each input or sensor, or for a system from matrices the array K or L.
 Gains: TypeAlias = list[State] | Array
 #: A state, an expression, a number for a uniform field, or a function of t that returns one.
 Target: TypeAlias = Varying[State | ufl.classes.Expr | Sequence[ufl.classes.Expr]]

@@ -18,6 +18,8 @@ class SolverOptions:
 
     given: Recipe = field(default_factory=dict)
     prefix: str = "riccati_"
+    #: Whether each matrix serves hundreds of solves with one right-hand side.
+    one_by_one: bool = False
 
     @classmethod
     def checked(cls, given: Recipe | None, prefix: str | None) -> "SolverOptions":

@@ -36,7 +36,9 @@ class Pencil:
         self._symmetric, self._radius = symmetric, radius
         self._massless = blocks.diagonal(M) == 0
         self._saddle = bool(largest(blocks.communicator(M), self._massless))
-        self.recipes = recipes.Recipes(A, symmetric, width, options.chosen(), self._saddle)
+        self.recipes = recipes.Recipes(
+            A, symmetric, width, options.chosen(), self._saddle, options.one_by_one
+        )
         self._solvers: dict[complex, LinearSolver] = {}
         self._moved: dict[complex, complex] = {}
 
@@ -76,10 +78,7 @@ class Pencil:
         Only the latest complex pole is kept: each is used in one run, and takes much memory.
         """
         if pole not in self._solvers:
-            matrix = self.A.copy()
-            matrix.scale(-1.0)
-            matrix.axpy(pole.real, self.M, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+            matrix = self.matrix(pole.real)
             choices = self.recipes.at(pole.real / (self._radius or pole.real))
             pivots = self._pivots(abs(pole)) if self._saddle else None
             if pole.imag:
@@ -90,6 +89,14 @@ class Pencil:
                 pivots = None if pivots is None else np.repeat(pivots, 2, axis=0)
             self._solvers[pole] = LinearSolver(matrix, choices, self._options, pivots)
         return self._solvers[pole]
+
+    def matrix(self, pole: float) -> PETSc.Mat:
+        """Return σM − A as a new matrix."""
+        matrix = self.A.copy()
+        matrix.scale(-1.0)
+        matrix.axpy(pole, self.M, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+        return matrix
 
     def destroy(self) -> None:
         """Free every solver."""

@@ -40,11 +40,6 @@ def wide_times(matrix: PETSc.Mat, block: Array) -> wide.Wide:
     return wide.Wide(high, low)
 
 
-def precise_times(matrix: PETSc.Mat, block: Array) -> Array:
-    """Return matrix · block, accurate relative to the result and not just to ‖A‖. Collective."""
-    return wide_times(matrix, block).high
-
-
 def wide_inner(comm: MPI.Intracomm, left: Array, right: wide.Matrix) -> wide.Wide:
     """Return leftᵀ · right in extended precision, on every rank. Collective."""
     return comm.allreduce(left.T @ wide.widened(right))

@@ -13,6 +13,10 @@ _TINY, _SMALL, _LARGE = 2_500, 10_000, 200_000
 # which nested dissection saves more than it costs.
 _MULTIGRID_FROM, _DISSECTION_FROM = 130.0, 1000.0
 
+# PETSc's own factorisation is slower than MUMPS's, but solves for one vector in half the time. For
+# hundreds of those it wins up to this work.
+_NATIVE_UP_TO = 100.0
+
 JACOBI_CG: Recipe = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 2000}
 _SSOR_CG: Recipe = {"ksp_type": "cg", "pc_type": "sor", "ksp_max_it": 150}
 _MULTIGRID: Recipe = {
@@ -60,7 +64,13 @@ class Recipes:
     """The solvers to try in turn for σM − A. A user who names a method gets it and no other."""
 
     def __init__(
-        self, A: PETSc.Mat, symmetric: bool, width: int, chosen: Recipe, saddle: bool = False
+        self,
+        A: PETSc.Mat,
+        symmetric: bool,
+        width: int,
+        chosen: Recipe,
+        saddle: bool = False,
+        one_by_one: bool = False,
     ) -> None:
         """Choose for blocks of `width` right-hand sides, given the user's options. Collective.
 
@@ -69,6 +79,8 @@ class Recipes:
         work = _factorisation_work(A)
         krylov = {"ksp_type": "cg" if symmetric and not saddle else "gmres"}
         factorisations, multigrid = direct(A, symmetric, work), {**krylov, **_MULTIGRID}
+        if one_by_one and not saddle and work < _NATIVE_UP_TO:
+            factorisations.sort(key=lambda recipe: recipe["pc_factor_mat_solver_type"] != "petsc")
         if saddle:
             factorisations.sort(key=lambda recipe: recipe["pc_factor_mat_solver_type"] == "petsc")
             factorisations += [

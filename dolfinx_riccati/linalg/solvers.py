@@ -201,6 +201,18 @@ def is_definite(matrix: PETSc.Mat) -> bool:
     """
     if (found := definiteness(matrix, _PATIENCE)) is not None:
         return found
+    if (found := definite_by_pivots(matrix)) is not None:
+        return found
+    return bool(definiteness(matrix, 10 * _PATIENCE))
+
+
+def definite_by_pivots(matrix: PETSc.Mat) -> bool | None:
+    """Tell whether a symmetric matrix is well clear of singular and has no negative pivot.
+
+    Returns None if no factorisation succeeds. Collective.
+    """
+    if largest(blocks.communicator(matrix), blocks.diagonal(matrix) <= 0):
+        return False
     for recipe in [r for r in recipes.direct(matrix, True) if r["pc_type"] == "cholesky"]:
         counting = {**recipe, "mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1}
         solver = LinearSolver(matrix, [counting], _OWN_OPTIONS)
@@ -209,7 +221,7 @@ def is_definite(matrix: PETSc.Mat) -> bool:
             both = np.hstack([rhs, scale * solver.solve(scale * rhs, _ROUGH)])
             given, size = blocks.column_norms(blocks.communicator(matrix), both)
             return not solver.negative_pivots() and bool(size < _SINGULAR * given)
-    return bool(definiteness(matrix, 10 * _PATIENCE))
+    return None
 
 
 def definiteness(matrix: PETSc.Mat, iterations: int) -> bool | None:

@@ -6,6 +6,7 @@ stage solves (σM − A) x = σM x̃ + B u + f, where x̃ is known and σ = 1/(�
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -69,7 +70,7 @@ class Stages:
     """The solves of one plant's stages. Every method is collective."""
 
     def __init__(self, plant: Plant, options: SolverOptions) -> None:
-        self.plant, self.options = plant, options
+        self.plant, self.options = plant, replace(options, one_by_one=not plant.A.varies)
         self._frozen: tuple[float, Dynamics] | None = None
         self._responses: dict[tuple[Term[Array], float], Array] = {}
 

@@ -114,7 +114,7 @@ class Algebra:
         if largest(self.comm, w):
             grid[0, 1], grid[1, 0] = partition.part(A.xa, None, w), partition.part(A.ax, w, None)
             grid[1, 1] = partition.part(A.aa, w, w)
-            if self._ww is None or not grid[1, 1].equal(self._ww):
+            if self._ww is None or _differ(grid[1, 1], self._ww):
                 self._ww, self.static = grid[1, 1], _inverse(grid[1, 1])
         if self.constraint is not None:
             grid[0, 2], grid[2, 0] = self.constraint.G, partition.transposed(self.constraint.G)
@@ -252,6 +252,12 @@ def _gauge(G: PETSc.Mat, M: PETSc.Mat) -> Kernel:
             "flow, use a stable pair of elements, such as Taylor–Hood, or stabilise the pressure."
         )
     return Kernel.of(comm, vectors)
+
+
+def _differ(first: PETSc.Mat, second: PETSc.Mat) -> bool:
+    """PETSc's own comparison is not reliable for parallel matrices whose patterns differ."""
+    changed = blocks.local_rows(first) != blocks.local_rows(second)
+    return bool(largest(blocks.communicator(first), changed.nnz))
 
 
 def _count(comm: MPI.Intracomm, mask: Mask) -> int:

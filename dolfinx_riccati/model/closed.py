@@ -14,7 +14,7 @@ from dolfinx_riccati.linalg.pencil import Pencil
 from dolfinx_riccati.linalg.precise import wide_inner
 from dolfinx_riccati.linalg.solvers import SolverError
 from dolfinx_riccati.model.dynamics import Dynamics
-from dolfinx_riccati.support.arrays import Array
+from dolfinx_riccati.support.arrays import Array, by_parts
 
 # The responses to U enter every later solve, so they are computed in full.
 _TOLERANCE = 1e-14
@@ -91,9 +91,4 @@ class Closed(Dynamics):
         return state - self._responses[pole] @ self._inner(self._V, state)
 
     def _inner(self, left: Array, right: Any) -> Any:
-        real = blocks.inner(self.comm, left, right.real)
-        return (
-            real + 1j * blocks.inner(self.comm, left, right.imag)
-            if np.iscomplexobj(right)
-            else real
-        )
+        return by_parts(functools.partial(blocks.inner, self.comm, left), right)

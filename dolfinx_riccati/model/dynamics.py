@@ -1,6 +1,7 @@
 """What an engine may do with a plant M x' = A x, and with its adjoint."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,14 +10,14 @@ import scipy.linalg
 from petsc4py import PETSc
 
 from dolfinx_riccati.dense.wide import rounded, widened
-from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg import blocks, partition
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.parallel import largest, total
 from dolfinx_riccati.linalg.pencil import Pencil
 from dolfinx_riccati.linalg.products import Products
 from dolfinx_riccati.linalg.saddle import Constraint
-from dolfinx_riccati.linalg.solvers import mass_solve
+from dolfinx_riccati.linalg.solvers import definite_by_pivots, mass_solve
 from dolfinx_riccati.support.arrays import EPS, Array, Indices
 
 # Rates this far above the median say nothing about the scale of the slow modes.
@@ -56,7 +57,7 @@ class Dynamics(Products):
         """The same for Aᵀ. It is freed with this object."""
         if self.symmetric:
             return self
-        return Dynamics(self._matrix.transpose(PETSc.Mat()), self._M, self._options, self.width)
+        return Dynamics(partition.transposed(self._matrix), self._M, self._options, self.width)
 
     @functools.cached_property
     def pencil(self) -> Pencil:
@@ -172,6 +173,16 @@ class Dynamics(Products):
         centre = blocks.diagonal(self._matrix)[:, 0]
         edge = centre + (abs(rows).sum(axis=1) - np.abs(centre)) - rounding
         return _MASS_SPREAD * largest(self.comm, self.rough_state(np.maximum(edge, 0)[:, None]))
+
+    def grows_slower(self, rate: float) -> bool:
+        """Tell whether the discs, or the pivots of rate · M − A, show that all modes do."""
+        if (bound := self.growth_bound()) < rate:
+            return True
+        plain = math.isfinite(bound) and self.symmetric and self._constraint is None
+        if not (plain and self.pencil.recipes.factorise and not self._options.chosen()):
+            return False
+        with blocks.temporary(self.pencil.matrix(rate)) as shifted:
+            return bool(definite_by_pivots(shifted))
 
     def rate_scale(self, states: Array) -> float:
         """Return the size of the entries of A that the rates of some unit states rest on."""

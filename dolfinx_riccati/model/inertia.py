@@ -12,14 +12,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_riccati.dense.wide import Wide
-from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg import blocks, partition
 from dolfinx_riccati.linalg.pencil import Pencil
 from dolfinx_riccati.linalg.precise import wide_times
 from dolfinx_riccati.linalg.products import Products
 from dolfinx_riccati.linalg.saddle import Constraint, Inverse, bordered
-from dolfinx_riccati.linalg.solvers import LinearSolver, mass_solver
+from dolfinx_riccati.linalg.solvers import LinearSolver, SolverError, mass_solver
 from dolfinx_riccati.model.dynamics import Dynamics
-from dolfinx_riccati.support.arrays import Array
+from dolfinx_riccati.support.arrays import Array, by_parts
 
 # Each refinement of a solve adds the digits of one double.
 _REFINEMENTS = 2
@@ -43,7 +43,10 @@ class Inertia:
 
     def split(self, load: Array) -> tuple[Array, Array]:
         """Return x and p with load = E x + G p and Gᵀ x = 0."""
-        both = self._inverse(self._padded(load))
+        try:
+            both = self._inverse(self._padded(load))
+        except SolverError as error:
+            raise ValueError(f"The mass is singular: a solve failed, as {error.cause}.") from None
         return both[: self._rows], both[self._rows :]
 
     def least(self, values: Array) -> Array:
@@ -61,13 +64,17 @@ class Inertia:
         return matrix.wide_times(state.high) + matrix.times(state.low)
 
     def _wide_solve(self, load: Wide, transposed: bool) -> Wide:
-        whole = self._whole.transpose(PETSc.Mat()) if transposed else self._whole
+        whole = self._transposed if transposed else self._whole
         left = self._padded(load)
         found = 0.0 * left
         for _ in range(1 + _REFINEMENTS):
             change = self._inverse(left.high, transposed)
             found, left = found + change, left - wide_times(whole, change)
         return found[: self._rows]
+
+    @functools.cached_property
+    def _transposed(self) -> PETSc.Mat:
+        return partition.transposed(self._whole)
 
     def _padded(self, block: Any) -> Any:
         return np.pad(block, ((0, self._more), (0, 0)))
@@ -84,7 +91,7 @@ class Inertial(Dynamics):
 
     @functools.cached_property
     def adjoint(self) -> Dynamics:
-        """The same for the transposed matrix. It is freed with this object."""
+        """The same for the transposed matrix. Its solvers are freed with this object's."""
         return Inertial(self._base.adjoint, self._inertia, not self._transposed)
 
     @functools.cached_property
@@ -92,9 +99,7 @@ class Inertial(Dynamics):
         """The solvers for σE − A, or for its transpose."""
         E = self._inertia.matrix
         symmetric = self._base.symmetric and blocks.is_symmetric(E)
-        return self._base.pencil_with(
-            E.transpose(PETSc.Mat()) if self._transposed else E, symmetric
-        )
+        return self._base.pencil_with(partition.transposed(E) if self._transposed else E, symmetric)
 
     def destroy(self) -> None:
         """Free the solvers and the adjoint."""
@@ -153,10 +158,8 @@ class Inertial(Dynamics):
     def _after(self, state: Any) -> Any:
         if not self._transposed:
             return state
-        if np.iscomplexobj(state):
-            real, imag = np.hsplit(self._after(np.hstack([state.real, state.imag])), 2)
-            return real + 1j * imag
-        return self.mass_solve(blocks.transpose_times(self._inertia.matrix, state))
+        E = self._inertia.matrix
+        return by_parts(lambda x: self.mass_solve(blocks.transpose_times(E, x)), state)
 
 
 class Carried(Products):

@@ -11,6 +11,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from dolfinx_riccati.dense import fitting, piecewise
+from dolfinx_riccati.dense.table import Table
 from dolfinx_riccati.dense.wide import Matrix, rounded
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
@@ -73,3 +74,20 @@ def tabulated(term: Term[Matrix], times: Array, space: Space | None = None) -> T
     return Tabulated(
         base, None if modes is None else modes.columns, piecewise.Piecewise(times, coefficients)
     )
+
+
+def signals(
+    all_pieces: list[piecewise.Piecewise], times: Array, tolerance: float
+) -> tuple[Table, Array]:
+    """Return one table for some polynomials between common breaks, and its degree on each piece."""
+    nodes = [piecewise.inner_nodes(*pair) for pair in itertools.pairwise(times)]
+    parts = []
+    for pieces in all_pieces:
+        values = pieces.at_all(np.array(nodes))
+        change, size = np.ptp(values, axis=(0, 1)), np.abs(values).max(axis=(0, 1))
+        unit = tolerance * change + fitting.ROUNDING * size.max(initial=0.0)
+        parts.append((values - values[0, 0]) / np.where(unit > 0, unit, 1.0))
+    coefficients = piecewise.FROM_INNER_NODES @ np.concatenate(parts, axis=2)
+    needed = np.abs(coefficients).max(axis=2, initial=0.0) > 1
+    degrees = np.max(needed * np.arange(piecewise.DEGREE + 1), axis=1)
+    return Table.of(piecewise.Piecewise(times, np.stack([coefficients] * 2, axis=2))), degrees

@@ -130,6 +130,7 @@ def _mapped(comm: MPI.Intracomm, convert: Callable[..., Any], *values: Any) -> A
     def at(t: float) -> Any:
         with together(comm):
             now = [value(t) if is_function(value) else value for value in values]
+        PETSc.garbage_cleanup(comm)  # frees the vectors of earlier times
         return convert(*now)
 
     return at if any(map(is_function, values)) else at(0.0)

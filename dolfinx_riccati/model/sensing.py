@@ -46,7 +46,7 @@ class Sensing:
         return self.plant if self.sensors is None else self.plant.with_ports(None, self.sensors)
 
     def signature(self) -> Array | None:
-        """Return the sum and the norm of each sensor, unless they are the outputs. Collective."""
+        """Return the `signature` of the sensors, unless they are the outputs. Collective."""
         return None if self.sensors is None else signature(self.sensed)
 
     def on(self, plant: Plant) -> "Sensing":
@@ -55,7 +55,7 @@ class Sensing:
 
 
 def signature(plant: Plant) -> Array:
-    """Return the sum and the norm of each output, which no partition changes. Collective."""
+    """Return two norms of each output, which no partition changes. Collective."""
     C, comm = plant.C(0.0), plant.space.comm
     return np.array([total(comm, np.abs(C).sum(axis=0)), blocks.column_norms(comm, C)])
 
@@ -95,7 +95,7 @@ def dual_problem(plant: Plant, given: Arguments) -> tuple[Sensing, Plant, Cost]:
     if given.state_noise is not None:
         matrices = space.weight(space.forcing(given.state_noise), "state_noise")
         Q = checked_weight(space, matrices, "state_noise").map(lambda weight: weight.reduced)
-        running = replace(running, Q=Q, inertia=plant.inertia)
+        running = replace(running, Q=Q)
     cost = Cost(
         T,
         intensity("sensor_intensity", p, definite=True),

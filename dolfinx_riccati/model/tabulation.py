@@ -43,8 +43,9 @@ _SOMETIME, _INSTANT, _NOISE_MARGIN, _MOST_NOISE = (0.372, 0.109, 0.861), 1e-11, 
 _NEGLIGIBLE = 1e-14
 # The states come from solves to this tolerance, at this multiple of 1/T.
 _STATE_TOLERANCE, _POLE = 1e-6, 4.0
-# The values at up to so many times are kept, as they need no more memory than a basis does.
-_MAX_KEPT = 32
+# The values at up to so many times are kept, which takes about the memory of a basis. Each time of
+# a singular or varying mass may hold a factorisation.
+_MAX_KEPT, _MAX_KEPT_IMPLICIT = 32, 8
 
 
 class _Part(NamedTuple):
@@ -202,7 +203,7 @@ def _numbers(term: Term[Any]) -> _Part:
 
 def kept(plant: Plant, cost: Cost, table: Table) -> tuple[Plant, Cost]:
     """Return the problem with a memory of its data at the table's times, if these are few."""
-    if len(times := set(table.times)) > _MAX_KEPT:
+    if len(times := set(table.times)) > (_MAX_KEPT_IMPLICIT if plant.implicit else _MAX_KEPT):
         return plant, cost
 
     def keeping(term: Term[T]) -> Term[T]:

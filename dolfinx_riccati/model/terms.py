@@ -93,7 +93,7 @@ class Signal:
 
     @classmethod
     def given(cls, comm: MPI.Intracomm, value: Any, name: str = "") -> "Signal":
-        """Return the signal of an array, or of polynomials, that need no check. Collective."""
+        """Return the signal of an array, or of a function, that needs no check. Collective."""
         return cls(comm, value, lambda x, _: x, name)
 
     @functools.cached_property

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ from dolfinx_riccati.model.cost import Cost
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.stepwise import march
 from dolfinx_riccati.subspace import diagnosis, driver
-from dolfinx_riccati.subspace.interface import Result, Settings, Task, needs_table
+from dolfinx_riccati.subspace.interface import Result, Settings, Start, Task, needs_table
+from dolfinx_riccati.subspace.projected import Projected
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.errors import ConvergenceError
 from dolfinx_riccati.support.progress import Progress
@@ -38,6 +40,8 @@ class Request(NamedTuple):
     progress: Any
     poles: Any
     max_basis: Any
+    #: The result of the earlier solve.
+    start: Result | None
 
 
 def solve(plant: Plant, cost: Cost, given: Request) -> Result:
@@ -52,15 +56,28 @@ def solve(plant: Plant, cost: Cost, given: Request) -> Result:
         options = SolverOptions.checked(given.petsc_options, given.petsc_options_prefix)
         limit = checks.count(given.max_basis, "max_basis")
         settings = Settings(_tolerance(given.rtol), options, _poles(given.poles), limit, report)
+        if given.start is not None and given.start.task.plant.space is not plant.space:
+            raise ValueError("start must have been solved, or loaded, for the same System.")
+        if given.start is not None and engine == "stepwise":
+            raise ValueError('start gives a basis, which engine="stepwise" does not use.')
     shared = {"horizon": cost.horizon, "steps": scheme.steps, "rtol": settings.rtol}
+    shared["start"] = 1 + (given.start is None)
     for name, value in shared.items():
         require_same(comm, np.log([min(value, 1e300)]), name)
     with long_run(comm), report:
-        task, stepwise = _task(plant, cost, scheme, settings, engine)
+        start = None if given.start is None else _start(given.start)
+        task, stepwise = _task(plant, cost, scheme, replace(settings, start=start), engine)
         evolution = march.solve(task) if stepwise else driver.solve(task)
         if evolution.error.gain > settings.rtol:
             warnings.warn(diagnosis.inexact_gain(task, evolution.error.gain), stacklevel=3)
-    return Result(task, evolution, evolution.error.reported(settings.rtol))
+    return Result(task.but(start=None), evolution, evolution.error.reported(settings.rtol))
+
+
+def _start(earlier: Result) -> Start:
+    if isinstance(earlier.evolution, Projected):
+        return earlier.evolution.start
+    basis = earlier.evolution.at(earlier.task.cost.horizon).basis
+    return Start(basis.columns, basis.size)
 
 
 def _task(

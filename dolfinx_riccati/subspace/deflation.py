@@ -15,7 +15,7 @@ from dolfinx_riccati.linalg.solvers import SolverError
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.subspace.exclusion import Probe, Values
 from dolfinx_riccati.support import compat
-from dolfinx_riccati.support.arrays import Array
+from dolfinx_riccati.support.arrays import Array, by_parts
 from dolfinx_riccati.support.errors import ConvergenceError
 
 T = TypeVar("T")
@@ -101,10 +101,10 @@ class Deflation:
         H = np.zeros((steps + 1, steps), kind)
         V[:, :1] = start / self._norms(start)
         for j in range(steps):
-            z = _by_parts(lambda x: self._inverse(pole, x), V[:, j : j + 1])
+            z = by_parts(lambda x: self._inverse(pole, x), V[:, j : j + 1])
             for _ in range(2):
-                overlap = self._sum((_by_parts(mass, z).conj().T @ V[:, : j + 1]).conj().T)
-                z = _by_parts(self._outside, z - V[:, : j + 1] @ overlap)
+                overlap = self._sum((by_parts(mass, z).conj().T @ V[:, : j + 1]).conj().T)
+                z = by_parts(self._outside, z - V[:, : j + 1] @ overlap)
                 H[: j + 1, j] += overlap[:, 0]
             rest, rounding = self._norms(z)[0], _BREAKDOWN * np.linalg.norm(H[:, j])
             H[j + 1, j] = max(rest, rounding)
@@ -150,7 +150,7 @@ class Deflation:
     def residuals(self, chosen: Any) -> Array:
         """Return ‖M⁻¹A x − λ x‖ for some of the values and their unit eigenvectors."""
         dynamics, x = self._dynamics, self._X.columns @ self._vectors[:, chosen]
-        image = _by_parts(lambda part: dynamics.mass_solve(dynamics.times(part)), x)
+        image = by_parts(lambda part: dynamics.mass_solve(dynamics.times(part)), x)
         return self._norms(image - x * self.values[chosen])
 
     def _schur_vectors(
@@ -191,7 +191,7 @@ class Deflation:
     def _invariant_part(self, pole: complex, new: Basis, rounding: float) -> int:
         """Return the largest number of leading columns whose span Z maps into itself."""
         image = self._inverse(pole, new.columns)
-        H = _by_parts(new.coordinates, image)
+        H = by_parts(new.coordinates, image)
         lost = self._norms(image - new.columns @ H)
 
         def is_invariant(k: int) -> bool:
@@ -219,7 +219,7 @@ class Deflation:
         shift, image = self._dynamics.solve(pole, load, self._tolerance)
         if shift != pole:
             raise SolverError("a pole that was in use had to be moved")
-        return _by_parts(self._outside, image)
+        return by_parts(self._outside, image)
 
     def _outside(self, state: Array) -> Array:
         return state - self._X.combine(self._X.coordinates(state)) if self._X.size else state
@@ -229,16 +229,8 @@ class Deflation:
         return self._outside(self._dynamics.mass_solve(load))
 
     def _norms(self, state: Any) -> Array:
-        squares = (state.conj() * _by_parts(self._dynamics.mass.times, state)).real
+        squares = (state.conj() * by_parts(self._dynamics.mass.times, state)).real
         return np.sqrt(np.abs(total(self._comm, squares.sum(axis=0))))
 
     def _sum(self, block: Any) -> Any:
-        return _by_parts(lambda part: total(self._comm, part), block)
-
-
-def _by_parts(action: Callable[[Array], Any], block: Any) -> Any:
-    """Apply a linear function of real blocks to a block that may be complex."""
-    if not np.iscomplexobj(block):
-        return action(block)
-    real, imaginary = np.hsplit(action(np.hstack([block.real, block.imag])), 2)
-    return real + 1j * imaginary
+        return by_parts(lambda part: total(self._comm, part), block)

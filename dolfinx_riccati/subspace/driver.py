@@ -1,9 +1,12 @@
 """Choose between a basis and the whole space, and a goal for the basis."""
 
+import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import TypeVar
 
 from dolfinx_riccati.linalg.solvers import SolverError
+from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.subspace import goals, krylov, stability, whole
 from dolfinx_riccati.subspace.interface import Evolution, Task
 from dolfinx_riccati.subspace.projected import Projected
@@ -13,6 +16,8 @@ T = TypeVar("T", bound=Evolution)
 
 #: Up to this many unknowns, the dense equation is solved faster than any basis is built.
 ALWAYS_DENSE = 60
+# So it is up to this many over an infinite horizon, where waves and flows need a large basis.
+_DENSE_IF_NOT_SYMMETRIC = 200
 # Up to this many, it is solved faster than a basis is built in extended precision.
 _CHEAP_DENSE = 300
 
@@ -29,10 +34,13 @@ def sparse_or_dense(
 
     It is for a tiny plant, for one whose basis would fill half of it, and after a refusal.
     """
-    n, settings = task.plant.dynamics().size, task.settings
+    dynamics, settings = task.plant.dynamics(), task.settings
+    n = dynamics.size
     if n > settings.max_basis:
         return sparse(task)
-    if n <= ALWAYS_DENSE and not settings.names_linear_solves:
+    oscillating = n <= _DENSE_IF_NOT_SYMMETRIC and not dynamics.symmetric
+    small = n <= ALWAYS_DENSE or (oscillating and math.isinf(task.cost.horizon))
+    if small and not settings.names_linear_solves:
         return dense(task)
     trial = task.but(max_basis=n if n <= ALWAYS_DENSE else n // 2)
     if cheap := n <= _CHEAP_DENSE:
@@ -49,7 +57,24 @@ def sparse_or_dense(
 def _on_a_basis(task: Task) -> Projected:
     plant, cost = task.plant, task.cost
     width = plant.outputs + len(cost.G.offset) + plant.inputs * cost.whole_state
-    with task.dynamics(width) as dynamics:
+    with _solvers(task, width) as dynamics:
         unstable, rates = stability.growing_modes(task, dynamics)
         goal = (goals.Gains if cost.whole_state else goals.WholeOperator)(task, dynamics)
-        return krylov.solve(task.with_growth(rates), dynamics, goal, unstable)
+        solution = krylov.solve(task.with_growth(rates), dynamics, goal, unstable)
+    if _in_a_series(task):
+        solution.start = solution.start._replace(solvers=(dynamics, task.settings.options))
+    return solution
+
+
+def _in_a_series(task: Task) -> bool:
+    return task.settings.start is not None and not task.plant.A.varies
+
+
+def _solvers(task: Task, width: int) -> AbstractContextManager[Dynamics]:
+    """A series of solves hands its factorisations on. They are freed with its last solution."""
+    if task.settings.start is None or not _in_a_series(task):
+        return task.dynamics(width)
+    dynamics, options = task.settings.start.solvers or (None, None)
+    if dynamics is None or options != task.settings.options:
+        dynamics = task.plant.dynamics(0.0, task.settings.options, width)
+    return nullcontext(dynamics)

@@ -79,7 +79,8 @@ class Frames:
         if (table := self.task.table) is None or not varies or Z.ndim == 2:
             return residual(self.task.frozen_at, Z if Z.ndim == 2 else Z.sum(axis=0))
         shares = np.tensordot(table.spread(iterate.times).T, Z, 1)
-        parts = (residual(t, X) for t, X in zip(table.times, shares, strict=True) if X.any())
+        used = iterate.basis.comm.bcast(np.flatnonzero(shares.any(axis=(1, 2))))
+        parts = (residual(table.times[j], shares[j]) for j in used)
         return sum(parts, np.zeros((len(iterate.basis.columns), Z.shape[-1])))
 
 

@@ -200,7 +200,7 @@ class Gains(Goal):
             )
             return X / np.sqrt(len(X)), P / np.sqrt(len(X)), unit
         starts = paths.normalised(iterate.basis.inner(self._starts))
-        reached = paths.constant(model, samples[-1], starts, self._cost.horizon)
+        reached = paths.constant(model, samples[-1], starts, self._cost.horizon, width)
         unit = 1 / float(max(np.linalg.norm(Y[:k, :k] @ starts) for Y in samples) or 1.0)
         states = np.pad(reached, ((0, 0), (0, 1)))
         adjoints = (
@@ -230,7 +230,7 @@ class LeastCost(CostFrom, Goal):
             X = paths.varying(model, iterate.times, iterate.samples.cores, first, wider)
         else:
             starts = paths.normalised(basis.inner(self.seeds))
-            reached = paths.constant(model, iterate.samples.cores[-1], starts, self._horizon)
+            reached = paths.constant(model, iterate.samples.cores[-1], starts, self._horizon, wider)
             X = growth.sketch([reached], wider)
         load = self._frames.load(iterate, basis.comm.bcast(X), adjoint=False)
         return Residuals(load.rhs[:, :0], [compressed(load, iterate, width)])

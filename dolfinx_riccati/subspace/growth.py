@@ -81,7 +81,7 @@ def weight_residual(dynamics: Dynamics, basis: Basis, weight: Products, Z: Array
     return dynamics.consistent(load - dynamics.mass.times(basis.combine(basis.inner(load))))
 
 
-def dominant(dynamics: Dynamics, block: Array, most: int, cutoff: float = GRAM_RANGE) -> Array:
+def dominant(dynamics: Dynamics, block: Array, most: int, cutoff: float) -> Array:
     """Compress residuals to at most `most` columns, down to `cutoff` of the largest. Collective."""
     values, vectors = blocks.singular_pairs(dynamics.comm, *[dynamics.scaled(block)] * 2)
     return blocks.mix(block, vectors[:, values > cutoff * values.max(initial=0.0)][:, -most:])

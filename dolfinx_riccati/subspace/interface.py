@@ -27,11 +27,23 @@ from dolfinx_riccati.support.arrays import Array
 MAX_BASIS = 1500
 #: The fraction of rtol to which polynomials stand in for references and other known data.
 KNOWN_MARGIN = 0.01
-#: The same for matrices that vary, and the fraction that is allowed to each of their time steps.
+#: With more breaks than this, known data are treated as a table of samples.
+MANY_BREAKS = 16
+#: The fractions of rtol for the table of matrices that vary, and for each of their time steps.
 TABLE_MARGIN, STEP_MARGIN = 1e-3, 0.15
 # A plant that varies is examined at about so many times, and its solution sampled at so many equal
 # ones, and at up to so many of its table's times and breaks.
 _FROZEN_TIMES, _EQUAL_MARKS, _MAX_MARKS = 6, 16, 64
+
+
+class Start(NamedTuple):
+    """What an earlier solve on the same plant leaves to the next."""
+
+    #: Its basis, and how many of those vectors it had before its last sweep.
+    columns: Array
+    before: int
+    #: Its solvers with their options, if it has kept them.
+    solvers: tuple[Dynamics, SolverOptions] | None = None
 
 
 @dataclass(frozen=True)
@@ -46,6 +58,7 @@ class Settings:
     report: Callable[[float], None] = lambda _: None
     #: Extended precision takes minutes and gigabytes on a larger basis.
     max_wide_basis: int = 500
+    start: Start | None = None
 
     @property
     def names_linear_solves(self) -> bool:
@@ -82,6 +95,13 @@ class Task:
             breaks = np.union1d([0.0] if breaks is None else breaks, cost.r.pieces(T, 0.0).breaks)
         radius = plant.dynamics().radius
         schedule = Schedule(scheme, 1 / radius if radius else T, breaks=breaks if exact else None)
+        if exact and breaks is not None and len(breaks) > MANY_BREAKS:
+            running = cost.running
+            fields = plant.f, plant.offset, running.linear, running.push, running.constant
+            pieces = [term.pieces for term in fields if isinstance(term, known.Tabulated)]
+            pieces += [cost.r.pieces(T, 0.0)] if cost.r.varies else []
+            signals = known.signals(pieces, breaks, tolerance / 10)
+            schedule = schedule._replace(signals=plant.space.comm.bcast(signals))
         return cls(plant, cost, schedule, settings)
 
     @classmethod

@@ -11,7 +11,7 @@ from dolfinx_riccati.subspace import acceptance, growth
 from dolfinx_riccati.subspace.acceptance import UNKNOWN, Error, Verdict
 from dolfinx_riccati.subspace.galerkin import Galerkin, Iterate
 from dolfinx_riccati.subspace.goals import Goal
-from dolfinx_riccati.subspace.interface import Task
+from dolfinx_riccati.subspace.interface import Start, Task
 from dolfinx_riccati.subspace.outcome import Outcome
 from dolfinx_riccati.subspace.poles import Poles
 from dolfinx_riccati.subspace.projected import Projected
@@ -26,19 +26,49 @@ _SOLVE_MARGIN, _SOLVE_TOLERANCES = 0.03, (1e-13, 1e-4)
 _ASYMPTOTIC = 1e-2
 # The seeds are solved for to this fraction of rtol, and fully where their errors may be amplified.
 _SEED_MARGIN, _FULL_ACCURACY = 1e-4, 1e-14
+# A solve to a tolerance leaves up to so many times that of its right-hand side.
+_SOLVE_SLACK = 30.0
+# The vectors of an earlier solve must shrink the correction to this fraction to say anything about
+# the error. Until they have, it counts as so many times rtol.
+_MENDED, _UNPROVED = 0.5, 10.0
 
 
 def solve(task: Task, dynamics: Dynamics, goal: Goal, known: Array | None = None) -> Projected:
     """Grow a basis from the goal's seeds and `known` states until it is accepted. Collective."""
-    with dynamics.basis() as basis:
+    first, rest = _beginning(task, dynamics)
+    with dynamics.basis(first) as basis:
         space = _Subspace(task, dynamics, goal, basis, known)
-        outcome = Outcome(task, space.galerkin)
+        outcome, before = Outcome(task, space.galerkin), basis.size
         while True:  # `outcome` raises at the limits on the size and on the sweeps
             iterate = space.project_and_solve()
             verdict = space.estimate(iterate, outcome.referee)
             if (solution := outcome.conclude(verdict, iterate)) is not None:
-                return solution
-            space.grow(iterate, outcome.referee.truncation)
+                break
+            before = basis.size
+            if rest is None:
+                space.grow(iterate, outcome.referee.truncation)
+            else:
+                space.replay(iterate, rest)
+            rest = None
+    solution.start = Start(basis.columns, before)
+    return solution
+
+
+def _beginning(task: Task, dynamics: Dynamics) -> tuple[Array | None, Array | None]:
+    """Return the vectors of an earlier solve, with those of its last sweep apart if that helps."""
+    if (start := task.settings.start) is None:
+        return None, None
+    cut = start.before if dynamics.symmetric and task.table is None else start.columns.shape[1]
+    first, rest = np.hsplit(start.columns, [cut])
+    return first.copy(order="F"), rest if rest.shape[1] else None
+
+
+def _outside(dynamics: Dynamics, basis: Basis, loads: Array, tolerance: float) -> Array:
+    """Return the loads whose states a basis does not hold yet, to a tolerance."""
+    if not basis.size:
+        return loads
+    missed = dynamics.load_norms(loads - dynamics.mass.times(basis.combine(basis.inner(loads))))
+    return loads[:, missed > _SOLVE_SLACK * tolerance * dynamics.load_norms(loads)]
 
 
 class _Subspace:
@@ -52,7 +82,8 @@ class _Subspace:
         self._poles = Poles(dynamics, task.cost.horizon, task.settings.poles)
         self.galerkin = Galerkin(task, basis)
         tolerance = max(_SEED_MARGIN * self._rtol * dynamics.symmetric, _FULL_ACCURACY)
-        basis.span(dynamics.mass_solve(goal.seeds, tolerance))
+        basis.span(dynamics.mass_solve(_outside(dynamics, basis, goal.seeds, tolerance), tolerance))
+        self._replayed, self._started = False, task.settings.start is not None
         if known is not None:
             basis.span(known)
         self._previous: Samples | None = None
@@ -69,7 +100,7 @@ class _Subspace:
         """Solve on the basis as it is now, in Ritz vectors if the plant is very stiff."""
         if self._previous is not None:
             self._previous = self._previous.padded(self._basis.size)
-        if self._sweeps:  # the seeds alone say nothing about the spectrum
+        if self._sweeps or self._started:  # the seeds alone say nothing about the spectrum
             self._poles.adapt(A := self.galerkin.matrix())
             if self._basis.comm.bcast(self.galerkin.stiff or EPS * self._stiffness > self._rtol):
                 U = self.galerkin.separate_scales(A)
@@ -89,17 +120,21 @@ class _Subspace:
         error, wish = acceptance.truncation(change, self._correction, self._grew), self._wish
         calm = comm.bcast(self._dynamics.symmetric and self._poles.growth <= self._poles.decay)
         calm = calm and not self._varies
-        if (
-            calm
-            and self._rtol < error.worst < _ASYMPTOTIC
-            and self._can_sweep
-            and self._leading > 0
-        ):
+        hopeful = error.worst < _ASYMPTOTIC and (self._replayed or self._rtol < error.worst)
+        own = UNKNOWN
+        if calm and hopeful and self._can_sweep and self._leading > 0:
             self._sweep = self._begin_sweep(iterate, error)
             shrinkage = self._sweep.leading / self._leading
             own, own_wish = (acceptance.calibrated(e, shrinkage) for e in (error, Error(wish, 0)))
-            if own.worst <= self._rtol and own_wish.worst <= self._rtol:
-                error, wish = own, own_wish.worst
+            if self._replayed and shrinkage > _MENDED:  # those vectors were not what it lacked
+                own = own.join(
+                    Error(self._sweep.leading, self._sweep.leading * iterate.cancellation())
+                )
+            own = self.galerkin.agreed(own)
+        if own.worst <= self._rtol and own_wish.worst <= self._rtol:
+            error, wish = own, own_wish.worst
+        elif self._replayed:
+            error = error.join(Error(_UNPROVED * self._rtol, 0.0))
         return referee.judge(
             error,
             self.galerkin.rounding_bound(iterate, self._stiffness if calm else math.inf),
@@ -120,6 +155,20 @@ class _Subspace:
             if iterate.samples is not None and error.worst > self._rtol:
                 self._leading = sweep.leading
         self._sweeps, self._grew = self._sweeps + 1, self._basis.size > size
+        self._replayed = False
+
+    def replay(self, iterate: Iterate, vectors: Array) -> None:
+        """Add the last sweep of an earlier solve, and measure how much that solve had to mend.
+
+        That takes the first step of a sweep, and so does the next `estimate`. The basis is accepted
+        only by the ratio of the two.
+        """
+        if iterate.samples is not None:
+            self._correction = self._leading = self._begin_sweep(
+                iterate, Error(_UNPROVED * self._rtol, 0.0)
+            ).leading
+        self._basis.span(vectors)
+        self._previous, self._sweeps, self._replayed = iterate.samples, 1, True
 
     def _begin_sweep(self, iterate: Iterate, error: Error) -> growth.Sweep:
         """Once rtol is met, the goal's stricter wish steers."""

@@ -1,5 +1,7 @@
 """Act on the referee's verdicts: return a solution, extend the precision, go on, or refuse."""
 
+from petsc4py import PETSc
+
 from dolfinx_riccati.subspace import acceptance, diagnosis
 from dolfinx_riccati.subspace.acceptance import Verdict
 from dolfinx_riccati.subspace.galerkin import Galerkin, Iterate
@@ -21,6 +23,7 @@ class Outcome:
     def conclude(self, verdict: Verdict, iterate: Iterate) -> Projected | None:
         """Return the solution, or None to go on, or raise ConvergenceError. Collective."""
         task, settings, referee = self._task, self._task.settings, self.referee
+        PETSc.garbage_cleanup(iterate.basis.comm)  # frees the matrices that the sweep has dropped
         self._sweeps += 1
         self._overflows += iterate.small is None
         if iterate.basis.size > settings.max_basis:

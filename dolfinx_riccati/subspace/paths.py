@@ -3,13 +3,17 @@
 import math
 
 import numpy as np
-import scipy.linalg
 
-from dolfinx_riccati.dense.doubling import Flow
-from dolfinx_riccati.dense.maps import Blowup, Equation, finite
 from dolfinx_riccati.dense.model import Model, at
 from dolfinx_riccati.subspace.growth import sketch
 from dolfinx_riccati.support.arrays import Array, norm_estimate
+
+# Random states stand for a path in at least so many columns.
+_LEAST_WIDTH = 64
+# The first step of a path, in units of the fastest time scale.
+_FIRST_STEP = 0.2
+# Where paths grow this far, the loop is unstable and any state may matter.
+_UNSTABLE = 1e100
 
 
 def normalised(X: Array) -> Array:
@@ -18,23 +22,21 @@ def normalised(X: Array) -> Array:
     return X[:, norms > 0] / norms[norms > 0]
 
 
-def constant(model: Model, Y: Array, starts: Array, horizon: float) -> Array:
+def constant(model: Model, Y: Array, starts: Array, horizon: float, width: int) -> Array:
     """Return X whose X Xᵀ weighs the states that the closed loop reaches from `starts`.
 
-    It is the mean of x xᵀ along the paths, summed over time spans that double up to the horizon.
+    It is about the mean of x xᵀ along the paths, summed over time spans that double up to the
+    horizon. It has room for `width` random states.
     """
-    k, closed = model.size, _closed(model, 0.0, Y)
+    closed, levels, width = _closed(model, 0.0, Y), [starts], max(width, _LEAST_WIDTH)
     if np.isinf(horizon):
         horizon = 10 / np.abs(np.linalg.eigvals(closed).real).min()
-    levels, idle = [starts], Equation(closed, np.zeros((k, 0)), np.zeros((k, k)), k)
-    try:
-        with np.errstate(all="ignore"):
-            for step in Flow(idle, horizon).maps[:-1]:
-                both = finite(np.hstack([levels[-1], step.Phi @ levels[-1]]))
-                levels.append(_compress(both / np.sqrt(2)))
-    except Blowup:  # the loop is unstable, so any state may matter
-        return np.eye(k)
-    return _compress(np.hstack(levels))
+    with np.errstate(all="ignore"):
+        for flow in _flows(closed, horizon)[:-1] if np.isfinite(horizon) else ():
+            both = np.hstack([levels[-1], flow @ levels[-1]]) / np.sqrt(2)
+            levels.append(both if both.shape[1] <= width else sketch([both], width, len(levels)))
+        reached = sketch(levels, width)
+    return reached if np.abs(reached).max(initial=0.0) < _UNSTABLE else np.eye(model.size)
 
 
 def varying(
@@ -49,21 +51,19 @@ def varying(
     found: list[Array] = []
     ends = [*times[::-1][1:], 2 * times[0] - times[-2]]
     for t, end, Y in zip(times[::-1], ends, cores[::-1], strict=True):
-        closed, span = _closed(model, t, Y), end - t
-        depth = max(math.ceil(math.log2(span * norm_estimate(closed) + 1)), 1)
         starts = normalised(np.hstack([at(model.B, t), at(model.f, t), *[first] * (not found)]))
         with np.errstate(all="ignore"):
-            flow, levels = scipy.linalg.expm(math.ldexp(span, -depth) * closed), [starts]
-            for _ in range(depth):
-                levels.append(flow @ starts)
-                flow = flow @ flow
-            found.append(sketch([carried, np.hstack(levels) / math.sqrt(depth)], width, len(found)))
+            *shorter, flow = _flows(_closed(model, t, Y), span := end - t)
+            levels = [starts, *(Phi @ starts for Phi in shorter)]
+            found.append(
+                sketch([carried, np.hstack(levels) / math.sqrt(len(levels))], width, len(found))
+            )
             carried = sketch(
                 [flow @ np.hstack([carried, starts * math.sqrt(span / times[0])])],
                 width,
                 len(found),
             )
-        if not np.abs(carried).max(initial=0.0) < 1e100:  # any state may matter
+        if not np.abs(carried).max(initial=0.0) < _UNSTABLE:
             carried = sketch([np.eye(k)], width)
     return np.array(found[::-1])
 
@@ -73,8 +73,12 @@ def _closed(model: Model, t: float, Y: Array) -> Array:
     return (equation.A - equation.b @ (equation.b.T @ Y))[:k, :k]
 
 
-def _compress(X: Array) -> Array:
-    """Return a factor of X Xᵀ with few columns."""
-    U, values, _ = np.linalg.svd(X, full_matrices=False)
-    keep = values > 1e-14 * values.max(initial=0.0)
-    return U[:, keep] * values[keep]
+def _flows(A: Array, span: float) -> list[Array]:
+    """Return e^{tA} for times t that double, from below the fastest time scale up to a span."""
+    depth = max(math.ceil(math.log2(span * norm_estimate(A) / _FIRST_STEP + 1)), 1)
+    X, identity = math.ldexp(span, -depth) * A, np.eye(len(A))
+    # Padé's approximant of degree 2, less the identity, which would swallow the slow modes.
+    changes = [np.linalg.solve(identity - X / 2 + X @ X / 12, X)]
+    for _ in range(depth):
+        changes.append(2 * changes[-1] + changes[-1] @ changes[-1])
+    return [change + identity for change in changes]

@@ -13,7 +13,7 @@ from dolfinx_riccati.dense.small import Small
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.subspace.acceptance import ROUNDING_MARGIN, Error
 from dolfinx_riccati.subspace.galerkin import Galerkin
-from dolfinx_riccati.subspace.interface import Evolution, Factored, Stored, Task
+from dolfinx_riccati.subspace.interface import Evolution, Factored, Start, Stored, Task
 from dolfinx_riccati.support.arrays import Array
 
 # Below this fraction of its peak, a gain is not worth tabulating more finely.
@@ -27,6 +27,8 @@ class Projected:
 
     def __init__(self, task: Task, basis: Basis, small: Small, error: Error) -> None:
         self.basis, self.small, self.error, self._rtol = basis, small, error, task.settings.rtol
+        #: What a later solve may begin from.
+        self.start = Start(basis.columns, basis.size)
         self._horizon = small.schedule.scheme.horizon
         self.costs_for_ever = small.trajectory.rate > self._rtol
         #: Whether the feedback of a splitting takes P to be linear between grid points.
@@ -56,7 +58,8 @@ class Projected:
     @functools.cached_property
     def _law(self) -> Callable[[float], Array]:
         """For the exact flow, a table spares the controller the maps at each new time."""
-        if self.small.schedule.scheme.method != "exact" or math.isinf(self._horizon):
+        schedule = self.small.schedule
+        if schedule.scheme.method != "exact" or math.isinf(self._horizon) or schedule.signals:
             return self.small.law
         peaks = np.abs(self.small.samples().laws)[:, :-1].max(axis=(0, 1), initial=0.0)
         noise = self.error.gain / ROUNDING_MARGIN if self.error.gain > self._rtol else _NOISE

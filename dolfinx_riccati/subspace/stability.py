@@ -62,7 +62,7 @@ def frozen_modes(task: Task, dynamics: Dynamics) -> tuple[Array, Array]:
     infinite horizon, raises ConvergenceError if a mode that does not decay fails the Hautus test.
     """
     plant, cost, nothing = task.plant, task.cost, (dynamics.noise(0), np.zeros(0))
-    if math.isfinite(cost.horizon) and dynamics.growth_bound() * cost.horizon <= _GROWTH_TIMES:
+    if dynamics.grows_slower(_slowest(dynamics, cost.horizon)):
         return nothing
     if not len((first := _unstable_modes(task, dynamics, 1)).T):
         return nothing
@@ -147,7 +147,7 @@ def _unstable_modes(task: Task, dynamics: Dynamics, width: int) -> Modes:
     """
     horizon, limit = task.cost.horizon, task.settings.max_basis
     margin = dense_modes.BLUR * EPS * dynamics.bulk
-    slowest = -margin if math.isinf(horizon) else _GROWTH_TIMES / horizon
+    slowest = _slowest(dynamics, horizon)
     # The largest eigenvalue of a symmetric A shows early, and need not be told from zero here.
     quick = dynamics.symmetric and math.isfinite(horizon)
     least, drift = (_STEPS, _ROUGHLY_SETTLED) if quick else (_MIN_SEARCH, _SETTLED)
@@ -192,6 +192,13 @@ def _unstable_modes(task: Task, dynamics: Dynamics, width: int) -> Modes:
     raise ConvergenceError(
         f"The unstable modes were not found within max_basis = {limit} vectors. "
         "Try a larger max_basis or a finite horizon."
+    )
+
+
+def _slowest(dynamics: Dynamics, horizon: float) -> float:
+    """Return the least growth rate that matters."""
+    return (
+        -dense_modes.BLUR * EPS * dynamics.bulk if math.isinf(horizon) else _GROWTH_TIMES / horizon
     )
 
 

@@ -1,5 +1,6 @@
 """The array type of the package, and helpers for small dense matrices."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -36,3 +37,11 @@ def square_root(X: Array) -> Array:
     """Return Z with Z Zᵀ = X, for a positive semidefinite X."""
     values, vectors = np.linalg.eigh(X)
     return vectors[:, values > 0] * np.sqrt(values[values > 0])
+
+
+def by_parts(action: Callable[[Array], Array], block: Any) -> Any:
+    """Apply a real linear map of columns to a block that may be complex."""
+    if not np.iscomplexobj(block):
+        return action(block)
+    real, imag = np.hsplit(action(np.hstack([block.real, block.imag])), 2)
+    return real + 1j * imag
