@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from dolfinx_riccati.estimator import Estimator
-from dolfinx_riccati.fem.kinds import State
+from dolfinx_riccati.fem.kinds import Target
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.distribute import require_same
 from dolfinx_riccati.linalg.parallel import long_run, on_root, one_thread, together
@@ -22,6 +22,11 @@ from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.errors import ConvergenceError
 
+# The factors that are balanced, in turn: those of the two solves, and Gramians to these tolerances.
+_GRAMIAN_TOLERANCES = (None, 1e-8, 1e-12)
+# A model may be off by so many times rtol, and by this much less than the control may be.
+_MODEL_SLACK = 10.0
+
 
 class Compensator:
     """u = −K x̂ + feedforward, where x̂ is the filter's estimate. Made by `lqg`."""
@@ -29,6 +34,7 @@ class Compensator:
     def __init__(self, solution: Solution, estimator: Estimator, estimate: Array) -> None:
         self._solution, self._estimator, self._estimate = solution, estimator, estimate
         self._controller, self._sensing = solution.controller(), estimator._sensing
+        self._models: dict[float | None, tuple[float, balancing.Balanced]] = {}
         self._shape = self._sensing.sensed.inputs, self._sensing.sensed.outputs
 
     def __repr__(self) -> str:
@@ -65,7 +71,7 @@ class Compensator:
             return self._reduce(order, rtol)
 
     def _reduce(self, order: int | None, rtol: float) -> ReducedController:
-        parts, model = self._parts, self._balanced
+        parts, model = self._parts, self._model(rtol, needed=order is None)
         most, sensed = len(model.values), parts.sensed
         if not most:
             raise ValueError("There is nothing to reduce: the readings do not change the control.")
@@ -97,16 +103,40 @@ class Compensator:
         K = self._controller._gain_loads(self._sensing.plant, 0.0)
         return balancing.Parts(self._sensing.sensed, K, self._estimator._gain(0.0))
 
-    @functools.cached_property
-    def _balanced(self) -> balancing.Balanced:
+    def _model(self, rtol: float, needed: bool) -> balancing.Balanced:
+        """Return the first balanced model that is exact enough to judge a tolerance by."""
+        wanted, (R, N) = min(_MODEL_SLACK * rtol, math.sqrt(rtol) / _MODEL_SLACK), self._weights
+        results, sensing = (self._solution._result, self._estimator._result), self._sensing
+        own_ports = sensing.loads is None and sensing.sensors is None
+        standard = own_ports and not any(result.task.cost.whole_state for result in results)
+        for accuracy in _GRAMIAN_TOLERANCES[not standard :]:
+            if accuracy not in self._models:
+                try:
+                    model = balancing.balanced(self._parts, *self._factors(accuracy))
+                except ConvergenceError:
+                    if accuracy != _GRAMIAN_TOLERANCES[-1]:
+                        raise
+                    break
+                self._models[accuracy] = balancing.model_error(self._parts, model, R, N), model
+            error, model = self._models[accuracy]
+            if error <= wanted or not len(model.values):
+                return model
+        error, model = min(self._models.values(), key=lambda pair: pair[0])
+        if needed:
+            raise ConvergenceError(
+                f"Even the balanced model of the highest order misses the compensator by "
+                f"{error:.0e}, too much for rtol = {rtol:.0e}. Try a larger rtol, or an order."
+            )
+        return model
+
+    def _factors(self, accuracy: float | None) -> tuple[Array, Array]:
+        """Return those of P and the covariance, or of the Gramians to an accuracy."""
         results = self._solution._result, self._estimator._result
-        if any(result.task.cost.whole_state for result in results):
-            R, N = self._weights
-            factors = balancing.coprime_factors(self._parts, R, N, results[0].task.settings)
-        else:
+        if accuracy is None:
             P, covariance = (result.evolution.at(math.inf) for result in results)
-            factors = balancing.factor(P), balancing.factor(covariance)
-        return balancing.balanced(self._parts, *factors)
+            return balancing.factor(P), balancing.factor(covariance)
+        (R, N), settings = self._weights, results[0].task.but(rtol=accuracy).settings
+        return balancing.coprime_factors(self._parts, R, N, settings)
 
     def _filter(self, stages: Stages) -> FullOrder:
         """Return the filter for a simulation, given the solves of the plant that it models."""
@@ -118,11 +148,11 @@ class Compensator:
         return FullOrder(stages, self._sensing.sensed, correction, law, self._estimate)
 
 
-def lqg(solution: Solution, estimator: Estimator, *, estimate: State | None = None) -> Compensator:
+def lqg(solution: Solution, estimator: Estimator, *, estimate: Target | None = None) -> Compensator:
     """Return the feedback on the readings that joins a solution and an estimator. Collective.
 
     Both must belong to the same `System`. `estimate` is the filter's state at t = 0, which should
-    be the mean of the plant's. Default: zero.
+    be the mean of the plant's: a state, an expression or a number. Default: zero.
     """
     if not (isinstance(solution, Solution) and isinstance(estimator, Estimator)):
         raise TypeError("lqg takes a Solution and an Estimator, in that order.")
@@ -131,7 +161,9 @@ def lqg(solution: Solution, estimator: Estimator, *, estimate: State | None = No
     if estimate is None:
         return Compensator(solution, estimator, np.zeros((len(space.free), 1)))
     with one_thread():
-        return Compensator(solution, estimator, space.project(space.column(estimate, "estimate")))
+        return Compensator(
+            solution, estimator, space.project(space.field(estimate, "estimate")(0.0))
+        )
 
 
 def sensing_on(plant: Plant, controller: Compensator | ReducedController) -> Sensing:

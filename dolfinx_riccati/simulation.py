@@ -162,7 +162,7 @@ def _checked_callback(controller: Any, callback: Any, observer: Any) -> Any:
     if not all(item is None or checks.is_function(item) for item in functions):
         raise TypeError(
             "controller and callback must be functions of (t, x), or None. A controller may also "
-            "come from lqg."
+            "come from solution.controller() or from lqg."
         )
     return observer if callback is None else callback
 

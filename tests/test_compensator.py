@@ -140,6 +140,28 @@ def test_the_characteristic_values_and_the_least_order():
     assert small.order == np.sum(values > 1e-4 * values[0])
 
 
+@pytest.mark.core
+@pytest.mark.parametrize("rtol", [1e-1, 1e-3])
+def test_the_cost_rises_by_less_than_rtol_with_ports_of_their_own(rtol, sparse_only):
+    d = rod(40, 0.05).but(T=math.inf, R=1e-4 * np.eye(2))
+    F, C, N = d.M @ np.eye(40)[:, [38]] * 40, np.eye(40)[[3, 15]], 1e-4 * np.eye(2)
+    small = design(d, disturbances=F, sensors=C, sensor_intensity=N)[1].reduce(rtol=rtol)
+    K = d.gain(0.0, d.closed_form()(math.inf))
+    L = filters.stationary(d.A, d.M, F, np.eye(1), C, N)[1]
+
+    def costs(A, B, K):
+        drive = la.block_diag(la.solve(d.M, F), B @ np.sqrt(N))
+        X = la.solve_continuous_lyapunov(filters.loop(d, A, B, K, C), -drive @ drive.T)
+        control = np.trace(d.R @ K @ X[40:, 40:] @ K.T)
+        return control + np.trace(d.C @ X[:40, :40] @ d.C.T), control
+
+    (least, _), (found, control) = (
+        costs(*filters.compensator(d, K, L, C)),
+        costs(small.A, small.B, small.C),
+    )
+    assert 0 < found - least < rtol * control and small.order < 10
+
+
 def test_an_unstable_order_is_passed_over_or_refused():
     A = la.block_diag([[0.3, 1.0], [-1.0, 0.3]], [[0.2, 4.0], [-4.0, 0.2]], -1.0)
     d = ROD.but(A=A, M=np.eye(5), B=np.eye(5, 1, -1) + np.eye(5, 1, -2) + np.eye(5, 1, -4))

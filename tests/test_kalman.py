@@ -164,7 +164,7 @@ UNSTABLE = dr.System.from_matrices(np.diag([1.0, -1.0]), [1.0, 1.0], [1.0, 1.0])
         (ValueError, "disturbances has shape", {"disturbances": np.ones((3, 1))}),
         (ValueError, "state_noise must be symmetric positive", {"state_noise": -np.eye(2)}),
         (ValueError, "leave out initial", {"initial": [1.0, 0.0]}),
-        (ValueError, "but sensors is a function", {"sensors": lambda t: [1.0, t]}),
+        (ValueError, "function of time for sensors", {"sensors": lambda t: [1.0, t]}),
     ],
 )
 def test_refusals_speak_of_sensors_and_disturbances(kind, match, arguments):

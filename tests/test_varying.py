@@ -1,6 +1,7 @@
 """Plants that change with time, against dense solutions of the differential equation."""
 
 import functools
+import itertools
 
 from mpi4py import MPI
 
@@ -198,6 +199,17 @@ def test_a_nonlinear_residual_along_a_stored_trajectory(sparse_only):
     assert_close(found, expected, 1e-5)
 
 
+def test_a_short_burst_in_a_form_is_found_between_the_probes():
+    V = fem.functionspace(mesh.create_unit_interval(COMM, 4), ("Lagrange", 1))
+    u, v, t = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, 0.0)
+    burst = ufl.conditional(ufl.And(t > 0.3001, t < 0.3011), 1e3, 0.0)
+    system = dr.System.from_forms(burst * u * v * ufl.dx, [], time=t)
+    x0 = fem.Function(V)
+    x0.x.array[:] = 1.0
+    cost = dr.RiccatiProblem(system, terminal=[v * ufl.dx]).solve().cost(x0)
+    assert_close(cost, np.exp(-2.0), 1e-7)
+
+
 def test_a_mass_from_a_form_and_what_it_cannot_meet():
     V = fem.functionspace(mesh.create_unit_interval(COMM, 8), ("Lagrange", 1))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)[0]
@@ -210,6 +222,13 @@ def test_a_mass_from_a_form_and_what_it_cannot_meet():
     assert_close(dr.RiccatiProblem(heavy).solve().cost(x0), expected, 1e-7)
     slope.value = 1.0
     assert_raises_everywhere(ValueError, "time derivative", dr.RiccatiProblem(heavy).solve)
+
+
+def test_data_that_keep_a_memory_are_refused_at_once():
+    d, calls = random_problem(0, n=3), itertools.count(1)
+    problem = d.but(A=lambda t: next(calls) * d.A).problem()
+    assert_raises_everywhere(dr.ConvergenceError, "other values for the same t", problem.solve)
+    assert next(calls) < 30
 
 
 @core

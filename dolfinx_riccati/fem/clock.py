@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -10,13 +11,18 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
+from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.utils.stacks import StackDict
 
+from dolfinx_riccati.dense import fitting
 from dolfinx_riccati.linalg.parallel import largest, together
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
 
 # Coefficients are disturbed by this much, to see which of them are then set anew.
 _DISTURBANCE = 2.0**-20
+# Landmarks come from a fit to this tolerance.
+_ROUGHLY = 1e-6
 
 
 class Clock:
@@ -31,6 +37,7 @@ class Clock:
         #: Whether anything has been found to depend on the time.
         self.felt = False
         self._fixed: list[Any] = []
+        self._signals: set[ufl.classes.Expr] = set()
 
     @contextlib.contextmanager
     def at(self, t: float) -> Iterator[None]:
@@ -67,9 +74,32 @@ class Clock:
                 _values(owner)[...] = values
         moving = bool(largest(self._comm, touched))
         self.felt |= moving
+        if moving and isinstance(item, ufl.Form):
+            for integral in item.integrals():
+                self._signals.update(_signals(integral.integrand(), self.time))
         if not moving and self._update is not None:
             self._fixed += owners
         return moving
+
+    def landmarks(self, horizon: float) -> Array:
+        """Return a time within each smooth piece of what the forms have that depends on t alone.
+
+        That takes no assembly, so it can look far more closely than the forms themselves can be.
+        """
+        old, found = None if self.time is None else self.time.value.copy(), [np.zeros(0)]
+
+        def value(signal: ufl.classes.Expr, t: float) -> Array:
+            self.time.value = t
+            return np.array([float(signal.evaluate((), {}, (), StackDict()))])
+
+        for signal in self._signals:
+            # These times only add to those that are probed anyway, and UFL cannot evaluate all.
+            with contextlib.suppress(Exception):
+                breaks = fitting.fit(partial(value, signal), horizon, _ROUGHLY, "time").breaks
+                found.append((breaks[:-1] + breaks[1:]) / 2)
+        if self.time is not None:
+            self.time.value = old
+        return self._comm.bcast(np.unique(np.concatenate(found)))
 
     def _call_update(self, t: float) -> None:
         before = [_values(owner).copy() for owner in self._fixed]
@@ -81,6 +111,23 @@ class Clock:
                     f"update({t:g}) changes a coefficient that update(0) does not set. It must "
                     "set the same coefficients at every time."
                 )
+
+
+def _signals(expression: Any, time: Any) -> Iterator[ufl.classes.Expr]:
+    """Yield the largest scalar parts of an expression that are made of the time and constants."""
+    pending, seen = [expression], set()
+    while pending:
+        if (part := pending.pop()) in seen:
+            continue
+        seen.add(part)
+        terminals = list(traverse_unique_terminals(part))
+        if not any(terminal is time for terminal in terminals):
+            continue
+        plain = all(isinstance(x, fem.Constant | ufl.classes.ConstantValue) for x in terminals)
+        if plain and (isinstance(part, ufl.classes.Condition) or not part.ufl_shape):
+            yield part
+        else:
+            pending += part.ufl_operands
 
 
 def _coefficients(item: Any) -> list[Any]:

@@ -158,6 +158,10 @@ class FormSpace(Space):
         """Return a context in which forms are assembled at the plant's time t."""
         return self._assembler.clock.at(t)
 
+    def landmarks(self, horizon: float) -> Array:
+        """Return times at which the forms may do what they do at no other."""
+        return self._assembler.clock.landmarks(horizon)
+
     def functionals(self, value: Any, name: str) -> Array:
         """Return the block of linear forms and points, or of the rows of a matrix."""
         if not any(map(_is_form, items := as_list(value))):

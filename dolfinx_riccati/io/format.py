@@ -42,6 +42,7 @@ _HEADER = (
 _SWITCHES = ("dense_steps", "extended_precision", "signed", "targeted")
 # A core that is computed again must agree with the stored one to so many times rtol.
 _SAME_CORE = 100.0
+_OF_A_FILTER = {"B": "the sensors", "C": "the disturbances", "D": "the sensors"}
 _PORTS = ("disturbances", "sensors")
 # Rows of a basis that its free unknowns do not reproduce to this belong to other constraints.
 _SAME_CONSTRAINTS = 1e-8
@@ -144,7 +145,7 @@ def read(path: Path, plant: Plant) -> tuple[Result, Sensing | None]:
             full = orientation.load_states(file.rows(f"basis{suffix}", rows.full))
             basis = Basis(space.M, full[space.free])
             factors[suffix] = Factored(basis, file.small(f"core{suffix}"))
-        _require_same_plant(file, path, plant, basis, full, horizon)
+        _require_same_plant(file, path, plant, basis, full, horizon, sensing is not None)
         cost = reader.cost(header, horizon, plant.inputs)
     cost = cost if sensing is None else as_dual(cost, plant)
     if marched or not needs_table(plant, cost, scheme):
@@ -184,7 +185,13 @@ def _header(file: archive.Reader, path: Path) -> dict[str, Any]:
 
 
 def _require_same_plant(
-    file: archive.Reader, path: Path, plant: Plant, basis: Basis, full: Array, horizon: float
+    file: archive.Reader,
+    path: Path,
+    plant: Plant,
+    basis: Basis,
+    full: Array,
+    horizon: float,
+    filtering: bool,
 ) -> None:
     stored = {
         name: file.small(f"plant_{name}")
@@ -195,6 +202,8 @@ def _require_same_plant(
     mismatch = plant.space.expand(basis.columns) - full
     if largest(basis.comm, mismatch) > _SAME_CONSTRAINTS * largest(basis.comm, full):
         different.append("constraints")
+    if filtering:  # the plant is the adjoint
+        different = list(dict.fromkeys(_OF_A_FILTER.get(name, name) for name in different))
     if different:
         raise ValueError(
             f"{path} belongs to another system, or another mesh or space: there is a difference "

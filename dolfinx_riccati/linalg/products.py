@@ -19,7 +19,9 @@ class Products:
     @functools.cached_property
     def symmetric(self) -> bool:
         """Whether X equals its transpose to rounding."""
-        return blocks.is_symmetric(self._matrix)
+        if (known := self._matrix.getAttr("symmetric")) is None:  # many objects share a matrix
+            self._matrix.setAttr("symmetric", known := blocks.is_symmetric(self._matrix))
+        return bool(known)
 
     def diagonal(self) -> Array:
         """Return this rank's part of the sparse matrix's diagonal, as a column."""

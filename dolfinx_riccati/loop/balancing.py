@@ -2,8 +2,8 @@
 
 With Ã = A − B K and C̃ = C − D K, the compensator is M x̂' = Ã x̂ + M L (y − C̃ x̂), u = −K x̂. It is
 projected on the leading singular vectors of Zᵀ M Z̃, for two factors Z and Z̃. Those of P and of
-the covariance give LQG balancing. Where one of these has full rank, the Gramians of the coprime
-factors [K; C̃] (sM − Ã)⁻¹ M L take their place.
+the covariance give LQG balancing. The Gramians of the coprime factors [K; C̃] (sM − Ã)⁻¹ M L serve
+where these have full rank, or miss a part of the compensator, such as sensors of its own.
 """
 
 import math
@@ -14,7 +14,7 @@ import scipy.linalg
 
 from dolfinx_riccati.dense.splitting import Scheme
 from dolfinx_riccati.linalg import blocks
-from dolfinx_riccati.linalg.parallel import on_root
+from dolfinx_riccati.linalg.parallel import largest, on_root
 from dolfinx_riccati.model.closed import Closed
 from dolfinx_riccati.model.cost import Cost
 from dolfinx_riccati.model.dynamics import Dynamics
@@ -25,6 +25,8 @@ from dolfinx_riccati.support.arrays import EPS, Array, square_root
 
 # Characteristic values below this fraction of the largest are rounding.
 _RESOLVED = 1e3 * EPS
+# A model is compared with the plant at so many poles, by direct solves to this tolerance.
+_CHECKED_POLES, _WIDTH, _TOLERANCE = 3, 10**6, 1e-11
 
 
 class Parts(NamedTuple):
@@ -110,6 +112,28 @@ def balanced(parts: Parts, seen: Array, reached: Array) -> Balanced:
         blocks.inner(comm, parts.sight, right),
         parts.sensed.D.latest,
     )
+
+
+def model_error(parts: Parts, model: Balanced, R: Array, N: Array) -> float:
+    """Return how far a whole model misses the coprime factors, at a few real poles. Collective."""
+    comm, rates = parts.sensed.space.comm, np.abs(np.linalg.eigvals(model.A))
+    if not len(rates) or not rates.min():
+        return math.inf
+    loads, full, small = blocks.times(parts.sensed.space.M, parts.L), [], []
+    for pole in comm.bcast(np.geomspace(rates.min(), np.median(rates), _CHECKED_POLES).tolist()):
+        with blocks.temporary(parts.regulated(parts.sensed.dynamics(width=_WIDTH))) as loop:
+            pole, response = loop.solve(pole, loads, _TOLERANCE)
+        full.append(blocks.inner(comm, np.hstack([parts.K, parts.sight]), response))
+        states = np.linalg.solve(pole * np.eye(len(rates)) - model.A, model.L)
+        small.append(np.vstack([model.K, model.C]) @ states)
+    root = np.linalg.cholesky(N)
+    units = scipy.linalg.block_diag(np.linalg.cholesky(R).T, np.linalg.inv(root))
+    sizes, gaps = (
+        np.array([np.abs(part).max() for part in np.split(units @ X @ root, [len(R)], axis=1)])
+        for X in (np.array(full), np.subtract(full, small))
+    )
+    # The factor of the readings is the identity plus its part here.
+    return largest(comm, gaps / np.maximum(sizes, [np.finfo(float).tiny, 1.0]))
 
 
 def factor(P: Factored) -> Array:

@@ -144,6 +144,6 @@ def _require_constant(sensing: Sensing, cost: Cost) -> None:
     varying = dict.fromkeys(names.get(name, name) for name in plant.varying() + cost.varying())
     if np.isinf(cost.horizon) and varying:
         raise ValueError(
-            f"A stationary filter needs constant data, but {' and '.join(varying)} is a function "
-            "of time. Pass constant values, or use a finite horizon."
+            f"A stationary filter needs constant data, but there is a function of time for "
+            f"{' and '.join(varying)}. Pass constant values, or use a finite horizon."
         )

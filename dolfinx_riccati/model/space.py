@@ -239,6 +239,10 @@ class Space(abc.ABC):
         """Return a context in which forms are assembled at the plant's time t."""
         return nullcontext()
 
+    def landmarks(self, horizon: float) -> Array:
+        """Return times at which the data may do what they do at no other, if any are known."""
+        return np.zeros(0)
+
     def transfer(self, block: Array, other: "Space") -> Array:
         """Return another space's block of full coefficients in this space."""
         if type(other) is not type(self) or other.layout[-1] != self.layout[-1]:
@@ -255,6 +259,11 @@ class Space(abc.ABC):
 
     def weight(self, value: Any, name: str) -> Term[PETSc.Mat]:
         """Return a square matrix on the full coefficients, which may depend on time."""
+        if isinstance(value, numbers.Real) and self.layout[-1] > 1:
+            raise ValueError(
+                f"{name} is a number, of shape (); it must be a bilinear form or a matrix. A "
+                "multiple of the mass is the same everywhere."
+            )
         return of_time(self.comm, value, name, self.matrix)
 
     def forcing(self, value: Any) -> Any:

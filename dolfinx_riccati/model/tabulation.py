@@ -24,6 +24,7 @@ from dolfinx_riccati.linalg.products import Products
 from dolfinx_riccati.model.cost import Cost
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.plant import Plant
+from dolfinx_riccati.model.space import Space
 from dolfinx_riccati.model.terms import Term
 from dolfinx_riccati.support.arrays import EPS, Array
 
@@ -39,6 +40,8 @@ _BESIDE_THE_STEPS, _FOR_A_SPLITTING, _FOR_A_STEP = 8, 2000, 20
 # Rounding is measured at these fractions of the horizon, by second differences over this fraction.
 # The result is taken so many times, but no more than this fraction of the data counts as rounding.
 _SOMETIME, _INSTANT, _NOISE_MARGIN, _MOST_NOISE = (0.372, 0.109, 0.861), 1e-11, 20.0, 1e-10
+# Two evaluations at the same time must agree to this.
+_REPEATABLE = 1e-6
 # An entry that stays below this fraction of its column's largest may be all rounding.
 _NEGLIGIBLE = 1e-14
 # The states come from solves to this tolerance, at this multiple of 1/T.
@@ -63,6 +66,7 @@ def tabulate(
     options: SolverOptions,
     scheme: Scheme,
     *more: Term[Array],
+    report: Callable[[float], None] = lambda _: None,
 ) -> Table:
     """Return the table of a plant, of a cost's fields and of `more` blocks on all coefficients."""
     horizon, comm = cost.horizon, plant.space.comm
@@ -71,9 +75,11 @@ def tabulate(
         return Table(np.array([0.0, horizon]), [0.0], np.zeros((1, fitting.DEGREE + 1, 0)))
 
     def sketch(t: float) -> Array:
+        report(0.0)
         return comm.bcast(np.hstack([part.sketch(t).reshape(2, -1) for part in parts]))
 
     near = [[sketch(horizon * (at + i * _INSTANT)) for i in range(3)] for at in _SOMETIME]
+    again = sketch(horizon * _SOMETIME[0])
     noise = np.abs(np.diff(near, 2, axis=1)).max(axis=(0, 1))
     names = [
         *plant.varying(),
@@ -81,7 +87,9 @@ def tabulate(
         *(x for x, _ in plant.drivers + cost.running.drivers),
     ]
     name = " or ".join(dict.fromkeys(names))
-    fitter = fitting.Fitter(sketch, horizon, name, *_effort(scheme, plant.space.M.getSize()[0]))
+    if np.abs(again - near[0][0]).max() > _REPEATABLE * np.abs(near).max():
+        raise fitting.Rough(f"{name} gives other values for the same t. It must depend on t alone.")
+    fitter = fitting.Fitter(sketch, horizon, name, *_effort(scheme, plant.space))
     shapes = [part.sketch(0.0).shape for part in parts]
     cuts = np.cumsum([np.prod(shape[1:], dtype=int) for shape in shapes])[:-1]
     figures = np.array([np.ptp(fitter.values, axis=0), np.abs(fitter.values).max(axis=0), noise])
@@ -102,11 +110,12 @@ def tabulate(
     return on_root(comm, lambda: Table.of(Piecewise(fitted.breaks, relative)))
 
 
-def _effort(scheme: Scheme, rows: int) -> tuple[Array, int]:
+def _effort(scheme: Scheme, space: Space) -> tuple[Array, int]:
     """Return the times to probe, and the most evaluations. A splitting sees its steps' middles."""
     if scheme.method == "exact":
-        count = int(np.clip(_PROBED_ROWS // rows, *_PROBES))
-        return fitting.equal_times(scheme.horizon, count), MAX_EVALUATIONS
+        T, count = scheme.horizon, int(np.clip(_PROBED_ROWS // space.M.getSize()[0], *_PROBES))
+        marks = space.landmarks(T)  # and their mirror images, for the clock of a filter
+        return np.unique(np.r_[fitting.equal_times(T, count), marks, T - marks]), MAX_EVALUATIONS
     middles = [scheme.midpoint(index, scheme.tau) for index in range(scheme.steps)]
     probes = np.union1d(middles, fitting.equal_times(scheme.horizon, _BESIDE_THE_STEPS))
     return probes, _FOR_A_SPLITTING + _FOR_A_STEP * scheme.steps

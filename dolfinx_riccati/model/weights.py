@@ -197,8 +197,8 @@ def _require_fitting_data(plant: Plant, cost: Cost) -> None:
         driven = dict.fromkeys(name for name, _ in plant.drivers + cost.running.drivers)
         if varying := [*plant.varying(), *cost.varying(), *driven, *["reference"] * cost.r.varies]:
             raise ValueError(
-                f"An infinite horizon needs constant data, but {' and '.join(varying)} is a "
-                "function of time. Pass constant values, or use a finite horizon."
+                f"An infinite horizon needs constant data, but there is a function of time for "
+                f"{' and '.join(varying)}. Pass constant values, or use a finite horizon."
             )
 
 

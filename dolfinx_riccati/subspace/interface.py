@@ -116,7 +116,9 @@ class Task:
         """Return the task of the fast path for matrices that vary, with their table. Collective."""
         T, tolerance, exact = scheme.horizon, TABLE_MARGIN * settings.rtol, scheme.method == "exact"
         if table is None:
-            table = tabulation.tabulate(plant, cost, tolerance, settings.options, scheme)
+            table = tabulation.tabulate(
+                plant, cost, tolerance, settings.options, scheme, report=settings.report
+            )
         plant, cost = tabulation.kept(plant, cost, table)
         radii = {t: plant.dynamics(t).radius for t in some_times(table, plant)}
         radius, frozen_at = max(radii.values()), max(radii, key=radii.__getitem__)

@@ -155,6 +155,6 @@ def test_bad_terms_are_refused():
         ("cross_weight has", {"N": np.zeros((4, 3))}),
         ("target needs a state_weight", {"target": np.ones(4)}),
         ("target has shape", {"target": np.ones(3), "Q": np.eye(4)}),
-        ("target is a function of time", {"target": lambda t: np.ones(4), "Q": d.M, "T": math.inf}),
+        ("function of time for target", {"target": lambda t: np.ones(4), "Q": d.M, "T": math.inf}),
     ]:
         assert_raises_everywhere(ValueError, match, d.but(**changes).problem)
