@@ -86,10 +86,12 @@ class Clock:
 
         That takes no assembly, so it can look far more closely than the forms themselves can be.
         """
-        old, found = None if self.time is None else self.time.value.copy(), [np.zeros(0)]
+        if (time := self.time) is None:
+            return np.zeros(0)
+        old, found = time.value.copy(), [np.zeros(0)]
 
         def value(signal: ufl.classes.Expr, t: float) -> Array:
-            self.time.value = t
+            time.value = t
             return np.array([float(signal.evaluate((), {}, (), StackDict()))])
 
         for signal in self._signals:
@@ -97,8 +99,7 @@ class Clock:
             with contextlib.suppress(Exception):
                 breaks = fitting.fit(partial(value, signal), horizon, _ROUGHLY, "time").breaks
                 found.append((breaks[:-1] + breaks[1:]) / 2)
-        if self.time is not None:
-            self.time.value = old
+        time.value = old
         return self._comm.bcast(np.unique(np.concatenate(found)))
 
     def _call_update(self, t: float) -> None:

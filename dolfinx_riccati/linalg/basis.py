@@ -42,7 +42,8 @@ class Basis:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._reserve(self.size)
+        if self._storage.shape[1] > self.size:
+            self._reserve(self.size)
 
     @property
     def size(self) -> int:
@@ -61,9 +62,13 @@ class Basis:
         """Return V · coefficients."""
         return blocks.mix(self.columns, coefficients)
 
+    def adopt(self, columns: Array) -> None:
+        """Become a larger basis that starts with this one. Its array is never written to."""
+        self._storage = self.columns = columns
+
     def rotate(self, U: Array) -> None:
         """Replace V by V U, for an orthogonal U."""
-        self.columns[:] = self.combine(U)
+        self._storage = self.columns = self.combine(U)
 
     def span(self, block: Array) -> None:
         """Extend the basis until it holds every column, whatever its scale. Collective."""

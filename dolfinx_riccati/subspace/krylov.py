@@ -54,13 +54,13 @@ def solve(task: Task, dynamics: Dynamics, goal: Goal, known: Array | None = None
     return solution
 
 
-def _beginning(task: Task, dynamics: Dynamics) -> tuple[Array | None, Array | None]:
-    """Return the vectors of an earlier solve, with those of its last sweep apart if that helps."""
+def _beginning(task: Task, dynamics: Dynamics) -> tuple[Array | None, Start | None]:
+    """Return the vectors to begin with, and the start if its last sweep is to be replayed."""
     if (start := task.settings.start) is None:
         return None, None
-    cut = start.before if dynamics.symmetric and task.table is None else start.columns.shape[1]
-    first, rest = np.hsplit(start.columns, [cut])
-    return first.copy(order="F"), rest if rest.shape[1] else None
+    if dynamics.symmetric and task.table is None and start.before < start.columns.shape[1]:
+        return start.columns[:, : start.before], start
+    return start.columns, None
 
 
 def _outside(dynamics: Dynamics, basis: Basis, loads: Array, tolerance: float) -> Array:
@@ -157,7 +157,7 @@ class _Subspace:
         self._sweeps, self._grew = self._sweeps + 1, self._basis.size > size
         self._replayed = False
 
-    def replay(self, iterate: Iterate, vectors: Array) -> None:
+    def replay(self, iterate: Iterate, start: Start) -> None:
         """Add the last sweep of an earlier solve, and measure how much that solve had to mend.
 
         That takes the first step of a sweep, and so does the next `estimate`. The basis is accepted
@@ -167,7 +167,10 @@ class _Subspace:
             self._correction = self._leading = self._begin_sweep(
                 iterate, Error(_UNPROVED * self._rtol, 0.0)
             ).leading
-        self._basis.span(vectors)
+        if self._basis.size == start.before and not self.galerkin.stiff:
+            self._basis.adopt(start.columns)
+        else:
+            self._basis.span(start.columns[:, start.before :])
         self._previous, self._sweeps, self._replayed = iterate.samples, 1, True
 
     def _begin_sweep(self, iterate: Iterate, error: Error) -> growth.Sweep:
