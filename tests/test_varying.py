@@ -16,7 +16,7 @@ from dolfinx_riccati.dense import collocation
 from dolfinx_riccati.model import tabulation
 from support import descriptor, filters, hard, models, moving, varying
 from support.common import COMM, assert_close, assert_raises_everywhere, once
-from support.dense import random_problem
+from support.dense import random_problem, rod
 
 SMALL, RODS = varying.small(), varying.rods(30)
 core, slow, heavy = pytest.mark.core, pytest.mark.slow, pytest.mark.heavy
@@ -100,6 +100,15 @@ def test_a_splitting_gives_what_the_stepwise_engine_gives(method, sparse_only):
     for s in 0.5, 1.0:
         assert dr.distance(ours.at(s), theirs.at(s)) <= 1e-6 * theirs.at(1.0).norm()
         assert_close(ours.controller().gain(1 - s), theirs.controller().gain(1 - s), 1e-6)
+
+
+def test_a_splitting_sees_what_one_step_between_its_usual_samples_adds(sparse_only):
+    d = rod(30)
+    brief = np.eye(1, 30, 3)
+    problem = d.but(C=lambda t: d.C + brief * (0.56 < t < 0.59)).problem()
+    ours, theirs = (problem.solve("lie", 32, 1e-7, engine=e) for e in ("auto", "stepwise"))
+    for s in 14 / 32, 15 / 32:
+        assert dr.distance(ours.at(s), theirs.at(s)) <= 1e-6 * theirs.at(s).norm()
 
 
 def test_noise_is_refused_but_a_splitting_still_takes_it(monkeypatch):

@@ -56,7 +56,7 @@ class Collocation(Trajectory):
         self._pieces = [(a, b) for a, b in pairs if b - a > _SLIVER * T][::-1]
         self._stretch: tuple[int, list[Step]] = -1, []
         self._first = min(_FIRST_STEP * schedule.finest, T / 8)
-        self.times = sorted({*schedule.times(), *schedule.onsets(), *stepping.marks})
+        self.times = sorted({*schedule.times(), *schedule.onsets(), *schedule.marks})
         if (sizes := stepping.sizes) is None or len(sizes) != len(self.times):
             self._ahead = np.zeros((len(self.times), 3 + model.equation(0.0).b.shape[1]))
             sizes = self._careful_run(_ROUGH, None, rough=True)

@@ -24,8 +24,6 @@ class Stepping(NamedTuple):
 
     #: The error allowed in a step.
     tolerance: float
-    #: Further times to go, at which the samples must show what the data do.
-    marks: tuple[float, ...] = ()
     #: Those of an earlier `Collocation`, and the fraction of a later size that errors may refer to.
     sizes: Array | None = None
     foresight: float = 1.0
@@ -42,7 +40,9 @@ class Schedule(NamedTuple):
     breaks: Array | None = None
     #: With many breaks: the table of the known data, and its degree on each piece.
     signals: tuple[Table, Array] | None = None
-    #: For the exact flow with matrices that vary.
+    #: With matrices that vary, further times to go at which the samples must show what they do.
+    marks: tuple[float, ...] = ()
+    #: For the exact flow with such matrices.
     stepping: Stepping | None = None
 
     def times(self) -> list[float]:
@@ -134,7 +134,7 @@ class Splitting(Trajectory):
         self.samples = [self.at(s) for s in self.times]
         # A single step after a doubled one has rounding errors of its own.
         doubling = {min(3, steps), *(2**j for j in range(steps.bit_length()))}
-        later = {min(math.ceil(s / scheme.tau), steps) for s in onsets}
+        later = {min(math.ceil(s / scheme.tau), steps) for s in (*onsets, *schedule.marks) if s}
         for index in sorted(doubling | later | {math.ceil(steps * i / 8) for i in range(1, 9)}):
             self._checkpoints[index] = self._on_grid(index)
             self.times.append(self.horizon * (index / steps))

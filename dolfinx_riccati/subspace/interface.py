@@ -122,13 +122,14 @@ class Task:
         plant, cost = tabulation.kept(plant, cost, table)
         radii = {t: plant.dynamics(t).radius for t in some_times(table, plant)}
         radius, frozen_at = max(radii.values()), max(radii, key=radii.__getitem__)
-        schedule = Schedule(scheme, 1 / radius if radius else T)
+        schedule, breaks = Schedule(scheme, 1 / radius if radius else T), table.breaks
         if exact:
             R, W, r = (signal.fitted(T, tolerance) for signal in (cost.R, cost.W, cost.r))
             own = [signal.pieces(T, 0.0).breaks for signal in (R, W, r) if signal.varies]
-            cost, breaks = replace(cost, R=R, W=W, r=r), np.unique(np.hstack([table.breaks, *own]))
-            stepping = Stepping(STEP_MARGIN * settings.rtol, _marks(table, breaks))
+            cost, breaks = replace(cost, R=R, W=W, r=r), np.unique(np.hstack([breaks, *own]))
+            stepping = Stepping(STEP_MARGIN * settings.rtol)
             schedule = schedule._replace(breaks=breaks, stepping=stepping)
+        schedule = schedule._replace(marks=_marks(table, breaks))
         return cls(plant, cost, schedule, settings, table, frozen_at)
 
     @property

@@ -49,7 +49,7 @@ def varying(
     """
     k, carried = model.size, first
     found: list[Array] = []
-    ends = [*times[::-1][1:], 2 * times[0] - times[-2]]
+    ends = [*times[::-1][1:], 2 * times[0] - times[1]]
     for t, end, Y in zip(times[::-1], ends, cores[::-1], strict=True):
         starts = normalised(np.hstack([at(model.B, t), at(model.f, t), *[first] * (not found)]))
         with np.errstate(all="ignore"):

@@ -63,6 +63,8 @@ def test_a_file_from_other_ranks_gives_the_same_results(folder, name):
         (1, "varying plant"),
         (2, "boundary target"),
         (2, "crossed"),
+        (2, "varying mass"),
+        (2, "estimator"),
     ],
 )
 @pytest.mark.core

@@ -82,6 +82,17 @@ def crossed(comm):
     return d.problem(d.system(comm=comm)), {"method": "strang", "steps": 3, "engine": "stepwise"}
 
 
+def varying_mass(comm):
+    fixed = random_problem(2, n=4)
+    d = fixed.but(A=lambda t: fixed.A + (t > 0.4) * fixed.A.T, M=lambda t: (1 + t) * fixed.M)
+    return d.problem(d.system(comm=comm)), {}
+
+
+def estimator(comm):
+    system = walled(comm).system()
+    return dr.KalmanProblem(system, 1.0, sensor_intensity=lambda t: 0.1 + t), {}
+
+
 CASES = {
     "periodic P2": periodic_p2,
     "whole state": whole_state,
@@ -91,11 +102,17 @@ CASES = {
     "varying plant": varying_plant,
     "boundary target": boundary_target,
     "crossed": crossed,
+    "varying mass": varying_mass,
+    "estimator": estimator,
 }
 
 
 def observe(system, solution):
     """Return results that do not depend on the numbering."""
+    if isinstance(solution, dr.Estimator):
+        return {
+            "eigenvalues": [solution.covariance(t).eigenvalues()[:2].tolist() for t in (0.3, 1)]
+        }
     V = system.function_space
     x = np.arange(float(system.dofs)) if V is None else models.profile(V, 9)
     controller = solution.controller()
