@@ -52,7 +52,7 @@ def test_a_small_plant_meets_the_tolerance(name, rtol):
     ("name", "rtol"),
     [
         *(pytest.param(name, 1e-4, marks=core) for name in ("turning", "switch", "mass")),
-        *(pytest.param(name, 1e-4, marks=[slow, core]) for name in ("fast", "front")),
+        *(pytest.param(name, 1e-4, marks=slow) for name in ("fast", "front")),
         *(pytest.param(name, 1e-9, marks=slow) for name in ("turning", "switch", "mass", "front")),
     ],
 )
@@ -60,8 +60,7 @@ def test_a_basis_meets_the_tolerance(name, rtol, sparse_only):
     check("rods", name, RODS[name][0].problem().solve(rtol=rtol), rtol)
 
 
-@core
-@pytest.mark.parametrize("name", ["everything", "whole state"])
+@pytest.mark.parametrize("name", [pytest.param("everything", marks=core), "whole state"])
 def test_a_solution_survives_a_file(name, folder, sparse_only):
     d = RODS[name][0]
     problem = d.problem()
@@ -120,9 +119,8 @@ def test_noise_is_refused_but_a_splitting_still_takes_it(monkeypatch):
     assert_close(problem.solve("strang", 2).at(1.0).to_dense(), d.splitting("strang", 2), 1e-2)
 
 
-@core
 @pytest.mark.parametrize("index", [descriptor.index_1, descriptor.index_2])
-@pytest.mark.parametrize("name", ["turning", "mass"])
+@pytest.mark.parametrize("name", [pytest.param("turning", marks=core), "mass"])
 def test_a_singular_mass(index, name, sparse_only):
     """The rates of index 1, and with them its equations without mass, vary too."""
     d = random_problem(1, n=5).but(M=np.diag(np.arange(1.0, 6)))
@@ -144,8 +142,9 @@ def test_a_singular_mass(index, name, sparse_only):
     assert_close(run.cost, d.least_cost(x0), 5e-3)
 
 
-@core
-@pytest.mark.parametrize("noise", [False, True], ids=["low rank", "full rank"])
+@pytest.mark.parametrize(
+    "noise", [pytest.param(False, marks=core), True], ids=["low rank", "full rank"]
+)
 def test_a_filter_for_a_plant_that_varies(noise, folder, sparse_only):
     d, (moved, _) = SMALL["everything"][0], SMALL["mass"]
     system, start = d.but(M=moved.M, f=None, D=None).system(), np.ones((1, 6))
