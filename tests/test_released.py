@@ -114,6 +114,43 @@ def test_a_program_with_forms(folder):
     assert len(list(folder.glob("*.pvd"))) == 3
 
 
+def test_a_program_with_sensors(folder):
+    system = System.from_matrices([[0.0]], [1.0], [1.0], comm=COMM)
+    problem = RiccatiProblem(system, math.inf)
+    solution = problem.solve(start=problem.solve())
+    kalman = dr.KalmanProblem(
+        system=system,
+        horizon=math.inf,
+        disturbances=[1.0],
+        disturbance_intensity=4.0,
+        sensors=[1.0],
+        sensor_intensity=1.0,
+        state_noise=None,
+        initial=None,
+    )
+    kalman.solve(rtol=1e-8).save(path=folder / "filter.npz")
+    estimator = dr.load(folder / "filter.npz", system)
+    assert_close([estimator.gain(t=0.0)[0, 0], estimator.covariance(t=0.0).norm()], [2, 2], 1e-7)
+    small = dr.lqg(solution=solution, estimator=estimator).reduce(order=1)
+    assert isinstance(small, dr.ReducedController) and small.order == 1
+    found = [small.A.item(), (small.C @ small.B).item(), small.rightmost_eigenvalue.real]
+    assert_close(found, [-3, -2, -1], 1e-7)
+    small.save(path=folder / "small.npz")
+    assert {"A", "B", "C", "D", "y0", "u0", "dt"} <= set(np.load(folder / "small.npz"))
+    seen, law = [], small.sampled(dt=0.1)
+    result = dr.simulate(
+        problem,
+        [1.0],
+        law,
+        10,
+        duration=1.0,
+        callback=lambda t, x: seen.append(t),
+        sample_time=0.1,
+        noise=1,
+    )
+    assert result.readings.shape == (len(seen), 1)
+
+
 @pytest.mark.slow
 def test_a_program_with_the_examples(folder):
     problem = dr.examples.periodic_heat(4, COMM, horizon=1.0)

@@ -16,17 +16,16 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 import dolfinx_riccati as dr
-from dolfinx_riccati.cli import commands
-from dolfinx_riccati.cli.arguments import parser
 from support.common import assert_close, assert_raises_everywhere, once
-from support.dense import Dense
 from support.files import (
     CLEAN,
+    DENSE,
     A,
     B,
     C,
     E,
     G,
+    assert_reads_as,
     market,
     petsc,
     sparse_parts,
@@ -36,10 +35,8 @@ from support.files import (
     write_mat_objects,
     write_npz,
     write_v73,
-    write_v73_objects,
 )
 
-DENSE = Dense(A, B, C, E, G, np.eye(1), np.eye(2))
 EXPECTED = DENSE.integrate()(1.0)[0]
 CSR = sp.csr_matrix(A)
 
@@ -264,14 +261,6 @@ def test_faults_get_one_line_with_the_file_and_the_cause(folder, cause):
     assert_raises_everywhere(ValueError, one_line, lambda: dr.read_problem(folder / "model", 1.0))
 
 
-def assert_reads_as(path, dense=DENSE, **options):
-    """Compare P and the gain, which sees the sign of B, with those of the dense solver."""
-    solution = dr.read_problem(path, 1.0, **options).solve()
-    P = dense.integrate()(1.0)[0]
-    assert_close(solution.at(1.0).to_dense(), P, 1e-7)
-    assert_close(solution.controller().gain(0.0), dense.gain(0.0, P), 1e-6)
-
-
 def test_a_pattern_has_entries_of_one(folder):
     files = {
         "A": PATTERN.replace(b"general", b"symmetric") + b"6 6 3\n1 1\n3 2\n6 1\n",
@@ -312,177 +301,7 @@ def test_naming_c_for_b_leaves_c_as_it_is(folder):
     assert_reads_as(folder / "model", dense, names={"B": "C"})
 
 
-SYMMETRIC = A + A.T + np.eye(6, k=3) + np.eye(6, k=-3)
-
-
-def write_sbaij(path, block=1, convert=False, **symmetric):
-    """Let PETSc write the given matrices from SBAIJ storage; the mass is absent unless given."""
-    write_folder(path, encode=petsc, name="{}.dat")
-    (path / "E.dat").unlink()
-    for name, value in symmetric.items():
-        item = PETSc.Mat().createSBAIJ(value.shape, block, nnz=6 // block, comm=MPI.COMM_SELF)
-        item.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
-        for i, j in zip(*value.nonzero(), strict=True):
-            item.setValue(i, j, value[i, j])
-        item.assemble()
-        viewer = PETSc.Viewer().createBinary(str(path / f"{name}.dat"), "w", comm=MPI.COMM_SELF)
-        (item.convert("aij") if convert else item).view(viewer)
-        viewer.destroy()
-
-
-@pytest.mark.core
-@pytest.mark.parametrize("block", [1, 2, 3])
-@pytest.mark.parametrize("mass", [{}, {"E": 2 * np.eye(6)}], ids=["no mass", "lumped"])
-def test_one_triangle_of_a_gets_a_warning(folder, block, mass):
-    once(lambda: write_sbaij(folder / "model", block, A=SYMMETRIC, **mass))
-    with pytest.warns(UserWarning, match=r"model: .* in A\.dat, .*SBAIJ.*convert") as caught:
-        dr.read_problem(folder / "model", 1.0)
-    assert MPI.COMM_WORLD.allgather([str(w.message) for w in caught]) == MPI.COMM_WORLD.size * [
-        [str(caught[0].message)]
-    ]
-
-
-@pytest.mark.parametrize("block", [1, 2])
-def test_one_triangle_of_the_mass_is_refused_with_the_cause(folder, block):
-    once(lambda: write_sbaij(folder / "model", block, A=SYMMETRIC, E=E))
-    cause = r"A\.dat and E\.dat.*SBAIJ.*convert"
-    with pytest.warns(UserWarning, match=cause):
-        assert_raises_everywhere(
-            ValueError, f"not symmetric.*{cause}", lambda: dr.read_problem(folder / "model", 1.0)
-        )
-
-
-@pytest.mark.parametrize("block", [1, 2])
-def test_sbaij_converted_as_the_warning_says_is_read_whole(folder, block):
-    once(lambda: write_sbaij(folder / "model", block, convert=True, A=SYMMETRIC, E=E))
-    assert_reads_as(folder / "model", DENSE.but(A=SYMMETRIC))
-
-
-@pytest.mark.parametrize(("encode", "triangle"), [(market, np.triu(A)), (petsc, np.tril(A))])
-def test_a_triangle_that_cannot_be_sbaij_gets_no_warning(folder, encode, triangle):
-    once(lambda: write_folder(folder / "model", encode, "{}.dat", A=sp.csr_matrix(triangle)))
-    assert_reads_as(folder / "model", DENSE.but(A=triangle))
-
-
-WITH_OBJECTS = {
-    "v5": write_mat_objects,
-    "v5 big-endian": partial(write_mat_objects, order=">"),
-    "v7": partial(write_mat_objects, compress=True),
-    "v7.3": write_v73_objects,
-}
-
-
-@pytest.mark.parametrize("struct", [False, True])
-@pytest.mark.parametrize("version", WITH_OBJECTS)
-def test_matlab_objects_are_ignored_unless_chosen(folder, version, struct):
-    path = folder / "model"
-    once(lambda: WITH_OBJECTS[version](path, struct, M="table", b="function_handle"))
-    assert_reads_as(path)
-    for name in "title", "log", "f", "old":
-        assert_raises_everywhere(
-            ValueError,
-            rf"\A{path}: (sys\.)?{name}: it is a MATLAB .*, not a numeric matrix\.(\nRaised.*)?\Z",
-            partial(dr.read_problem, path, 1.0, names={"B": name}),
-        )
-
-
-@pytest.mark.parametrize("version", WITH_OBJECTS)
-def test_an_object_in_place_of_the_mass_is_not_dropped_silently(folder, version):
-    path = folder / "model"
-    once(lambda: WITH_OBJECTS[version](path, E="gpuArray"))
-    assert_raises_everywhere(ValueError, "E: .*--mass none", lambda: dr.read_problem(path, 1.0))
-    assert_reads_as(path, DENSE.but(M=np.eye(6)), names={"mass": None})
-
-
-def test_half_filled_diagonal_blocks_get_a_warning(folder):
-    """A parallel SBAIJ matrix that was given only its upper entries stores zeros below them."""
-    blocks = sp.bsr_matrix(np.kron(np.eye(3), [[-2.0, 1.0], [0.0, -2.0]]), blocksize=(2, 2))
-    once(lambda: write_folder(folder / "model", petsc, "{}.dat", A=blocks))
-    with pytest.warns(UserWarning, match=r"A\.dat.*SBAIJ"):
-        dr.read_problem(folder / "model", 1.0)
-
-
 def test_a_feedthrough_is_used(folder):
     D = np.array([[0.5], [-2.0]])
     once(lambda: write_mat(folder / "model", D=D))
     assert_reads_as(folder / "model", DENSE.but(D=D))
-
-
-STIFF, DAMP, NONE = A.T @ A, 0.1 * (E + A - A.T), np.zeros((0, 6))
-STRUCTURE = {"K": sp.csc_matrix(STIFF), "M": E, "B": B, "C": C}
-
-
-def structure(folder, changes):
-    data = {key: value for key, value in (STRUCTURE | changes).items() if value is not None}
-    once(lambda: scipy.io.savemat(folder / "model.mat", data))
-    return folder / "model.mat"
-
-
-def structure_gain(damping=0 * E, on_q=C, on_v=NONE, mass=E, G=None, D=None):
-    one, outputs = np.eye(6), scipy.linalg.block_diag(on_q, on_v)
-    plant = np.block([[0 * one, one], [-STIFF, -damping]]), np.vstack([0 * B, B]), outputs
-    rest = scipy.linalg.block_diag(one, mass), np.zeros((1, 12)) if G is None else G
-    dense = Dense(*plant, *rest, np.eye(1), np.eye(len(outputs)), D=D)
-    return dense.gain(0.0, dense.integrate()(1.0)[0])
-
-
-STRUCTURES = {
-    "undamped": ({}, {}, {}),
-    "D damps": ({"D": DAMP}, {}, {"damping": DAMP}),
-    "E damps": ({"E": DAMP, "D": np.zeros((2, 1))}, {}, {"damping": DAMP}),
-    "D feeds through": ({"D": np.ones((2, 1))}, {}, {"D": np.ones((2, 1))}),
-    "E is the mass": ({"M": None, "E": E, "D": DAMP}, {"mass": "E"}, {"damping": DAMP}),
-    "no mass": ({"M": None}, {"mass": None}, {"mass": np.eye(6)}),
-    "C damps": (
-        {"C": DAMP},
-        {"damping": "C", "Cv": "B"},
-        {"damping": DAMP, "on_q": NONE, "on_v": B.T},
-    ),
-    "velocities": ({"C": None, "Cv": C}, {}, {"on_q": NONE, "on_v": C}),
-    "both outputs": ({"C": None, "Cp": C, "Cv": G}, {"Cv": "Cv"}, {"on_v": G}),
-    "terminal": ({"G": np.c_[G, -G]}, {}, {"G": np.c_[G, -G]}),
-    "negated": ({"K": -STIFF, "M": -E, "B": -B, "D": -DAMP}, {}, {"damping": DAMP}),
-    "beside an A": ({"A": A}, {"K": "K"}, {}),
-}
-
-
-@pytest.mark.parametrize("case", STRUCTURES)
-def test_second_order_files(folder, case):
-    changes, names, meaning = STRUCTURES[case]
-    problem = dr.read_problem(structure(folder, changes), 1.0, names=names)
-    expected = once(lambda: structure_gain(**meaning))
-    assert_close(problem.solve().controller().gain(0.0), expected, 1e-7)
-
-
-@pytest.mark.parametrize(
-    ("changes", "names", "match"),
-    [
-        ({"D": DAMP, "E": DAMP}, {}, "which of D and E is the damping"),
-        ({"M": None, "E": E}, {}, "is E the mass or the damping"),
-        ({"M": None}, {}, "neither A nor M"),
-        ({"B": E, "C": E, "D": DAMP}, {}, "the damping or the feedthrough"),
-        ({"C": DAMP}, {}, "the output matrix or the damping"),
-        ({"Cv": C}, {}, "separate, or added up"),
-        ({"C": None}, {}, "C is missing"),
-        ({"E": np.eye(5)}, {}, "damping must be 6 x 6"),
-        ({"G": G}, {}, "G must have 12 columns"),
-        ({}, {"A": "K", "damping": "M"}, "--A is for a first-order system"),
-    ],
-)
-def test_a_doubtful_second_order_file_is_refused(folder, changes, names, match):
-    path = structure(folder, changes)
-    assert_raises_everywhere(ValueError, match, lambda: dr.read_problem(path, 1.0, names=names))
-
-
-def test_a_file_with_A_and_K_is_of_first_order(folder):
-    assert dr.read_problem(structure(folder, {"A": A}), 1.0).system.dofs == 6
-
-
-def test_the_command_reads_a_second_order_file(folder):
-    path = structure(folder, {"K": None, "S": STIFF, "Z": DAMP})
-    flags = "--horizon 1 --K S --damping Z --Cv B --samples 2 --output"
-    commands.solve(parser().parse_args(["solve", str(path), *flags.split(), str(folder)]))
-    found, expected = once(
-        lambda: (np.load(folder / "gains.npz")["K"][0], structure_gain(DAMP, on_v=B.T))
-    )
-    assert_close(found, expected, 1e-7)

@@ -9,11 +9,24 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
+import dolfinx_riccati as dr
+from support.common import assert_close
+from support.dense import Dense
+
 N = 6
 A = np.diag(-np.arange(2.0, 2 + N)) + np.eye(N, k=1) - 2 * np.eye(N, k=-1)
 E = 4 * np.eye(N) + np.eye(N, k=1) + np.eye(N, k=-1)
 B, C, G = np.arange(N, dtype=float)[:, None], np.eye(N)[[1, 4]] * 20, np.ones((1, N))
 CLEAN = {"A": sp.csc_matrix(A), "E": sp.csc_matrix(E), "B": B, "C": C, "G": G}
+DENSE = Dense(A, B, C, E, G, np.eye(1), np.eye(2))
+
+
+def assert_reads_as(path, dense=DENSE, **options):
+    """Compare P and the gain, which sees the sign of B, with those of the dense solver."""
+    solution = dr.read_problem(path, 1.0, **options).solve()
+    P = dense.integrate()(1.0)[0]
+    assert_close(solution.at(1.0).to_dense(), P, 1e-7)
+    assert_close(solution.controller().gain(0.0), dense.gain(0.0, P), 1e-6)
 
 
 def market(matrix, **options):
