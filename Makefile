@@ -11,10 +11,10 @@ demo: $(VENV)/with-test
 	$(RUN) $(MPIRUN) -n 2 dolfinx-riccati heat --output results
 
 test: $(VENV)/with-test
-	$(RUN) scripts/test "not slow" core
+	$(RUN) scripts/test "not slow and not core" core
 
 test-slow: $(VENV)/with-test
-	$(RUN) scripts/test "slow and not exhaustive" "not core and not slow" core
+	$(RUN) scripts/test "core or slow and not exhaustive" "not core and not slow" core
 
 test-ranks: $(VENV)/with-test
 	$(RUN) TEST_SECONDS=5400 scripts/test "slow or not slow" "slow or not slow" "slow or not slow"

@@ -76,7 +76,7 @@ DEMOS = {
         lambda out: last_numbers(out)[0] > 0.3 > 0.01 > last_numbers(out)[1],
     ),
     "cylinder": (
-        "--edges 24 --duration 1.5",
+        "--edges 24 --duration 2",
         lambda out: last_numbers(out)[0] > 30 > 0.1 > last_numbers(out)[1],
     ),
 }

@@ -52,7 +52,7 @@ def test_the_references_agree_with_other_methods_on_an_easy_plant(way):
     [
         *("boiler", "fast_unstable", "flutter", "free_chain", "integrators", "tape_drive"),
         "space_station",
-        pytest.param("power_plant", marks=[slow, pytest.mark.heavy]),
+        pytest.param("power_plant", marks=[slow, pytest.mark.heavy, pytest.mark.exhaustive]),
     ],
 )
 def test_public_benchmarks(name):
