@@ -1,8 +1,11 @@
+import math
+
 import numpy as np
 import pytest
 import scipy.sparse
 import threadpoolctl
 
+import dolfinx_riccati as dr
 from support.common import COMM, assert_close, assert_raises_everywhere
 from support.dense import random_problem
 
@@ -138,3 +141,16 @@ def test_progress_rises_to_one_on_one_blas_thread(monkeypatch):
     assert seen == sorted(seen)
     assert seen[-1] == 1.0
     assert threads == {1}
+
+
+@pytest.mark.parametrize("idle", ["B", "C"])
+@pytest.mark.parametrize("horizon", [1.0, math.inf, "varying"])
+def test_empty_factors_never_reach_lapack(idle, horizon, both_routes, capfd):
+    """It would print a complaint, and in some builds end the process."""
+    A = (lambda t: [[-2 * t]]) if horizon == "varying" else [[-1.0]]
+    system = dr.System.from_matrices(A, [float(idle != "B")], [float(idle != "C")], comm=COMM)
+    solution = dr.RiccatiProblem(system, 1.0 if horizon == "varying" else horizon).solve()
+    free = {1.0: (1 - math.exp(-2)) / 2, math.inf: 0.5}.get(horizon)
+    free = free or math.sqrt(math.pi / 8) * math.erf(math.sqrt(2))
+    assert solution.cost([1.0]) == pytest.approx(free * (idle == "B"), rel=1e-7)
+    assert tuple(capfd.readouterr()) == ("", "")

@@ -182,6 +182,8 @@ def growth(step: Map, states: int) -> float:
 
 def _inverse_root(N: Array) -> Array:
     """Return X with X Xᵀ = N⁻¹, for N ≥ I."""
+    if not len(N):  # LAPACK would end the process
+        return N
     triangle, failed = scipy.linalg.lapack.dpotrf(finite(N))
     if not failed:
         return scipy.linalg.lapack.dtrtri(triangle)[0]
