@@ -198,10 +198,12 @@ class Radau:
         if not (self._rough and onset):
             # The fast modes settle after a break, which shows only between the first nodes.
             gaps = (self._stages // 2, 0)[: 1 + first]
-            error = max(self._error(jacobian, equation, step, norm, gap) for gap in gaps)
+            error = np.max([self._error(jacobian, equation, step, norm, gap) for gap in gaps])
             if max(error, self._noise) > _SAFETY * self._tolerance:
                 self._noise = self._rounding(jacobian, stages[-1], step, norm)
             excess = error / max(self._tolerance, self._noise)
+            if not math.isfinite(error + self._noise):  # an overflow, which only a failed step has
+                excess, self._noise = math.inf, 0.0
         factor = (_SAFETY / max(excess, EPS)) ** (1 / (self._stages + 1))
         limit = _GROWTH if self._jacobian or not fresh else max(3 * _SLUGGISH / self._rate, 1.0)
         wanted = h * min(max(factor, _SHRINKAGE), limit)
