@@ -14,7 +14,7 @@ test: $(VENV)/with-test
 	$(RUN) scripts/test "not slow and not core" core
 
 test-slow: $(VENV)/with-test
-	$(RUN) scripts/test "core or slow and not exhaustive" "not core and not slow" core
+	$(RUN) scripts/test "core or slow and not exhaustive" "not (core or slow or heavy)" core
 
 test-ranks: $(VENV)/with-test
 	$(RUN) TEST_SECONDS=5400 scripts/test "slow or not slow" "slow or not slow" "slow or not slow"

@@ -70,7 +70,6 @@ def amplifier(growth):
     return d.but(B=B[:, None], C=C[None], G=d.G[:0], R=np.eye(1), T=3.0)
 
 
-@core
 def test_a_flow_that_amplifies_is_not_stopped_early():
     d = amplifier(0.25)
     X = once(lambda: exact.Reference(d, exact.Double(0.4)).follow(d.T, "exact", None)[d.T][0])

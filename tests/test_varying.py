@@ -42,7 +42,7 @@ def check(family, name, solution, rtol):
     assert solution.error_estimate <= rtol
 
 
-@pytest.mark.parametrize("rtol", [1e-4, 1e-9])
+@pytest.mark.parametrize("rtol", [pytest.param(1e-4, marks=heavy), 1e-9])
 @pytest.mark.parametrize("name", SMALL)
 def test_a_small_plant_meets_the_tolerance(name, rtol):
     check("small", name, SMALL[name][0].problem().solve(rtol=rtol), rtol)
@@ -84,6 +84,7 @@ def test_steps_that_do_not_fit_in_memory_are_taken_again(monkeypatch):
     check("small", "table", solution, 1e-8)
 
 
+@heavy
 @pytest.mark.parametrize("seed", [2162, 2173, pytest.param(2161, marks=slow)])
 def test_hard_plants(seed):
     case = moving.case(seed)
@@ -101,6 +102,7 @@ def test_a_splitting_gives_what_the_stepwise_engine_gives(method, sparse_only):
         assert_close(ours.controller().gain(1 - s), theirs.controller().gain(1 - s), 1e-6)
 
 
+@heavy
 def test_a_splitting_sees_what_one_step_between_its_usual_samples_adds(sparse_only):
     d = rod(30)
     brief = np.eye(1, 30, 3)
@@ -143,7 +145,7 @@ def test_a_singular_mass(index, name, sparse_only):
 
 
 @pytest.mark.parametrize(
-    "noise", [pytest.param(False, marks=core), True], ids=["low rank", "full rank"]
+    "noise", [False, pytest.param(True, marks=heavy)], ids=["low rank", "full rank"]
 )
 def test_a_filter_for_a_plant_that_varies(noise, folder, sparse_only):
     d, (moved, _) = SMALL["everything"][0], SMALL["mass"]
