@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import os
-import secrets
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 import scipy.io
 import scipy.linalg
 
-from dolfinx_riccati.support import checks
+from dolfinx_riccati.support import checks, paths
 from dolfinx_riccati.support.arrays import Array
 
 
@@ -94,7 +93,7 @@ class ReducedController:
         data: dict[str, Any] = {k: v for k, v in vars(self).items() if k[0] != "_"} | {
             "dt": self.dt or 0.0
         }
-        partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+        partial = paths.beside(path)
         try:
             with partial.open("xb") as file:
                 if path.suffix == ".npz":
@@ -103,7 +102,7 @@ class ReducedController:
                     scipy.io.savemat(file, data, oned_as="column")
             partial.replace(path)
         except OSError as error:
-            raise type(error)(error.errno, f"Cannot save to {path}: {error.strerror}") from None
+            raise paths.unsaved(path, error) from None
         finally:
             partial.unlink(missing_ok=True)
 

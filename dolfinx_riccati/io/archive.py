@@ -3,7 +3,6 @@
 import contextlib
 import io
 import os
-import secrets
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -15,6 +14,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_riccati.linalg.parallel import on_root, together
+from dolfinx_riccati.support import paths
 from dolfinx_riccati.support.arrays import Array, Indices
 
 _CHUNK_BYTES = 2**24
@@ -73,7 +73,7 @@ class Writer:
 @contextlib.contextmanager
 def writing(comm: MPI.Intracomm, path: Path) -> Iterator[Writer]:
     """Write beside `path`, and take its place only when all is on disk. Collective."""
-    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+    partial = paths.beside(path)
     file = archive = None
     try:
         with together(comm):
@@ -88,7 +88,7 @@ def writing(comm: MPI.Intracomm, path: Path) -> Iterator[Writer]:
                 os.fsync(file.fileno())
                 partial.replace(path)
     except OSError as error:
-        raise type(error)(error.errno, f"Cannot save to {path}: {error.strerror}") from None
+        raise paths.unsaved(path, error) from None
     finally:
         for item in archive, file:
             with contextlib.suppress(OSError, ValueError):

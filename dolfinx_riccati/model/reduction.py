@@ -55,7 +55,8 @@ class Reduction:
     def __init__(self, space: Space, full: Full) -> None:
         self._space, self._full = space, full
         self._moves = full.A_varies or full.mass is not None
-        self._shapes, still = space.input_lifts, self._massless()
+        self._ports = _Ports(full.B, space.input_lifts, "inputs", full.C, "outputs")
+        still = self._massless()
         self._inertia = self._inertias(still)
         if still is not None:
             self._eliminate(still)
@@ -63,12 +64,11 @@ class Reduction:
 
     def plant(self) -> Plant:
         """Return the plant with its own inputs and outputs."""
-        full = self._full
-        return self._wired(_Ports(full.B, self._shapes, "inputs", full.C, "outputs"), full.D)
+        return self._wired(self._ports, self._full.D)
 
     def rewired(self, loads: Term[Array] | None, sensors: Term[Array] | None) -> Plant:
         """Return the plant with other B or C. Its D is only what the constraints bring about."""
-        ports = _Ports(self._full.B, self._shapes, "inputs", self._full.C, "outputs")
+        ports = self._ports
         if loads is not None:
             ports = ports._replace(
                 B=loads, shapes=self._space.lifts_of(loads), loads="disturbances"

@@ -198,7 +198,11 @@ def _block(term: Term[Any], sums: _Sums) -> _Part:
         found = tolerance * change + fitting.ROUNDING * size.max(axis=0) + rounding
         return np.where(size > _NEGLIGIBLE * peak, found, 10 * _NEGLIGIBLE * peak)
 
-    return _Part(lambda t: sums(rounded(term(t)), rounded(term(t))), allowed)
+    def sketch(t: float) -> Array:
+        block = rounded(term(t))
+        return sums(block, block)
+
+    return _Part(sketch, allowed)
 
 
 def _numbers(term: Term[Any]) -> _Part:
