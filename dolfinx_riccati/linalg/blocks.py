@@ -16,6 +16,9 @@ from petsc4py import PETSc
 from dolfinx_riccati.linalg.parallel import known_communicator, largest, total
 from dolfinx_riccati.support.arrays import Array, Indices
 
+# From so many columns on, one rank multiplies a block faster at once than column by column.
+_WIDE = 8
+
 
 @contextlib.contextmanager
 def temporary(*objects: Any) -> Iterator[Any]:
@@ -115,7 +118,12 @@ def columnwise(
 
 def times(matrix: PETSc.Mat, block: Array) -> Array:
     """Return matrix · block. Collective."""
-    return columnwise(matrix.mult, matrix, block)
+    if block.shape[1] < _WIDE or matrix.getType() != "seqaij" or not all(matrix.getSize()):
+        return columnwise(matrix.mult, matrix, block)
+    entries = np.require(block, float, ["F", "W"])
+    dense = PETSc.Mat().createDense(block.shape, array=entries, comm=matrix.getComm())
+    with temporary(matrix.matMult(dense), dense) as (product, _):
+        return product.getDenseArray().copy(order="F")
 
 
 def transpose_times(matrix: PETSc.Mat, block: Array) -> Array:

@@ -8,7 +8,7 @@ direction stops growing once it is accurate, and an inexact solve is mended in t
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +28,8 @@ _MAX_AMPLIFICATION = 1e4
 _MIN_GROWTH, _MIN_STEPS = 0.2, 3
 # Corrections below `drop` are deflated only if they are also this minor in their sweep.
 _MINOR = 1e-2
+# A long sweep takes another cycle for each such factor by which its corrections exceed `drop`.
+_CYCLE_GAIN = 1e3
 #: Nothing mends an inexact Arnoldi step later on.
 ARNOLDI_TOLERANCE = 1e-12
 
@@ -91,8 +93,15 @@ class Sweep:
     """ADI steps on the residuals of a basis, with linear solves to `tolerance`. Collective."""
 
     def __init__(
-        self, basis: Basis, residuals: Residuals, poles: Poles, tolerance: float, drop: float
+        self,
+        basis: Basis,
+        residuals: Residuals,
+        poles: Poles,
+        tolerance: float,
+        drop: float,
+        room: int,
     ) -> None:
+        """A long sweep adds no more vectors than there is `room` for."""
         self._basis, self._states, self._poles, self._drop = basis, residuals.states, poles, drop
         width = max(sum(load.rhs.shape[1] for load in residuals.loads), 1)
         steps = math.ceil(max(_MIN_GROWTH * basis.size / width, _MIN_STEPS))
@@ -100,14 +109,22 @@ class Sweep:
         self._steps: list[Iterator[_Step]] = []
         for load in residuals.loads:
             terms = load.terms(basis, poles.horizon) if complex_poles else None
-            schedule = basis.comm.bcast(poles.schedule(steps, terms))
-            self._steps.append(_adi(load.dynamics, load.rhs, schedule, tolerance, drop))
+            first = poles.schedule(steps, terms)
+            cycles = basis.comm.bcast([first, *poles.further_cycles(len(first), room // width)])
+            self._steps.append(_adi(load.dynamics, load.rhs, self._needed(cycles), tolerance, drop))
         self._taken = [step for steps in self._steps for step in itertools.islice(steps, 1)]
         #: The norm of the corrections at the first pole, which are the largest.
         self.leading = max(
             float(np.linalg.norm(residuals.loads[0].dynamics.state_norms(block)))
             for block in (residuals.states, *(step.correction for step in self._taken))
         )
+
+    def _needed(self, cycles: list[list[complex]]) -> Iterator[complex]:
+        """Yield the poles of the first cycle, and of as many more as its corrections call for."""
+        for i, cycle in enumerate(cycles):
+            if i and self.leading <= _CYCLE_GAIN**i * self._drop:
+                return
+            yield from cycle
 
     def finish(self) -> float:
         """Take the other steps and extend the basis. Returns the largest correction outside it."""
@@ -138,7 +155,7 @@ class _Step(NamedTuple):
 
 
 def _adi(
-    dynamics: Dynamics, rhs: Array, poles: Sequence[complex], tolerance: float, drop: float
+    dynamics: Dynamics, rhs: Array, poles: Iterable[complex], tolerance: float, drop: float
 ) -> Iterator[_Step]:
     """Yield the corrections w = (σM − A)⁻¹ r, r ← r − 2σ M w, for each pole. Collective.
 

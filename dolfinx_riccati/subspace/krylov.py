@@ -28,6 +28,8 @@ _ASYMPTOTIC = 1e-2
 _SEED_MARGIN, _FULL_ACCURACY = 1e-4, 1e-14
 # A solve to a tolerance leaves up to so many times that of its right-hand side.
 _SOLVE_SLACK = 30.0
+# A long sweep takes at most this fraction of the room that the size limit leaves.
+_ROOM = 1 / 3
 # The vectors of an earlier solve must shrink the correction to this fraction to say anything about
 # the error. Until they have, it counts as so many times rtol.
 _MENDED, _UNPROVED = 0.5, 10.0
@@ -180,7 +182,8 @@ class _Subspace:
         tolerance = float(np.clip(_SOLVE_MARGIN * self._rtol / expected, *_SOLVE_TOLERANCES))
         drop = 0.0 if iterate.samples is None else _DROP * self._rtol
         residuals = self._goal.residuals(iterate, strict)
-        return growth.Sweep(self._basis, residuals, self._poles, tolerance, drop)
+        room = int(_ROOM * (self._max_basis - self._basis.size))
+        return growth.Sweep(self._basis, residuals, self._poles, tolerance, drop, room)
 
     @property
     def _can_sweep(self) -> bool:

@@ -19,6 +19,9 @@ _ECONOMY = (
     (60_000, 100.0, 3),
     (math.inf, 1000.0, 5),
 )
+# With the fewest unknowns the dense solves cost most. A symmetric A then gets long sweeps, of up to
+# so many cycles through poles with this ratio.
+_MAX_CYCLES, _CYCLE_SPACING = 3, 8.0
 # The Ritz values of a smaller basis say too little to place a pole.
 _LEAST_BASIS = 12
 # As fractions of the top of the spectrum: where a grid is anchored if the horizon is longer than
@@ -44,6 +47,9 @@ class Poles:
         self._fixed, self._symmetric, self.horizon = fixed, dynamics.symmetric, horizon
         load = dynamics.size / dynamics.width
         _, spacing, self._repeats = next(row for row in _ECONOMY if load <= row[0])
+        self._cycles = 1
+        if dynamics.symmetric and load <= _ECONOMY[0][0] and fixed is None:
+            self._cycles, spacing = _MAX_CYCLES, _CYCLE_SPACING
         #: Whether the Ritz values are so far from the real axis that complex poles may pay.
         self.may_be_complex = False
         if not dynamics.pencil.recipes.factorise:  # a preconditioner costs little
@@ -70,6 +76,11 @@ class Poles:
         if terms is not None and terms.oscillate():
             return terms.poles(steps, self._repeats)
         return self() * math.ceil(steps / len(self()))
+
+    def further_cycles(self, taken: int, most: int) -> list[list[complex]]:
+        """Return the cycles that may follow some steps, in a sweep of at most so many."""
+        cycle = self()
+        return [cycle] * (min(self._cycles, most // len(cycle)) - math.ceil(taken / len(cycle)))
 
     def __call__(self) -> list[Any]:
         """Return the user's poles, or the real ones in ascending order."""

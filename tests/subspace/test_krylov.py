@@ -241,3 +241,13 @@ def test_unreachable_tolerance_raises():
     )
     dense = rod(30, reaction=900.0, m=1)  # nine unstable modes and one input
     assert_raises_everywhere(dr.ConvergenceError, "Try", lambda: dense.problem().solve(rtol=1e-13))
+
+
+def test_long_sweeps_spare_dense_solves_and_stay_within_the_limit(sparse_only):
+    system = dr.read_problem(rail_file(1357), 1.0).system
+    problem, sweeps = dr.RiccatiProblem(system, 4500.0), []
+    free = problem.solve(rtol=1e-6, progress=sweeps.append)
+    tight = problem.solve(rtol=1e-6, max_basis=int(1.2 * free.basis_size), progress=sweeps.append)
+    long = sweeps.index(1.0)
+    assert long < len(sweeps) - long - 2
+    assert dr.distance(free.at(4500.0), tight.at(4500.0)) <= 1e-5 * free.at(4500.0).norm()
