@@ -1,6 +1,7 @@
 """Constant plants, solved here and by another solver."""
 
 import statistics
+from functools import partial
 from itertools import zip_longest
 from typing import Any
 
@@ -59,6 +60,7 @@ def rail_against_rksm(rksm: str, path: str, repeats: int) -> Data:
     1e-3, 1e-4, …, 1e-7, it has the loosest beyond which that gain stops improving. Checks on 2
     steps give the same basis as on 10, and the narrow start halves it. Poles from the open loop
     change nothing, and a `period` above 1 fails. The settings of its demo run once, for comparison.
+    Ours runs at its default, and at the loosest tolerance that is no less exact than tuned RKSM.
     """
     problem, matrices = problems.rail(path), problems.read_matrices(path)
     matrices["G"] = matrices["C"] / 10
@@ -74,8 +76,14 @@ def rail_against_rksm(rksm: str, path: str, repeats: int) -> Data:
         seconds = statistics.median(run.seconds for run in runs)
         return record(seconds, runs[0].gains) | {"basis": runs[0].basis}
 
+    tuned = theirs(repeats, tolerance=1e-6, coarse_steps=2, narrow=True)
+    for rtol in (10.0**-digits for digits in range(1, 9)):
+        matched = record(*timed(partial(_rail_gains, problem, rtol=rtol), repeats)) | {"rtol": rtol}
+        if all(matched[key] <= tuned[key] for key in ("error", "first_error")):
+            break
     return record(seconds, ours) | {
-        "tuned": theirs(repeats, tolerance=1e-6, coarse_steps=2, narrow=True),
+        "matched": matched,
+        "tuned": tuned,
         "demo": theirs(1, tolerance=1e-7, coarse_steps=10, narrow=False),
     }
 

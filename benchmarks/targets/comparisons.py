@@ -41,6 +41,8 @@ def rksm(bench: Bench) -> Iterator[Row]:
         yield faster(case, 16, run | {"peer_seconds": tuned["seconds"]}, "RKSM", toward=20)
         yield smaller_error("the same: error of the gains", run["error"], tuned["error"])
         yield smaller_error("the same: error at t = 0", run["first_error"], tuned["first_error"])
+        matched = run["matched"] | {"peer_seconds": tuned["seconds"]}
+        yield faster(f"the same, as exact at rtol {matched['rtol']:.0e}", None, matched, "RKSM")
         yield faster(
             "the same", None, run | {"peer_seconds": demo["seconds"]}, "RKSM as in its demo"
         )
