@@ -3,13 +3,12 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_riccati.fem import constraints as constraining
 from dolfinx_riccati.fem.clock import Clock
-from dolfinx_riccati.fem.forms import Assembler, as_list, spaces_of, split
+from dolfinx_riccati.fem.forms import Assembler, as_list, l2_product, spaces_of, split
 from dolfinx_riccati.fem.parts import Parts
 from dolfinx_riccati.fem.pressure import warn_of_pressure
 from dolfinx_riccati.fem.space import FormSpace, warn_of_zero
@@ -17,6 +16,7 @@ from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import private, total
 from dolfinx_riccati.model.plant import Plant, feedthrough_of
 from dolfinx_riccati.model.reduction import Full, Reduction
+from dolfinx_riccati.model.space import Elimination
 from dolfinx_riccati.model.terms import Term
 from dolfinx_riccati.support.arrays import Array
 
@@ -40,19 +40,19 @@ class Arguments(NamedTuple):
     entity_maps: Any
 
 
-def from_forms(given: Arguments) -> Plant:
+def from_forms(given: Arguments, kind: type[FormSpace] = FormSpace) -> Plant:
     """Check and assemble the forms of a plant, and eliminate its constraints. Collective."""
     assembler, inputs = _assembler(given), as_list(given.inputs)
     clock, comm = assembler.clock, assembler.comm
     stiffness, A_varies = assembler.compile(given.a, 2, "a"), clock.moves(given.a)
-    form = _inner_product(assembler.parts.spaces) if given.mass is None else given.mass
+    form = l2_product(assembler.parts.spaces) if given.mass is None else given.mass
     inertia, mass_varies = assembler.compile(form, 2, "mass"), clock.moves(form)
 
     def mass(t: float) -> PETSc.Mat:
         with clock.at(t):
             return assembler.matrix(inertia, "mass")
 
-    space = _space(assembler, given, inputs, mass(0.0))
+    space = kind(assembler, mass(0.0), *_boundary(assembler, given, inputs))
 
     def full_matrix(t: float) -> PETSc.Mat:
         with clock.at(t):
@@ -91,14 +91,14 @@ def _assembler(given: Arguments) -> Assembler:
     for name, form in forms.items():
         split(form, 2, name)
     spaces = spaces_of(*forms.values())
-    if any(V.mesh.geometry.x.dtype != np.float64 for V in spaces):
-        raise ValueError("The mesh must have coordinates in double precision.")
     comm = private(spaces[0].mesh.comm)
     return Assembler(Parts(comm, spaces), Clock(comm, given.time, given.update), given.entity_maps)
 
 
-def _space(assembler: Assembler, given: Arguments, inputs: list[Any], mass: PETSc.Mat) -> FormSpace:
-    """Return the space with its mass, its constraints, and the values of walls and of inputs."""
+def _boundary(
+    assembler: Assembler, given: Arguments, inputs: list[Any]
+) -> tuple[Elimination | None, Term[Array], Array]:
+    """Return the constraints, and the values of the walls and of the inputs."""
     parts, clock, bcs = assembler.parts, assembler.clock, as_list(given.bcs)
     fixed = constraining.dirichlet(parts, bcs)[0]
     shapes = np.zeros((parts.owned, len(inputs)))
@@ -116,21 +116,10 @@ def _space(assembler: Assembler, given: Arguments, inputs: list[Any], mass: PETS
         with clock.at(t):
             return constraining.dirichlet(parts, bcs)[1][:, None]
 
-    return FormSpace(
-        assembler,
-        mass,
+    return (
         constraining.eliminate(parts, fixed, as_list(given.constraints)),
         Term(walls, any([clock.moves(bc) for bc in bcs])),
         shapes,
-    )
-
-
-def _inner_product(spaces: list[fem.FunctionSpace]) -> ufl.Form:
-    """Return the L² inner product."""
-    numbers = range(len(spaces)) if len(spaces) > 1 else [None]
-    return sum(
-        ufl.inner(ufl.TrialFunction(V, part), ufl.TestFunction(V, part)) * ufl.dx(domain=V.mesh)
-        for V, part in zip(spaces, numbers, strict=True)
     )
 
 

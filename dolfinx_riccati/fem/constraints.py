@@ -43,11 +43,11 @@ def eliminate(parts: Parts, fixed: Any, constraints: Sequence[Any]) -> Eliminati
     """Solve the constraints for the coefficients that they tie or fix, if any. Collective."""
     comm = parts.comm
     with together(comm):
-        checked = [_checked(parts, item) for item in constraints if item is not None]
-    if not checked and not largest(comm, fixed):
+        ties = [checked(parts, item) for item in constraints if item is not None]
+    if not ties and not largest(comm, fixed):
         return None
     start, shape = parts.layout[comm.rank], (parts.owned, parts.layout[-1])
-    tied, relations = _merge(checked, shape, start)
+    tied, relations = _merge(ties, shape, start)
     own = np.flatnonzero(~tied | fixed)
     identity = scipy.sparse.csr_array((np.ones(len(own)), (own, own + start)), shape=shape)
     rows = identity + blocks.scale_rows(relations, 1.0 * ~fixed)
@@ -55,9 +55,9 @@ def eliminate(parts: Parts, fixed: Any, constraints: Sequence[Any]) -> Eliminati
     T = _resolve(parts, rows, tied & ~fixed)
     K = _columns(comm, T, free)
     # A Dirichlet condition overrides a tie, which then holds only if the partner is fixed too.
-    with blocks.temporary(blocks.sparse(comm, relations)) as ties:
+    with blocks.temporary(blocks.sparse(comm, relations)) as matrix:
         free_state = blocks.times(K, _generic(K.getLocalSize()[1], comm))
-        loose = np.abs(blocks.times(ties, free_state))[:, 0] > _NO_WEIGHT
+        loose = np.abs(blocks.times(matrix, free_state))[:, 0] > _NO_WEIGHT
     _refuse(parts, loose & fixed, "A Dirichlet condition fixes the node at {} but not its partner.")
     return Elimination(K, free, T)
 
@@ -78,7 +78,7 @@ def _columns(comm: MPI.Intracomm, T: PETSc.Mat, rows: Indices) -> PETSc.Mat:
         return blocks.detached(T.matMult(selection))
 
 
-def _checked(parts: Parts, item: Any) -> Constraint:
+def checked(parts: Parts, item: Any) -> Constraint:
     """Return a constraint in the joint numbering of the parts."""
     if not isinstance(item, Constraint):
         if not all(hasattr(type(item), name) for name in ("slaves", "masters", "coefficients")):

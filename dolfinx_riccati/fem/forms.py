@@ -75,6 +75,8 @@ def spaces_of(*forms: Any) -> list[fem.FunctionSpace]:
     spaces = {test.part() or 0: test.ufl_function_space() for test in tests}
     if missing := sorted(set(range(len(spaces))) - set(spaces)):
         raise ValueError(f"Part {missing[0]} of the MixedFunctionSpace has no equation.")
+    if any(V.mesh.geometry.x.dtype != np.float64 for V in spaces.values()):
+        raise ValueError("The mesh must have coordinates in double precision.")
     return [spaces[i] for i in range(len(spaces))]
 
 
@@ -96,7 +98,7 @@ class Assembler:
                 if (part := self.parts.holding(form.V)) is None:
                     raise _foreign(name)
                 return {(part,): form}
-            pieces = {} if arity == 1 and _is_zero(form) else split(form, arity, name)
+            pieces = {} if arity == 1 and is_zero(form) else split(form, arity, name)
             for at, piece in pieces.items():
                 for part, argument in zip(at, piece.arguments(), strict=True):
                     self._require_part(part, argument, name)
@@ -171,11 +173,25 @@ def _joins_meshes(form: ufl.Form) -> bool:
     return len({*form.ufl_domains(), *(space.ufl_domain() for space in spaces)}) > 1
 
 
-def _is_zero(form: Any) -> bool:
+def is_zero(form: Any) -> bool:
     """UFL simplifies `0 * v * dx` to a form that has lost its argument."""
     if isinstance(form, ufl.Form):
         return all(isinstance(part.integrand(), ufl.classes.Zero) for part in form.integrals())
     return isinstance(form, ufl.ZeroBaseForm)
+
+
+def is_form(item: Any) -> bool:
+    """Tell a form, a point or a mistaken expression from numbers."""
+    return isinstance(item, ufl.BaseForm | ufl.classes.Expr | Point)
+
+
+def l2_product(spaces: list[fem.FunctionSpace]) -> ufl.Form:
+    """Return the L² inner product."""
+    numbers = range(len(spaces)) if len(spaces) > 1 else [None]
+    return sum(
+        ufl.inner(ufl.TrialFunction(V, part), ufl.TestFunction(V, part)) * ufl.dx(domain=V.mesh)
+        for V, part in zip(spaces, numbers, strict=True)
+    )
 
 
 def as_list(forms: Any) -> list[Any]:

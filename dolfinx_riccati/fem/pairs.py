@@ -32,11 +32,14 @@ def placed(form: ufl.Form, spaces: list[fem.FunctionSpace], *parts: int) -> ufl.
 class PairSpace(FormSpace):
     """The two parts q and q'. A user's arrays, vectors and matrices have all of q first."""
 
-    def __init__(self, space: FormSpace) -> None:
-        """Take over a space of two parts with the same numbering. Collective."""
-        vars(self).update(vars(space))
-        #: Where each rank's coefficients of q start, and their number.
-        self._half, self._n = self.layout // 2, int(self.layout[-1]) // 2
+    @property
+    def _half(self) -> Indices:
+        """Where each rank's coefficients of q start."""
+        return self.layout // 2
+
+    @property
+    def _n(self) -> int:
+        return int(self.layout[-1]) // 2
 
     def values(self, x: State, name: str) -> Array:
         """Return this rank's coefficients of a pair, of a mixed function or of a stacked array."""

@@ -1,7 +1,7 @@
 """Second-order plants given as weak forms, as first-order ones in the energy inner product."""
 
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -12,11 +12,18 @@ from dolfinx_riccati.fem import assembly
 from dolfinx_riccati.fem import constraints as constraining
 from dolfinx_riccati.fem.clock import Clock
 from dolfinx_riccati.fem.constraints import Constraint
-from dolfinx_riccati.fem.forms import Assembler, _is_zero, as_list, spaces_of, split
+from dolfinx_riccati.fem.forms import (
+    Assembler,
+    as_list,
+    is_form,
+    is_zero,
+    l2_product,
+    spaces_of,
+    split,
+)
 from dolfinx_riccati.fem.pairs import PairSpace, placed
 from dolfinx_riccati.fem.parts import Parts, same_numbering
 from dolfinx_riccati.fem.points import Point
-from dolfinx_riccati.fem.space import FormSpace, _is_form
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import private, together
 from dolfinx_riccati.linalg.partition import symmetric_part
@@ -30,7 +37,7 @@ _Q, _VELOCITY = 0, 1
 
 def from_either(given: Arguments, bcs: Any, constraints: Any, comm: Any) -> tuple[Plant, float]:
     """Return the plant of forms or of matrices, and the ω² of its inner product. Collective."""
-    if _is_form(given.stiffness) or isinstance(given.stiffness, fem.Form):
+    if is_form(given.stiffness) or isinstance(given.stiffness, fem.Form):
         if comm is not None:
             raise ValueError("comm is for matrices; forms are assembled on their mesh's ranks.")
         return from_forms(given, as_list(bcs), as_list(constraints))
@@ -49,9 +56,7 @@ def from_forms(given: Arguments, bcs: list[Any], constraints: list[Any]) -> tupl
     """
     k, V = given.stiffness, _space_of(given.stiffness)
     parts, spaces = Parts(private(V.mesh.comm), [V]), [V, V.clone()]
-    m = given.mass
-    if m is None:
-        m = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx(domain=V.mesh)
+    m = l2_product([V]) if given.mass is None else given.mass
 
     def bilinear(form: Any, name: str, test: int, trial: int) -> ufl.Form:
         _require_on(V, form, 2, name)
@@ -63,7 +68,7 @@ def from_forms(given: Arguments, bcs: list[Any], constraints: list[Any]) -> tupl
 
     with together(parts.comm):
         forces = bilinear(k, "stiffness", _VELOCITY, _Q)
-        if given.damping is not None and not _is_zero(given.damping):
+        if given.damping is not None and not is_zero(given.damping):
             forces += bilinear(given.damping, "damping", _VELOCITY, _VELOCITY)
         inertia = bilinear(m, "mass", _VELOCITY, _VELOCITY)
         inputs = linear(given.inputs, "inputs", _VELOCITY)
@@ -72,7 +77,7 @@ def from_forms(given: Arguments, bcs: list[Any], constraints: list[Any]) -> tupl
         source = given.source
         if source is not None:
             source = _functional(parts, spaces, source, "source", _VELOCITY)
-        ties = [constraining._checked(parts, item) for item in constraints if item is not None]
+        ties = [constraining.checked(parts, item) for item in constraints if item is not None]
     fixed = constraining.dirichlet(parts, bcs)[0]
     s, shift = _energy(parts, k, m, fixed, ties)
     # The velocity of a fixed node is tied to nothing. That comes first, to override other ties.
@@ -81,10 +86,8 @@ def from_forms(given: Arguments, bcs: list[Any], constraints: list[Any]) -> tupl
     both = [replace(tie, V=V) for tie in ties]
     both += [replace(tie, V=spaces[_VELOCITY]) for tie in (at_rest, *ties)]
     a, mass = forces - placed(s, spaces, _Q, _VELOCITY), placed(s, spaces, _Q, _Q) + inertia
-    plant = assembly.from_forms(
-        assembly.Arguments(a, inputs, outputs, mass, bcs, both, None, source, None, None, None)
-    )
-    return replace(plant, space=PairSpace(cast(FormSpace, plant.space))), shift
+    first = assembly.Arguments(a, inputs, outputs, mass, bcs, both, None, source, None, None, None)
+    return assembly.from_forms(first, PairSpace), shift
 
 
 def _space_of(stiffness: Any) -> fem.FunctionSpace:
@@ -94,10 +97,7 @@ def _space_of(stiffness: Any) -> fem.FunctionSpace:
             "The forms of a second-order system must be on one function space. Use a mixed "
             "element in the place of a MixedFunctionSpace."
         )
-    V = spaces_of(stiffness)[0]
-    if V.mesh.geometry.x.dtype != np.float64:
-        raise ValueError("The mesh must have coordinates in double precision.")
-    return V
+    return spaces_of(stiffness)[0]
 
 
 def _require_on(V: fem.FunctionSpace, form: Any, arity: int, name: str) -> None:
@@ -125,7 +125,7 @@ def _functional(
         if parts.holding(item.V) is None:
             raise _foreign(name)
         return replace(item, V=spaces[part])
-    if _is_zero(item):
+    if is_zero(item):
         return item
     _require_on(spaces[_Q], item, 1, name)
     return placed(item, spaces, part)

@@ -15,11 +15,10 @@ from petsc4py import PETSc
 
 from dolfinx_riccati.fem import cells
 from dolfinx_riccati.fem.evaluation import evaluation_rows
-from dolfinx_riccati.fem.forms import Assembler, Compiled, as_list
+from dolfinx_riccati.fem.forms import Assembler, Compiled, as_list, is_form
 from dolfinx_riccati.fem.labels import labels, orientation, sides
 from dolfinx_riccati.fem.output import FieldWriter
 from dolfinx_riccati.fem.parts import Parts, same_numbering
-from dolfinx_riccati.fem.points import Point
 from dolfinx_riccati.fem.targets import interpolator
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import largest, total
@@ -164,7 +163,7 @@ class FormSpace(Space):
 
     def functionals(self, value: Any, name: str) -> Array:
         """Return the block of linear forms and points, or of the rows of a matrix."""
-        if not any(map(_is_form, items := as_list(value))):
+        if not any(map(is_form, items := as_list(value))):
             return self._rows(value, name)
         compiled = [
             self._assembler.compile(self._numbered(item), 1, f"{name}[{j}]")
@@ -177,13 +176,13 @@ class FormSpace(Space):
 
     def block(self, value: Any, name: str, *, rows: bool) -> Term[Array]:
         """Return the block of linear forms and points, or of a matrix, at any time."""
-        if not any(map(_is_form, items := as_list(value))):
+        if not any(map(is_form, items := as_list(value))):
             return super().block(value, name, rows=rows)
         return self._assembler.term([self._numbered(item) for item in items], name)
 
     def matrix(self, value: Any, name: str) -> PETSc.Mat:
         """Return a weight given as a bilinear form or as a matrix, with the time as it is set."""
-        if not _is_form(value):
+        if not is_form(value):
             return self._square(value, name)
         matrix = self._assembler.matrix(self._compiled(value, name), name)
         if not matrix.norm():
@@ -192,7 +191,7 @@ class FormSpace(Space):
 
     def weight(self, value: Any, name: str) -> Term[PETSc.Mat]:
         """Return the same at any time."""
-        if not (_is_form(value) and self._assembler.clock.moves(value)):
+        if not (is_form(value) and self._assembler.clock.moves(value)):
             return super().weight(value, name)
         compiled = self._compiled(value, name)
 
@@ -253,10 +252,6 @@ class _PartWriters:
     def close(self) -> None:
         for writer in self._writers:
             writer.close()
-
-
-def _is_form(item: Any) -> bool:
-    return isinstance(item, ufl.BaseForm | ufl.classes.Expr | Point)
 
 
 def warn_of_zero(name: str) -> None:
