@@ -1,6 +1,5 @@
 """The Kalman filter."""
 
-import math
 import os
 from pathlib import Path
 
@@ -12,6 +11,7 @@ from dolfinx_riccati.operator import Operator, resolved
 from dolfinx_riccati.subspace.interface import Result
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
+from dolfinx_riccati.support.clocks import backwards
 
 
 class Estimator:
@@ -71,9 +71,6 @@ class Estimator:
 
     def _gain(self, t: float) -> Array:
         """Return L on the unknowns."""
-        basis, law = self._result.evolution.feedback(self._dual_time(t))
+        s = backwards(self.horizon, checks.time(t, self.horizon, "t"))
+        basis, law = self._result.evolution.feedback(s)
         return basis.combine(law[:-1])
-
-    def _dual_time(self, t: float) -> float:
-        t = checks.time(t, self.horizon, "t")
-        return self.horizon - t if math.isfinite(self.horizon) else 0.0

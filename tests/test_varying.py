@@ -261,3 +261,12 @@ def test_equations_without_mass_may_gain_entries():
     )
     expected = d.but(R=np.eye(1), W=np.eye(1)).least_cost(np.ones(2))
     assert_close(dr.RiccatiProblem(system).solve(rtol=1e-5).cost(np.ones(4)), expected, 1e-4)
+
+
+@slow
+@heavy
+@pytest.mark.exhaustive
+def test_steps_that_drown_in_rounding_are_refused_for_that():
+    given = moving.case(2150).written()[0]
+    with pytest.raises(dr.ConvergenceError, match=r"after rounding errors above 1e-03 in \d+ of"):
+        given.problem(given.system(comm=COMM)).solve()

@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_riccati.dense.maps import Equation
+from dolfinx_riccati.dense.maps import Blowup, Equation
 from dolfinx_riccati.dense.model import Model
 from dolfinx_riccati.dense.radau import Escape, Guide, Norm, Radau, Step
 from dolfinx_riccati.dense.trajectory import Schedule, Stepping, Trajectory
 from dolfinx_riccati.support.arrays import EPS, Array
+from dolfinx_riccati.support.clocks import backwards
 from dolfinx_riccati.support.errors import ConvergenceError
 
 # Steps are kept for as long as they fit in so many numbers, and at least so many. Those before are
@@ -31,6 +32,10 @@ _ROUGH = 1e-3
 _FAINTEST, _CANCELLED = 1e-14, 1e-6
 # The first step is this many times the fastest time scale.
 _FIRST_STEP = 30.0
+
+
+class Drowned(Blowup):
+    """Y has escaped in steps whose errors were those of rounding, so shorter ones cannot help."""
 
 
 class _Checkpoint(NamedTuple):
@@ -86,10 +91,17 @@ class Collocation(Trajectory):
     def _careful_run(self, tolerance: float, guide: Guide | None, rough: bool) -> Array:
         """Start again with a far smaller tolerance if Y escapes, which the exact one cannot."""
         while True:
+            self._tolerance = tolerance
+            radau = Radau(tolerance, self._first, self.horizon, guide, rough)
             try:
-                self._tolerance = tolerance
-                return self._run(Radau(tolerance, self._first, self.horizon, guide, rough))
+                return self._run(radau)
             except Escape:
+                if 2 * radau.blurred > radau.taken:
+                    raise Drowned(
+                        f"The Riccati solution overflows (error inf), after rounding errors above "
+                        f"{tolerance:.0e} in {radau.blurred} of {radau.taken} time steps. Try "
+                        "states in other units, or less extreme weights."
+                    ) from None
                 if (tolerance := tolerance * _ROUGH) < EPS:
                     raise
 
@@ -111,7 +123,7 @@ class Collocation(Trajectory):
             self.samples += map(step, due)
         self.samples += map(step, self.times[len(self.samples) :])
         found = [
-            _sizes(Y, self._model.equation(max(self.horizon - s, 0.0)).b)
+            _sizes(Y, self._model.equation(backwards(self.horizon, s)).b)
             for s, Y in zip(self.times, self.samples, strict=True)
         ]
         return np.maximum.accumulate(found[::-1])[::-1]

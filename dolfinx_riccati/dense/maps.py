@@ -208,11 +208,15 @@ class Equation(NamedTuple):
         """The equation without its quadratic term."""
         return self._replace(b=self.b[:, :0])
 
+    def slope(self, Y: Matrix) -> Matrix:
+        """Return Y'."""
+        YA, Yb = Y @ self.A, Y @ self.b
+        return YA + YA.T + self.Q - Yb @ Yb.T
+
     def about(self, Y: Matrix) -> "Equation":
         """Return the equation of the difference to a constant Y. Its Q is the residual of Y."""
-        Yb, YA = Y @ self.b, Y @ self.A
-        residual = symmetric(YA.T + YA + self.Q - Yb @ Yb.T)
-        return Equation(self.A - self.b @ Yb.T, self.b, finite(residual), self.states)
+        closed = self.A - self.b @ (Y @ self.b).T
+        return Equation(closed, self.b, finite(symmetric(self.slope(Y))), self.states)
 
     def longest_step(self) -> float:
         """Return the longest step that `short_map` can take."""

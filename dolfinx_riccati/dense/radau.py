@@ -118,12 +118,6 @@ class Step:
         return combination(weights[:, 1:], self.changes)
 
 
-def slope(equation: Equation, Y: Array) -> Array:
-    """Return Y'."""
-    YA, Yb = Y @ equation.A, Y @ equation.b
-    return YA + YA.T + equation.Q - Yb @ Yb.T
-
-
 def _response(jacobian: Lyapunov, defect: Array, span: float) -> Array:
     """Return about the error that a defect causes between two nodes that are a span apart."""
     one = np.ones((1, 1), complex)
@@ -144,6 +138,8 @@ class Radau:
         self._jacobian: Lyapunov | None = None
         #: The error that rounding gives a step, and the rate of Newton's method, as last measured.
         self._noise, self._rate = 0.0, 1.0
+        #: The number of steps so far, and of those in which rounding exceeded the tolerance.
+        self.taken = self.blurred = 0
 
     def steps(
         self,
@@ -160,6 +156,8 @@ class Radau:
             h = (end - s) / pieces if pieces < 4 else self.size
             guess = Step(s, h, Y, self._guess(last, s, h, Y))
             if (step := self._attempt(equation, guess, norm(s + h), last is None)) is not None:
+                self.taken += 1
+                self.blurred += self._noise > self._tolerance
                 yield step
                 last, Y, s = step, finite(Y + step.changes[-1]), end if pieces == 1 else s + h
             elif self.size < EPS * max(s, EPS**4 * self._horizon):
@@ -209,6 +207,8 @@ class Radau:
         wanted = h * min(max(factor, _SHRINKAGE), limit)
         # A step that was cut short by a break says nothing against longer ones.
         self.size = max(wanted, self.size) if factor > limit == _GROWTH else wanted
+        if self._jacobian is not None and self.size > longest:
+            self.size = longest / (1 + _SAFETY)
         return step if excess <= 1 else None
 
     def _error(
@@ -225,7 +225,7 @@ class Radau:
             combination(weights, step.changes),
             equation(step.start + point * step.size),
         )
-        defect = slope(there, step.first + value) - speed / step.size
+        defect = there.slope(step.first + value) - speed / step.size
         width = np.diff(self._tableau.nodes)[gap] * step.size
         error = _response(jacobian, defect, width)
         return self._size(norm, error, step.first + step.changes[-1], there.b, step.size)
@@ -244,7 +244,7 @@ class Radau:
         h, Y, Z, tableau, last = step.size, step.first, step.changes, self._tableau, math.inf
         expected, self._rate = self._rate, self._rate if self._rate < _SLUGGISH else 1.0
         for _ in range(_MAX_ITERATIONS):
-            defects = np.array([slope(stage, Y + z) for stage, z in zip(stages, Z, strict=True)])
+            defects = np.array([stage.slope(Y + z) for stage, z in zip(stages, Z, strict=True)])
             defects -= combination(tableau.slopes / h, Z)
             change = jacobian.solve(tableau.shifts / h, tableau.into, tableau.back, defects)
             Z = Z + symmetric(change)

@@ -14,6 +14,7 @@ from dolfinx_riccati.dense.tracking import Tracking
 from dolfinx_riccati.dense.trajectory import Exact, Schedule, Splitting, Trajectory
 from dolfinx_riccati.dense.wide import Matrix, rounded
 from dolfinx_riccati.support.arrays import Array
+from dolfinx_riccati.support.clocks import backwards
 
 
 class Samples(NamedTuple):
@@ -111,7 +112,7 @@ class Small:
         return rounded(self._model.law(Y, t)) / self._units
 
     def _plant_time(self, s: float) -> float:
-        return max(self.trajectory.horizon - s, 0.0) if math.isfinite(s) else 0.0
+        return backwards(self.trajectory.horizon, s)
 
 
 def _trajectory(model: Model, schedule: Schedule, guide: Guide | None) -> Trajectory:

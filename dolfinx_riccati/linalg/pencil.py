@@ -15,8 +15,6 @@ from dolfinx_riccati.support.arrays import Array
 
 # A pole is nudged off an eigenvalue. From among unstable or defective ones it leaps away.
 _NUDGE, _LEAP, _MAX_MOVES = 1.37, 3.0, 20
-# Multigrid does not suit a complex shift, so its solver is chosen as for a very wide block.
-_COMPLEX_WIDTH = 10**6
 
 
 class Pencil:
@@ -85,7 +83,8 @@ class Pencil:
                 for old in [old for old in self._solvers if old.imag]:
                     self._free(old)
                 matrix, chosen = _real_form(matrix, pole.imag, self.M), self._options.chosen()
-                choices = recipes.Recipes(matrix, False, _COMPLEX_WIDTH, chosen, self._saddle).at(0)
+                width = recipes.COUNTLESS  # multigrid does not suit a complex shift
+                choices = recipes.Recipes(matrix, False, width, chosen, self._saddle).at(0)
                 pivots = None if pivots is None else np.repeat(pivots, 2, axis=0)
             self._solvers[pole] = LinearSolver(matrix, choices, self._options, pivots)
         return self._solvers[pole]

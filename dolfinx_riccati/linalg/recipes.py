@@ -17,6 +17,9 @@ _MULTIGRID_FROM, _DISSECTION_FROM = 130.0, 1000.0
 # hundreds of those it wins up to this work.
 _NATIVE_UP_TO = 100.0
 
+#: For so many right-hand sides a matrix is factorised, whatever its size.
+COUNTLESS = 10**6
+
 JACOBI_CG: Recipe = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 2000}
 _SSOR_CG: Recipe = {"ksp_type": "cg", "pc_type": "sor", "ksp_max_it": 150}
 _MULTIGRID: Recipe = {

@@ -1,6 +1,7 @@
 """Solves with matrices that need pivoting: saddle points, and blocks in mixed units."""
 
 import functools
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -73,21 +74,36 @@ def bordered(M: PETSc.Mat, G: PETSc.Mat) -> PETSc.Mat:
         return partition.joined(blocks.communicator(M), G.getLocalSize(), grid)
 
 
-class Constraint:
-    """The states with Gᵀ x = 0, for a G of full rank, in the inner product of M.
+class Bordered:
+    """Solves with a mass E that is `bordered` by a G of any width. Every method is collective."""
 
-    Every method is collective, and solves with [[M, G], [Gᵀ, 0]].
-    """
+    def __init__(
+        self, whole: PETSc.Mat, rows: int, options: SolverOptions = _BLOCK_OPTIONS
+    ) -> None:
+        """This rank has so many `rows` of E."""
+        self._inverse = Inverse(whole, options)
+        self._rows, self._more = rows, whole.getLocalSize()[0] - rows
+
+    def split(self, load: Array, transposed: bool = False) -> tuple[Array, Array]:
+        """Return x and p with load = E x + G p and Gᵀ x = 0, or the same for Eᵀ."""
+        both = self._inverse(self._padded(load), transposed)
+        return both[: self._rows], both[self._rows :]
+
+    def least(self, values: Array) -> Array:
+        """Return the h with Gᵀ h = values for which hᵀ E x = 0 wherever Gᵀ x = 0."""
+        return self._inverse(np.pad(values, ((self._rows, 0), (0, 0))), True)[: self._rows]
+
+    def _padded(self, block: Any) -> Any:
+        return np.pad(block, ((0, self._more), (0, 0)))
+
+
+class Constraint(Bordered):
+    """The states with Gᵀ x = 0, for a G of full rank, in the inner product of M."""
 
     def __init__(self, M: PETSc.Mat, G: PETSc.Mat) -> None:
-        self.G, self._M, self._counts = G, M, G.getLocalSize()
+        self.G, self._M = G, M
         with blocks.temporary(bordered(M, G)) as whole:
-            self._inverse = Inverse(whole, _CONSTRAINT_OPTIONS)
-
-    def split(self, load: Array) -> tuple[Array, Array]:
-        """Return x and p with load = M x + G p and Gᵀ x = 0."""
-        both = self._inverse(np.pad(load, ((0, self._counts[1]), (0, 0))))
-        return both[: self._counts[0]], both[self._counts[0] :]
+            super().__init__(whole, M.getLocalSize()[0], _CONSTRAINT_OPTIONS)
 
     def consistent(self, load: Array) -> Array:
         """Return a load without its part G p."""
@@ -96,7 +112,3 @@ class Constraint:
     def project(self, states: Array) -> Array:
         """Return the nearest states that meet the constraint."""
         return states - self.least(blocks.transpose_times(self.G, states))
-
-    def least(self, values: Array) -> Array:
-        """Return the x of least norm with Gᵀ x = values."""
-        return self._inverse(np.pad(values, ((self._counts[0], 0), (0, 0))))[: self._counts[0]]

@@ -187,10 +187,14 @@ def mass_solver(M: PETSc.Mat) -> LinearSolver:
     return LinearSolver(M, choices, _OWN_OPTIONS)
 
 
+def definite_solver(matrix: PETSc.Mat) -> LinearSolver:
+    """Return a solver for a definite matrix that may be far worse than a mass. Collective."""
+    return LinearSolver(matrix, [*recipes.direct(matrix, True), recipes.JACOBI_CG], _OWN_OPTIONS)
+
+
 def definite_solve(matrix: PETSc.Mat, rhs: Array) -> Array:
-    """Solve roughly with a definite matrix that may be far worse than a mass. Collective."""
-    choices = [*recipes.direct(matrix, True), recipes.JACOBI_CG]
-    with blocks.temporary(LinearSolver(matrix, choices, _OWN_OPTIONS)) as solver:
+    """Solve roughly with such a matrix. Collective."""
+    with blocks.temporary(definite_solver(matrix)) as solver:
         return solver.solve(rhs, _ROUGH)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from dolfinx_riccati.dense.splitting import Scheme
-from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg import blocks, recipes
 from dolfinx_riccati.linalg.parallel import largest, on_root
 from dolfinx_riccati.model.closed import Closed
 from dolfinx_riccati.model.cost import Cost
@@ -25,8 +25,15 @@ from dolfinx_riccati.support.arrays import EPS, Array, square_root
 
 # Characteristic values below this fraction of the largest are rounding.
 _RESOLVED = 1e3 * EPS
-# A model is compared with the plant at so many poles, by direct solves to this tolerance.
-_CHECKED_POLES, _WIDTH, _TOLERANCE = 3, 10**6, 1e-11
+# A model is compared with the plant at so many poles.
+_CHECKED_POLES = 3
+#: That of the solves with a loop. Among its eigenvalues, a smaller one is often out of reach.
+TOLERANCE = 1e-11
+
+
+def factorised(plant: Plant) -> Dynamics:
+    """Return the operations at t = 0 with direct solves, for poles among the eigenvalues."""
+    return plant.dynamics(width=recipes.COUNTLESS)
 
 
 class Parts(NamedTuple):
@@ -121,8 +128,8 @@ def model_error(parts: Parts, model: Balanced, R: Array, N: Array) -> float:
         return math.inf
     loads, full, small = blocks.times(parts.sensed.space.M, parts.L), [], []
     for pole in comm.bcast(np.geomspace(rates.min(), np.median(rates), _CHECKED_POLES).tolist()):
-        with blocks.temporary(parts.regulated(parts.sensed.dynamics(width=_WIDTH))) as loop:
-            pole, response = loop.solve(pole, loads, _TOLERANCE)
+        with blocks.temporary(parts.regulated(factorised(parts.sensed))) as loop:
+            pole, response = loop.solve(pole, loads, TOLERANCE)
         full.append(blocks.inner(comm, np.hstack([parts.K, parts.sight]), response))
         states = np.linalg.solve(pole * np.eye(len(rates)) - model.A, model.L)
         small.append(np.vstack([model.K, model.C]) @ states)

@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import largest, phase
-from dolfinx_riccati.loop.balancing import Parts
+from dolfinx_riccati.loop.balancing import TOLERANCE, Parts, factorised
 from dolfinx_riccati.loop.coupled import Realisation, coupled
 from dolfinx_riccati.model.closed import Closed
 from dolfinx_riccati.model.dynamics import Dynamics
@@ -17,24 +17,20 @@ from dolfinx_riccati.subspace.rightmost import from_the_right, rightmost
 from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.errors import ConvergenceError
 
-# Each pole serves hundreds of solves and may lie among the eigenvalues, so it is factorised.
-_WIDTH = 10**6
-# Among the eigenvalues, a residual at the level of rounding is often out of reach.
-_TOLERANCE = 1e-11
 # Steps to the set-point have a pole at this fraction of the slowest rate, and end at such a change.
 _LONG_STEP, _SETTLED, _MAX_STEPS = 0.01, 1e-10, 100
 
 
 def with_gain(plant: Plant, feedback: tuple[Array, Array] | None, count: int) -> Values:
     """Return those of A, or of A − B Kᵀ for the feedback (B, K)."""
-    dynamics = _dynamics(plant)
-    return _values(dynamics if feedback is None else Closed(dynamics, *feedback, _TOLERANCE), count)
+    dynamics = factorised(plant)
+    return _values(dynamics if feedback is None else Closed(dynamics, *feedback, TOLERANCE), count)
 
 
 def with_arrays(sensed: Plant, arrays: tuple[Array, ...], count: int) -> Values:
     """Return those of a plant with the small controller (A, B, C, D) on its outputs."""
     plant = _realisation(sensed)
-    return _values(coupled(plant, plant.like(*arrays), _TOLERANCE), count)
+    return _values(coupled(plant, plant.like(*arrays), TOLERANCE), count)
 
 
 def with_compensator(sensed: Plant, parts: Parts, count: int) -> Values:
@@ -49,9 +45,9 @@ def with_compensator(sensed: Plant, parts: Parts, count: int) -> Values:
         both = np.r_[with_gain(model, (B, K), count), with_gain(model, (correction, C), count)]
         return both[from_the_right(both)[:count]]
     loads, functionals = np.hstack([B, correction]), np.hstack([K, parts.sight])
-    dynamics = Closed(_dynamics(model), loads, functionals, _TOLERANCE)
+    dynamics = Closed(factorised(model), loads, functionals, TOLERANCE)
     controller = Realisation(dynamics, correction, -K, 0 * model.D(0.0).T)
-    return _values(coupled(_realisation(sensed), controller, _TOLERANCE), count)
+    return _values(coupled(_realisation(sensed), controller, TOLERANCE), count)
 
 
 def set_point(parts: Parts, forward: Array, rate: float) -> tuple[Array, Array]:
@@ -62,10 +58,10 @@ def set_point(parts: Parts, forward: Array, rate: float) -> tuple[Array, Array]:
     sensed, comm = parts.sensed, parts.sensed.space.comm
     load = sensed.B.latest @ forward[:, None] + sensed.f.latest
     x = np.zeros_like(load)
-    with blocks.temporary(parts.regulated(_dynamics(sensed))) as loop:
+    with blocks.temporary(parts.regulated(factorised(sensed))) as loop:
         for _ in range(_MAX_STEPS if largest(comm, load) else 0):
             residual = loop.times(x, precise=True) + load
-            x = x + (change := loop.solve(_LONG_STEP * rate, residual, _TOLERANCE)[1])
+            x = x + (change := loop.solve(_LONG_STEP * rate, residual, TOLERANCE)[1])
             moved, size = loop.state_norms(np.hstack([change, x]))
             if moved <= _SETTLED * size:
                 break
@@ -78,12 +74,8 @@ def set_point(parts: Parts, forward: Array, rate: float) -> tuple[Array, Array]:
     return sensed.outputs_at(0.0, x, u), u
 
 
-def _dynamics(plant: Plant) -> Dynamics:
-    return plant.dynamics(0.0, None, _WIDTH)
-
-
 def _realisation(plant: Plant) -> Realisation:
-    return Realisation(_dynamics(plant), plant.B(0.0), plant.C(0.0), plant.D(0.0))
+    return Realisation(factorised(plant), plant.B(0.0), plant.C(0.0), plant.D(0.0))
 
 
 @phase("Spectrum")

@@ -13,6 +13,7 @@ from dolfinx_riccati.model.cost import Cost
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.space import Space
 from dolfinx_riccati.support.arrays import Array
+from dolfinx_riccati.support.clocks import backwards
 from dolfinx_riccati.support.errors import ConvergenceError
 
 # A square root is applied until a few more steps change it by less than any ensemble could tell.
@@ -33,12 +34,12 @@ class Noise:
     def kick(self, start: float, tau: float, reading_time: float) -> Kick:
         """Draw the noise of a step. A reading stands for a span of `reading_time`."""
         plant, dual, t = self._plant, self._dual, start + tau / 2
-        backwards = max(dual.horizon - t, 0.0) if math.isfinite(dual.horizon) else 0.0
-        w, v = (self._draw(intensity(backwards)) for intensity in (dual.W, dual.R))
+        s = backwards(dual.horizon, t)
+        w, v = (self._draw(intensity(s)) for intensity in (dual.W, dual.R))
         load = plant.B(t) @ w[:, None]
         if dual.running.Q is not None and self._keys is not None:
             salt = self._random.integers(2**63, dtype=np.uint64)
-            spread = _root_times(dual.running.Q(backwards), _normal(_mixed(self._keys ^ salt)))
+            spread = _root_times(dual.running.Q(s), _normal(_mixed(self._keys ^ salt)))
             load = load + (spread if plant.inertia is None else plant.inertia(t).load(spread))
         return Kick(load / math.sqrt(tau), (plant.D(t) @ w + v) / math.sqrt(reading_time))
 

@@ -10,7 +10,7 @@ with a regular A_ww (index 1) and a G of full rank (index 2). Either part may be
 import contextlib
 import copy
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -20,7 +20,7 @@ from petsc4py import PETSc
 from dolfinx_riccati.linalg import blocks, kernel, partition
 from dolfinx_riccati.linalg.kernel import Kernel
 from dolfinx_riccati.linalg.parallel import largest, total
-from dolfinx_riccati.linalg.saddle import Constraint, Inverse
+from dolfinx_riccati.linalg.saddle import Bordered, Constraint, Inverse
 from dolfinx_riccati.linalg.solvers import SolverError
 from dolfinx_riccati.support.arrays import Array, Mask
 
@@ -41,16 +41,6 @@ class Blocks(NamedTuple):
     xa: PETSc.Mat
     ax: PETSc.Mat
     aa: PETSc.Mat
-
-
-class Mass(Protocol):
-    """Solves with a mass under the constraints, as those of `Constraint`."""
-
-    def split(self, load: Array) -> tuple[Array, Array]:
-        """Return the rate and the multipliers that a load causes."""
-
-    def least(self, values: Array) -> Array:
-        """Return the h with Gᵀ h = values that the mass makes orthogonal to all states."""
 
 
 class Algebra:
@@ -83,7 +73,7 @@ class Algebra:
         #: This rank's rows of x and of w among the unknowns (x, w, p).
         self.x, self.w = slice(n), slice(n, n + w)
         self._counts = [n, w, int(np.sum(~self._gauge.pinned))]
-        self._mass: Mass | None = self.constraint
+        self._mass: Bordered | None = self.constraint
         self._ww: PETSc.Mat | None = None
         self._forces = self._forces_of(A)
         #: The matrices of the unknowns (x, w, p).
@@ -91,7 +81,7 @@ class Algebra:
         if self.constraint and self.constraint.G.getSize()[1] == M.getSize()[0]:
             raise ValueError("The constraints fix every unknown, so the plant has no state.")
 
-    def at(self, t: float, A: Blocks, mass: Mass | None) -> "Algebra":
+    def at(self, t: float, A: Blocks, mass: Bordered | None) -> "Algebra":
         """Return the same for the matrices of another time, which has the same constraints."""
         for (now, size), (first, _) in zip(self._forces_of(A), self._forces, strict=True):
             if largest(self.comm, np.abs(now - first) > kernel.CANCELLED * size):
@@ -173,7 +163,7 @@ class Algebra:
         a[self._multipliers] = p - levels @ np.linalg.solve(gram, total(self.comm, levels.T @ p))
         return self._right.expand(a)
 
-    def _least(self, mass: Mass | None, values: Array) -> Array | None:
+    def _least(self, mass: Bordered | None, values: Array) -> Array | None:
         if mass is None or not largest(self.comm, values):
             return None
         return mass.least(values[~self._gauge.pinned])

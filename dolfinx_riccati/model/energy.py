@@ -9,10 +9,9 @@ import numpy as np
 import scipy.linalg
 from petsc4py import PETSc
 
-from dolfinx_riccati.linalg import blocks, recipes
-from dolfinx_riccati.linalg.options import SolverOptions
+from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import largest
-from dolfinx_riccati.linalg.solvers import LinearSolver, definiteness
+from dolfinx_riccati.linalg.solvers import LinearSolver, definite_solver, definiteness
 from dolfinx_riccati.support.arrays import Array, symmetric
 
 # A mode is rigid if its energy is below this part of what the diagonal of K alone gives it:
@@ -31,7 +30,7 @@ _SETTLED = 1e-6
 _BORDER = math.pi / 7
 # The powers of 4 among which ω² is sought for a stiffness that is not semidefinite.
 _POWERS = range(-100, 100)
-_OPTIONS, _TOLERANCE = SolverOptions(prefix="mass_riccati_"), 1e-10
+_TOLERANCE = 1e-10
 
 
 def energy_shift(K: PETSc.Mat, M: PETSc.Mat) -> float:
@@ -56,9 +55,7 @@ def energy_shift(K: PETSc.Mat, M: PETSc.Mat) -> float:
             return _above_buckling(K, M)
     with (
         blocks.temporary(_stiffened(K, _RIGID * scale)) as matrix,
-        blocks.temporary(
-            LinearSolver(matrix, [*recipes.direct(matrix, True), recipes.JACOBI_CG], _OPTIONS)
-        ) as solver,
+        blocks.temporary(definite_solver(matrix)) as solver,
     ):
         lowest = _lowest_elastic(K, M, solver, scale)
     return 4.0 ** math.floor(math.log(lowest / _BORDER, 4)) if lowest else 0.0

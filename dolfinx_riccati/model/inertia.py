@@ -8,7 +8,6 @@ import functools
 import math
 from typing import Any
 
-import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_riccati.dense.wide import Wide
@@ -16,7 +15,7 @@ from dolfinx_riccati.linalg import blocks, partition
 from dolfinx_riccati.linalg.pencil import Pencil
 from dolfinx_riccati.linalg.precise import wide_times
 from dolfinx_riccati.linalg.products import Products
-from dolfinx_riccati.linalg.saddle import Constraint, Inverse, bordered
+from dolfinx_riccati.linalg.saddle import Bordered, Constraint, bordered
 from dolfinx_riccati.linalg.solvers import LinearSolver, SolverError, mass_solver
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.support.arrays import Array, by_parts
@@ -25,13 +24,13 @@ from dolfinx_riccati.support.arrays import Array, by_parts
 _REFINEMENTS = 2
 
 
-class Inertia:
+class Inertia(Bordered):
     """The mass E of the unknowns at one time."""
 
     def __init__(self, E: PETSc.Mat, M: PETSc.Mat, constraint: Constraint | None = None) -> None:
-        self.matrix, self._M, self._rows = E, M, M.getLocalSize()[0]
+        self.matrix, self._M = E, M
         self._whole = E if constraint is None else bordered(E, constraint.G)
-        self._inverse, self._more = Inverse(self._whole), self._whole.getLocalSize()[0] - self._rows
+        super().__init__(self._whole, M.getLocalSize()[0])
 
     def load(self, block: Array) -> Array:
         """Return M E⁻¹ · block."""
@@ -39,19 +38,14 @@ class Inertia:
 
     def dual(self, block: Array) -> Array:
         """Return E⁻ᵀ M · block."""
-        return self._inverse(self._padded(blocks.times(self._M, block)), True)[: self._rows]
+        return self.split(blocks.times(self._M, block), transposed=True)[0]
 
-    def split(self, load: Array) -> tuple[Array, Array]:
-        """Return x and p with load = E x + G p and Gᵀ x = 0."""
+    def split(self, load: Array, transposed: bool = False) -> tuple[Array, Array]:
+        """Return x and p with load = E x + G p and Gᵀ x = 0, or the same for Eᵀ."""
         try:
-            both = self._inverse(self._padded(load))
+            return super().split(load, transposed)
         except SolverError as error:
             raise ValueError(f"The mass is singular: a solve failed, as {error.cause}.") from None
-        return both[: self._rows], both[self._rows :]
-
-    def least(self, values: Array) -> Array:
-        """Return the h with Gᵀ h = values for which hᵀ E x = 0 on all states x."""
-        return self._inverse(np.pad(values, ((self._rows, 0), (0, 0))), True)[: self._rows]
 
     def wide_load(self, block: Wide) -> Wide:
         """Return `load` in extended precision."""
@@ -75,9 +69,6 @@ class Inertia:
     @functools.cached_property
     def _transposed(self) -> PETSc.Mat:
         return partition.transposed(self._whole)
-
-    def _padded(self, block: Any) -> Any:
-        return np.pad(block, ((0, self._more), (0, 0)))
 
 
 class Inertial(Dynamics):

@@ -9,7 +9,8 @@ from petsc4py import PETSc
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.kernel import CANCELLED
 from dolfinx_riccati.linalg.parallel import largest
-from dolfinx_riccati.model.algebra import Algebra, Blocks, Mass
+from dolfinx_riccati.linalg.saddle import Bordered
+from dolfinx_riccati.model.algebra import Algebra, Blocks
 from dolfinx_riccati.model.terms import Term
 from dolfinx_riccati.support.arrays import Array
 
@@ -41,7 +42,7 @@ class Massless:
         with blocks.temporary(*self._blocks()) as parts:
             self.algebra = Algebra(M, Blocks(*parts))
 
-    def at(self, t: float, A: PETSc.Mat, mass: Mass | None) -> "Massless":
+    def at(self, t: float, A: PETSc.Mat, mass: Bordered | None) -> "Massless":
         """Return the same for the matrices of another time."""
         other = copy.copy(self)
         other._A = A

@@ -22,6 +22,7 @@ from dolfinx_riccati.model.space import Space
 from dolfinx_riccati.model.terms import Driver, Signal, Term, constant
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
+from dolfinx_riccati.support.clocks import backwards
 
 
 @dataclass(frozen=True)
@@ -91,11 +92,8 @@ class Plant:
     def adjoint(self, horizon: float) -> "Plant":
         """Return the plant of Aᵀ, with B and C exchanged and the clock reversed. Collective."""
 
-        def backwards(t: float) -> float:
-            return max(horizon - t, 0.0) if self.A.varies else 0.0
-
         def operations(t: float, options: SolverOptions | None, width: int) -> Dynamics:
-            return self.dynamics(backwards(t), options, width).adjoint
+            return self.dynamics(backwards(horizon, t) * self.A.varies, options, width).adjoint
 
         return Plant(
             self.space,

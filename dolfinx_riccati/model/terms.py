@@ -15,6 +15,7 @@ from dolfinx_riccati.linalg.distribute import require_same
 from dolfinx_riccati.linalg.parallel import on_root, together
 from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.checks import is_function
+from dolfinx_riccati.support.clocks import backwards
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -44,7 +45,7 @@ class Term(Generic[T]):
 
     def reversed(self, horizon: float) -> "Term[T]":
         """Return the term whose clock runs backwards from the horizon."""
-        return Term(lambda t: self(max(horizon - t, 0.0)), True) if self.varies else self
+        return Term(lambda t: self(backwards(horizon, t)), True) if self.varies else self
 
     def span(self) -> Array:
         """Return columns that span the values of a block that does not vary."""
@@ -116,7 +117,7 @@ class Signal:
         """Return the signal whose clock runs backwards from the horizon. Collective."""
         if not self.varies:
             return self
-        return Signal.given(self.comm, lambda t: self.local(max(horizon - t, 0.0)), self.name)
+        return Signal.given(self.comm, lambda t: self.local(backwards(horizon, t)), self.name)
 
     def fitted(self, horizon: float, tolerance: float) -> "Signal":
         """Return the signal with polynomials in the place of a function. Collective."""

@@ -1,13 +1,13 @@
 """Solve the problem on a basis, in the precision that it needs, and measure the rounding."""
 
-import contextlib
 import math
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_riccati.dense.collocation import Drowned
 from dolfinx_riccati.dense.maps import Blowup
 from dolfinx_riccati.dense.model import Model, at
 from dolfinx_riccati.dense.small import Samples, Small
@@ -16,23 +16,21 @@ from dolfinx_riccati.dense.wide import WIDE_EPS
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import phase, total
 from dolfinx_riccati.subspace import measures
-from dolfinx_riccati.subspace.acceptance import ROUNDING_MARGIN, UNKNOWN, Error
+from dolfinx_riccati.subspace.acceptance import UNKNOWN, Error
+from dolfinx_riccati.subspace.accuracy import Accuracy
 from dolfinx_riccati.subspace.interface import Task
 from dolfinx_riccati.subspace.projection import PreciseProjector, Projector, WideProjector
 from dolfinx_riccati.support.arrays import EPS, Array, symmetric
+from dolfinx_riccati.support.errors import ConvergenceError
 
 # A first measurement of rounding is repeated if it comes within this fraction of rtol.
 _CLOSE_CALL = 1e-4
 # A gain is in doubt once the rounding of its terms comes to this fraction of it.
 _DROWNED = 0.01
-# Time steps have this fraction of the last sweep's change as their tolerance, within these limits.
-_FORETOLD, _FINEST_STEPS, _COARSEST_STEPS = 1e-2, 1e-14, 1e-3
-# Those of a twin are so much less exact. Each of a few refinements makes both so much more exact.
-_TWIN_STEPS, _REFINEMENT, _MAX_REFINEMENTS = 4.0, 30.0, 3
-# That is most of the margin that a distance to a twin needs.
-_STEPPED_MARGIN = 1.5
-# Where a mode grows, an error may grow too, and refers to this fraction of the sizes to come.
-_AMPLIFIED = 1e-12
+# Time steps have this fraction of the last sweep's change as their tolerance, up to this limit.
+_FORETOLD, _COARSEST_STEPS = 1e-2, 1e-3
+# Those of a twin are so much less exact.
+_TWIN_STEPS = 4.0
 
 
 class Iterate(NamedTuple):
@@ -99,15 +97,11 @@ class Galerkin:
     """The small equation of a problem, on a basis that may grow between the calls."""
 
     def __init__(self, task: Task, basis: Basis) -> None:
-        self._task, self._schedule, self._refinements = task, task.schedule, 0
-        if (stepping := task.schedule.stepping) is not None and task.schedule.growth_rates:
-            self._step(foresight=stepping.foresight * _AMPLIFIED)
-        self.basis, self._max_wide = basis, task.settings.max_wide_basis
+        self._task, self.basis, self.accuracy = task, basis, Accuracy.of(task)
         self._dynamics = task.plant.dynamics(task.frozen_at)
         self._plain = Projector(task, basis)
-        #: Whether the basis is kept as Ritz vectors, and whether precision is extended.
-        self.stiff = self.wide = False
-        self._latest: Small | None = None
+        #: Whether the basis is kept as Ritz vectors.
+        self.stiff = False
 
     @property
     def complete(self) -> bool:
@@ -115,25 +109,9 @@ class Galerkin:
         return self.basis.size == self._dynamics.size
 
     @property
-    def step_tolerance(self) -> float:
-        """The tolerance that the time steps of an answer must have, if there are any."""
-        return self._schedule.stepping.tolerance if self._schedule.stepping else 0.0
-
-    @property
     def can_refine(self) -> bool:
         """Whether extended precision, or shorter time steps, are still to be tried."""
-        if (stepping := self._schedule.stepping) is not None:
-            return stepping.tolerance > _FINEST_STEPS and self._refinements < _MAX_REFINEMENTS
-        return not self.wide and self.basis.size <= self._max_wide
-
-    def refine(self) -> None:
-        """Go on in extended precision, or with shorter time steps where the matrices vary."""
-        if (stepping := self._schedule.stepping) is None:
-            self.wide = True
-            return
-        self._refinements += 1
-        tolerance = max(stepping.tolerance / _REFINEMENT, _FINEST_STEPS)
-        self._step(tolerance=tolerance, foresight=stepping.foresight / _REFINEMENT**2)
+        return self.accuracy.can_refine(self.basis.size)
 
     def matrix(self) -> Array:
         """Return Vᵀ A V in double precision. Collective."""
@@ -147,7 +125,8 @@ class Galerkin:
         """
         U = self.basis.comm.bcast(np.linalg.eigh(symmetric(A))[1])
         self.basis.rotate(U)
-        self.stiff, self._plain, self._latest = True, Projector(self._task, self.basis), None
+        self.stiff, self._plain = True, Projector(self._task, self.basis)
+        self.accuracy.guide = None
         return U
 
     def balanced_model(self) -> Model:
@@ -156,9 +135,9 @@ class Galerkin:
 
     def restore(self, wide: bool) -> Small:
         """Solve on a stored basis, in the precision that it was accepted in. Collective."""
-        self.stiff, self.wide = True, wide
+        self.stiff, self.accuracy.wide = True, wide
         self._prepare()
-        return Small(self._exact, self._schedule, self._units, wide)
+        return Small(self._exact, self.accuracy.schedule(), self._units, wide)
 
     def solve(self, last_change: float = 0.0) -> Iterate:
         """Project the problem on the basis as it is now, and solve it. Collective.
@@ -167,12 +146,11 @@ class Galerkin:
         """
         model = self._prepare()
         small = self._small(self._exact, self._units, min(_FORETOLD * last_change, _COARSEST_STEPS))
-        if small is not None and self._schedule.stepping is not None:
-            self._step(sizes=small.trajectory.sizes)
-            self._latest = small
+        if small is not None:
+            self.accuracy.learn(small)
         samples = None if small is None else small.samples()
         peaks = measures.peaks([] if samples is None else samples.cores)
-        return Iterate(self.basis, model, small, samples, peaks, self.stiff or self.wide)
+        return Iterate(self.basis, model, small, samples, peaks, self.stiff or self.accuracy.wide)
 
     def rounding_bound(self, iterate: Iterate, stiffness: float) -> Error:
         """Bound the rounding for a symmetric A without growth; `stiffness` is ‖A‖ × lifetime.
@@ -188,16 +166,15 @@ class Galerkin:
     def measure_rounding(self, iterate: Iterate, measure: Measure, rtol: float) -> Error:
         """Solve again with other rounding errors, and return the difference. Collective."""
         found = self._twin_distance(iterate, measure, 0)
-        close = _CLOSE_CALL * rtol < found.worst <= rtol / ROUNDING_MARGIN
-        if close and self._schedule.stepping is None:
-            found = found.join(self._twin_distance(iterate, measure, 1))
+        for seed in range(1, self.accuracy.twins):
+            if _CLOSE_CALL * rtol < found.worst <= rtol / self.accuracy.margin:
+                found = found.join(self._twin_distance(iterate, measure, seed))
         # Twins can agree on a gain that rounding has drowned in both.
-        drowned = (WIDE_EPS if self.wide else EPS) * iterate.cancellation()
+        drowned = (WIDE_EPS if self.accuracy.wide else EPS) * iterate.cancellation()
         # Both also share the rounding of loads from which unknowns without mass were eliminated.
         shared = EPS * iterate.cancellation() if self._task.plant.implicit else 0.0
         floor = self.agreed(Error(0.0, max(drowned if drowned > _DROWNED else 0.0, shared)))
-        margin = ROUNDING_MARGIN if self._schedule.stepping is None else _STEPPED_MARGIN
-        return Error(*(margin * error for error in found)).join(floor)
+        return Error(*(self.accuracy.margin * error for error in found)).join(floor)
 
     def agreed(self, error: Error) -> Error:
         """Return the largest of an error over the ranks, with NaN as infinity. Collective."""
@@ -232,23 +209,19 @@ class Galerkin:
         return model
 
     def _project(self, basis: Basis) -> Model:
-        if self.wide or self.complete:
+        if self.accuracy.wide or self.complete:
             return WideProjector(self._task, basis)()
         if self.stiff:
             return PreciseProjector(self._task, basis)()
         return (self._plain if basis is self.basis else Projector(self._task, basis))()
 
-    def _step(self, **changes: Any) -> None:
-        assert self._schedule.stepping is not None
-        stepping = self._schedule.stepping._replace(**changes)
-        self._schedule = self._schedule._replace(stepping=stepping)
-
     @phase("Dense")
     def _small(self, model: Model, units: Array, tolerance: float) -> Small | None:
         """Solve with time steps, if any, that are no more exact than a tolerance."""
-        schedule = self._schedule
-        if schedule.stepping is not None and tolerance > schedule.stepping.tolerance:
-            schedule = schedule._replace(stepping=schedule.stepping._replace(tolerance=tolerance))
-        with contextlib.suppress(Blowup):
-            return Small(model, schedule, units, self.wide, self._latest)
-        return None
+        accuracy = self.accuracy
+        try:
+            return Small(model, accuracy.schedule(tolerance), units, accuracy.wide, accuracy.guide)
+        except Blowup as failure:
+            if isinstance(failure, Drowned) and self.complete:  # no other basis can do better
+                raise ConvergenceError(str(failure)) from None
+            return None

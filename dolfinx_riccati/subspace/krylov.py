@@ -150,7 +150,7 @@ class _Subspace:
         """Sweep on the residuals of an iterate."""
         size, self._previous = self._basis.size, iterate.samples
         self._correction, self._leading = 0.0, math.nan
-        self._hasty = iterate.step_tolerance > self.galerkin.step_tolerance
+        self._hasty = iterate.step_tolerance > self.galerkin.accuracy.step_tolerance
         if self._can_sweep:
             sweep, self._sweep = self._sweep or self._begin_sweep(iterate, error), None
             self._correction = sweep.finish()

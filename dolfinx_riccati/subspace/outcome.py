@@ -36,7 +36,7 @@ class Outcome:
             if self._overflows > _MAX_OVERFLOWS:
                 raise diagnosis.overflow(task, iterate)
         elif verdict is Verdict.ROUNDING and self._galerkin.can_refine:
-            self._galerkin.refine()
+            self._galerkin.accuracy.refine()
         elif iterate.small is None:
             raise diagnosis.overflow(task, iterate)
         elif verdict is Verdict.ROUNDING:

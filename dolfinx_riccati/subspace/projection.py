@@ -45,6 +45,7 @@ class Projector:
 
     def __init__(self, task: Task, basis: Basis) -> None:
         self._plant, self._cost, self._table, self._basis = task.plant, task.cost, task.table, basis
+        self._task = task
         self._kept: dict[tuple[str, float], Array] = {}
 
     @phase("Project")
@@ -79,7 +80,7 @@ class Projector:
             **found,
             terminal=np.vstack([self._inner(cost.G.block), cost.G.offset]),
             final=self._final(cost.final),
-            crossed=plant.has_feedthrough or running.crossed,
+            crossed=self._task.crossed,
         )
 
     def A(self, t: float) -> Matrix:

@@ -1,0 +1,93 @@
+"""How exactly the small equation is solved, and how to do better when that falls short.
+
+With constant matrices only rounding is at stake, and the remedy is extended precision. With
+matrices that vary it is the error of the time steps too, and the remedy is shorter ones.
+"""
+
+from typing import Any
+
+from dolfinx_riccati.dense.small import Small
+from dolfinx_riccati.dense.trajectory import Schedule, Stepping
+from dolfinx_riccati.subspace.acceptance import ROUNDING_MARGIN
+from dolfinx_riccati.subspace.interface import Task
+
+# Each of a few refinements makes the time steps so much more exact, down to this tolerance.
+_REFINEMENT, _MAX_REFINEMENTS, _FINEST_STEPS = 30.0, 3, 1e-14
+# Where a mode grows, an error may grow too, and refers to this fraction of the sizes to come.
+_AMPLIFIED = 1e-12
+
+
+class Accuracy:
+    """Double precision, and then extended precision."""
+
+    #: The factor on the distance to a twin, and how many twins may be needed to trust it.
+    margin, twins = ROUNDING_MARGIN, 2
+
+    def __init__(self, task: Task) -> None:
+        self._schedule, self._max_wide = task.schedule, task.settings.max_wide_basis
+        self.wide = False
+        #: The latest solution, if the next can start from it.
+        self.guide: Small | None = None
+
+    @staticmethod
+    def of(task: Task) -> "Accuracy":
+        """Return the kind that a task needs."""
+        stepping = task.schedule.stepping
+        return Accuracy(task) if stepping is None else _Stepped(task, stepping)
+
+    @property
+    def step_tolerance(self) -> float:
+        """The tolerance that the time steps of an answer must have, if there are any."""
+        return 0.0
+
+    def schedule(self, loosest: float = 0.0) -> Schedule:
+        """Return the schedule, whose time steps need be no more exact than a tolerance."""
+        return self._schedule
+
+    def can_refine(self, size: int) -> bool:
+        """Tell whether a remedy is still to be tried on a basis of this size."""
+        return not self.wide and size <= self._max_wide
+
+    def refine(self) -> None:
+        """Apply the remedy."""
+        self.wide = True
+
+    def learn(self, small: Small) -> None:
+        """Keep what helps the next solve."""
+
+
+class _Stepped(Accuracy):
+    """Time steps that get shorter. A twin's longer steps give most of the margin."""
+
+    margin, twins = 1.5, 1
+
+    def __init__(self, task: Task, stepping: Stepping) -> None:
+        super().__init__(task)
+        self._stepping, self._refinements = stepping, 0
+        if task.schedule.growth_rates:
+            self._change(foresight=stepping.foresight * _AMPLIFIED)
+
+    @property
+    def step_tolerance(self) -> float:
+        return self._stepping.tolerance
+
+    def schedule(self, loosest: float = 0.0) -> Schedule:
+        tolerance = max(self.step_tolerance, loosest)
+        return self._schedule._replace(stepping=self._stepping._replace(tolerance=tolerance))
+
+    def can_refine(self, size: int) -> bool:
+        return self.step_tolerance > _FINEST_STEPS and self._refinements < _MAX_REFINEMENTS
+
+    def refine(self) -> None:
+        self._refinements += 1
+        self._change(
+            tolerance=max(self.step_tolerance / _REFINEMENT, _FINEST_STEPS),
+            foresight=self._stepping.foresight / _REFINEMENT**2,
+        )
+
+    def learn(self, small: Small) -> None:
+        self._change(sizes=small.trajectory.sizes)
+        self.guide = small
+
+    def _change(self, **changes: Any) -> None:
+        self._stepping = self._stepping._replace(**changes)
