@@ -34,9 +34,8 @@ def solve(task: Task, measure: Measure) -> Projected:
     try:
         while solution is None:  # a few times at most
             iterate = galerkin.solve()
-            task.settings.report(
-                0.75 if galerkin.accuracy.wide else 0.5
-            )  # its twin is still to come
+            # Its twin is still to come.
+            task.settings.report(0.75 if galerkin.accuracy.wide else 0.5)
             verdict = outcome.referee.judge(
                 EXACT,
                 UNKNOWN,
