@@ -33,6 +33,14 @@ def test_seeded_plants(seed):
     assert report.verdict == "right", f"{case}: {report}"
 
 
+@pytest.mark.parametrize("rtol", [1e-6, 1e-7, 1e-8])
+def test_a_small_correction_that_large_inputs_feel_is_not_overlooked(rtol, sparse_only):
+    """A is symmetric, and the gains are two thousand times smaller than ‖P‖ ‖B R⁻¹‖."""
+    case = hard.case(669)
+    report = hard.trial(case, once(case.references), COMM, rtol=rtol, max_basis=122)
+    assert report.verdict == "right", report
+
+
 @pytest.mark.parametrize("way", [exact.Arb, exact.Double(0.4)], ids=["Arb", "double"])
 def test_the_references_agree_with_other_methods_on_an_easy_plant(way):
     d = random_problem(3, n=4)

@@ -82,6 +82,14 @@ def calibrated(change: Error, shrinkage: float) -> Error:
     return Error(*(_CALIBRATION_MARGIN * shrinkage * error for error in change))
 
 
+def magnified(correction: Error) -> Error:
+    """Return the error of a correction that does far more to a gain than its norm shows.
+
+    Large inputs can feel a part of it that the calibration has never seen, so that counts in full.
+    """
+    return Error(0.0, max(correction.gain - _CALIBRATION_MARGIN * correction.solution, 0.0))
+
+
 class _Descent:
     """The smallest value so far, and how many values have come since it last halved."""
 

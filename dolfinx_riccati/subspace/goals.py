@@ -108,7 +108,16 @@ class WholeOperator(OperatorAndGains, Goal):
         else:
             Z = growth.sketch(weights, wider)
         load = self._frames.load(iterate, Z, adjoint=True)
-        return Residuals(load.rhs[:, :0], [compressed(load, iterate, width)])
+        loads = [compressed(load, iterate, width)]
+        return Residuals(load.rhs[:, :0], loads, self._gauges(iterate))
+
+    def _gauges(self, iterate: Iterate) -> Array | None:
+        """Return B R⁻¹ ‖P‖ / ‖K‖ for each input. A basis need not hold B, so it may be large."""
+        if iterate.samples is None or self._frames.varies:
+            return None
+        B, sizes = self._frames.task.plant.B.latest, measures.law_sizes(iterate.samples.laws)[0]
+        weighted = B @ np.linalg.inv(iterate.model.input_weight(0.0))
+        return weighted[:, sizes > 0] * (iterate.peaks[0, 0] / sizes[sizes > 0])
 
 
 class CostAtRest(CostFrom, WholeOperator):

@@ -8,7 +8,7 @@ direction stops growing once it is accurate, and an inexact solve is mended in t
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from dolfinx_riccati.linalg.basis import GRAM_RANGE, Basis
 from dolfinx_riccati.linalg.products import Products
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.subspace import oscillation
+from dolfinx_riccati.subspace.acceptance import Error
 from dolfinx_riccati.subspace.poles import Poles
 from dolfinx_riccati.support.arrays import Array
 
@@ -57,6 +58,22 @@ class Residuals(NamedTuple):
 
     states: Array
     loads: list[Load]
+    #: Functionals whose values on a correction are the relative errors of the gains, if these can
+    #: exceed its norm.
+    gauges: Array | None = None
+
+    def felt(self, corrections: Array) -> Array:
+        """Return what each correction does to each gain, as a column. Collective."""
+        if self.gauges is None:
+            return np.zeros((0, corrections.shape[1]))
+        return blocks.inner(self.loads[0].dynamics.comm, self.gauges, corrections)
+
+    def size(self, corrections: list[Array]) -> Error:
+        """Return their norm, and the larger of it and their effect on a gain. Collective."""
+        dynamics, parts = self.loads[0].dynamics, [self.states, *corrections]
+        norm = max(float(np.linalg.norm(dynamics.state_norms(part))) for part in parts)
+        effects = np.linalg.norm(self.felt(np.hstack(parts)), axis=1)
+        return Error(norm, float(effects.max(initial=norm)))
 
 
 def sketch(factors: Sequence[Array], width: int, seed: int = 0) -> Array:
@@ -111,18 +128,15 @@ class Sweep:
             terms = load.terms(basis, poles.horizon) if complex_poles else None
             first = poles.schedule(steps, terms)
             cycles = basis.comm.bcast([first, *poles.further_cycles(len(first), room // width)])
-            self._steps.append(_adi(load.dynamics, load.rhs, self._needed(cycles), tolerance, drop))
+            self._steps.append(_adi(load, residuals.felt, self._needed(cycles), tolerance, drop))
         self._taken = [step for steps in self._steps for step in itertools.islice(steps, 1)]
-        #: The norm of the corrections at the first pole, which are the largest.
-        self.leading = max(
-            float(np.linalg.norm(residuals.loads[0].dynamics.state_norms(block)))
-            for block in (residuals.states, *(step.correction for step in self._taken))
-        )
+        #: The size of the corrections at the first pole, which are the largest.
+        self.leading = residuals.size([step.correction for step in self._taken])
 
     def _needed(self, cycles: list[list[complex]]) -> Iterator[complex]:
         """Yield the poles of the first cycle, and of as many more as its corrections call for."""
         for i, cycle in enumerate(cycles):
-            if i and self.leading <= _CYCLE_GAIN**i * self._drop:
+            if i and self.leading.solution <= _CYCLE_GAIN**i * self._drop:
                 return
             yield from cycle
 
@@ -133,7 +147,9 @@ class Sweep:
         ordinary = np.hstack([self._states, *(s.correction for s in steps if not s.wild)])
         # An amplified correction goes in by itself, or the others would pass for its rounding.
         parts = [ordinary, *(step.correction for step in steps if step.wild)]
-        return max(self._basis.extend(block, self._drop, _MINOR) for block in parts)
+        # The more the gains make of a correction, the smaller it must be to be deflated.
+        share = self.leading.solution / self.leading.gain if self.leading.gain else 1.0
+        return max(self._basis.extend(block, share * self._drop, _MINOR) for block in parts)
 
 
 def arnoldi(basis: Basis, dynamics: Dynamics, block: Array, poles: Sequence[complex]) -> Array:
@@ -155,13 +171,18 @@ class _Step(NamedTuple):
 
 
 def _adi(
-    dynamics: Dynamics, rhs: Array, poles: Iterable[complex], tolerance: float, drop: float
+    load: Load,
+    felt: Callable[[Array], Array],
+    poles: Iterable[complex],
+    tolerance: float,
+    drop: float,
 ) -> Iterator[_Step]:
     """Yield the corrections w = (σM − A)⁻¹ r, r ← r − 2σ M w, for each pole. Collective.
 
     Directions in which the first correction is negligible are not followed further. A pole at
     which the resolvent is huge leaves r as it is.
     """
+    dynamics, rhs = load.dynamics, load.rhs
     start = size = np.linalg.norm(dynamics.load_norms(rhs))
     wild, first = set(), True
     for pole in poles if start else ():
@@ -176,7 +197,8 @@ def _adi(
             continue
         if first and not np.iscomplexobj(w):
             values, vectors = blocks.singular_pairs(dynamics.comm, w, dynamics.mass.times(w))
-            kept = vectors[:, values > min(drop, _MINOR * values[-1]) - GRAM_RANGE * values[-1]]
+            sizes = np.maximum(values, np.abs(felt(w) @ vectors).max(axis=0, initial=0.0))
+            kept = vectors[:, sizes > min(drop, _MINOR * values[-1]) - GRAM_RANGE * values[-1]]
             w, left = blocks.mix(w, kept), blocks.mix(left, kept)
         yield _Step(pole, _real_span(w), False)
         rhs, size, first = left, remaining, False

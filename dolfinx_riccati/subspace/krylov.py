@@ -126,13 +126,12 @@ class _Subspace:
         own = UNKNOWN
         if calm and hopeful and self._can_sweep and self._leading > 0:
             self._sweep = self._begin_sweep(iterate, error)
-            shrinkage = self._sweep.leading / self._leading
+            leading = self._sweep.leading
+            shrinkage = leading.solution / self._leading
             own, own_wish = (acceptance.calibrated(e, shrinkage) for e in (error, Error(wish, 0)))
             if self._replayed and shrinkage > _MENDED:  # those vectors were not what it lacked
-                own = own.join(
-                    Error(self._sweep.leading, self._sweep.leading * iterate.cancellation())
-                )
-            own = self.galerkin.agreed(own)
+                own = own.join(Error(leading.solution, leading.solution * iterate.cancellation()))
+            own = self.galerkin.agreed(own.join(acceptance.magnified(leading)))
         if own.worst <= self._rtol and own_wish.worst <= self._rtol:
             error, wish = own, own_wish.worst
         elif self._replayed:
@@ -155,7 +154,7 @@ class _Subspace:
             sweep, self._sweep = self._sweep or self._begin_sweep(iterate, error), None
             self._correction = sweep.finish()
             if iterate.samples is not None and error.worst > self._rtol:
-                self._leading = sweep.leading
+                self._leading = sweep.leading.solution
         self._sweeps, self._grew = self._sweeps + 1, self._basis.size > size
         self._replayed = False
 
@@ -166,9 +165,8 @@ class _Subspace:
         only by the ratio of the two.
         """
         if iterate.samples is not None:
-            self._correction = self._leading = self._begin_sweep(
-                iterate, Error(_UNPROVED * self._rtol, 0.0)
-            ).leading
+            sweep = self._begin_sweep(iterate, Error(_UNPROVED * self._rtol, 0.0))
+            self._correction = self._leading = sweep.leading.solution
         if self._basis.size == start.before and not self.galerkin.stiff:
             self._basis.adopt(start.columns)
         else:
