@@ -23,6 +23,7 @@ core, slow = pytest.mark.core, pytest.mark.slow
     [
         *(pytest.param(seed, marks=[core] * (seed < 9)) for seed in range(36)),
         *(62, 720, 1622),  # a heavy end beside a small cost; gains and units without mass
+        1747,  # on a basis, with a gain that is lost in rounding
         *(pytest.param(seed, marks=[slow]) for seed in range(36, 45)),
     ],
     ids=lambda seed: f"{seed} {hard.KINDS[seed % 9].__name__}",

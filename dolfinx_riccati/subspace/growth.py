@@ -20,7 +20,7 @@ from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.subspace import oscillation
 from dolfinx_riccati.subspace.acceptance import Error
 from dolfinx_riccati.subspace.poles import Poles
-from dolfinx_riccati.support.arrays import Array
+from dolfinx_riccati.support.arrays import EPS, Array
 
 # ADI steps amplify unstable modes; past this factor they drown the other directions.
 _MAX_AMPLIFICATION = 1e4
@@ -147,9 +147,15 @@ class Sweep:
         ordinary = np.hstack([self._states, *(s.correction for s in steps if not s.wild)])
         # An amplified correction goes in by itself, or the others would pass for its rounding.
         parts = [ordinary, *(step.correction for step in steps if step.wild)]
-        # The more the gains make of a correction, the smaller it must be to be deflated.
-        share = self.leading.solution / self.leading.gain if self.leading.gain else 1.0
-        return max(self._basis.extend(block, share * self._drop, _MINOR) for block in parts)
+        return max(self._basis.extend(block, self._negligible(), _MINOR) for block in parts)
+
+    def _negligible(self) -> float:
+        """Return the norm of a correction that does less than `drop` to P and to the gains.
+
+        A gain for which that is below rounding cannot be helped, and has no say.
+        """
+        norm, effect = self.leading
+        return self._drop * norm / effect if self._drop * norm > EPS * effect else self._drop
 
 
 def arnoldi(basis: Basis, dynamics: Dynamics, block: Array, poles: Sequence[complex]) -> Array:
