@@ -42,7 +42,8 @@ def test_same_operator_as_periodic(degree, axes):
 
 def test_vector_space():
     def build(comm):
-        model = standard(square(comm, 4), ("Lagrange", 1, (2,)))
+        # The dense reference needs a stabilising solution, and one output cannot see two constants.
+        model = standard(square(comm, 4), ("Lagrange", 1, (2,)), reaction=-1.0)
         model.constraints, model.identify = lambda: periodic_mpc(model.V, [0]), wrap(0)
         return model
 

@@ -142,14 +142,30 @@ def test_coincident_nodes_are_told_apart(folder, element):
     assert_restored(folder, lambda comm, seed: fem.functionspace(slit(comm, seed), element))
 
 
-def test_coincident_nodes_without_sides_are_refused(folder):
-    problem, path = (
-        problem_on(fem.functionspace(slit(COMM, 1), ("Lagrange", 1)), False),
-        folder / "a.npz",
-    )
-    problem.solve().save(path)
-    once(lambda: np.savez(path, **{k: v for k, v in np.load(path).items() if k != "sides"}))
-    assert_raises_everywhere(ValueError, "do not match", lambda: dr.load(path, problem.system))
+def without_sides(arrays):
+    """Rounding may set the labels of coincident nodes a little apart, or not."""
+    del arrays["sides"]
+    arrays["labels"] = np.round(arrays["labels"], 10)
+
+
+def with_sides_exchanged(arrays):
+    twins = np.flatnonzero(np.isclose(arrays["labels"][:, :2], [0.25, 0.5]).all(axis=1))
+    arrays["sides"][twins] = arrays["sides"][twins[::-1]]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"), [(without_sides, "do not match"), (with_sides_exchanged, "mass")]
+)
+def test_coincident_nodes_are_never_mixed_up(folder, change, message):
+    problem = problem_on(fem.functionspace(slit(COMM, 1), ("Lagrange", 1)), False)
+    problem.solve().save(path := folder / "a.npz")
+
+    @once
+    def _():
+        change(arrays := dict(np.load(path)))
+        np.savez(path, **arrays)
+
+    assert_raises_everywhere(ValueError, message, lambda: dr.load(path, problem.system))
 
 
 def test_a_constraint_on_a_part_of_a_face_is_refused(folder):
