@@ -117,7 +117,7 @@ class WholeOperator(OperatorAndGains, Goal):
             return None
         B, sizes = self._frames.task.plant.B.latest, measures.law_sizes(iterate.samples.laws)[0]
         weighted = B @ np.linalg.inv(iterate.model.input_weight(0.0))
-        return weighted[:, sizes > 0] * (iterate.peaks[0, 0] / sizes[sizes > 0])
+        return weighted * (iterate.peaks[0, 0] / np.where(sizes > 0, sizes, np.inf))
 
 
 class CostAtRest(CostFrom, WholeOperator):
