@@ -152,7 +152,7 @@ class Sweep:
     def _negligible(self) -> float:
         """Return the norm of a correction that does less than `drop` to P and to the gains.
 
-        A gain for which that is below rounding cannot be helped, and has no say.
+        If that is below rounding, the most sensitive gain cannot be helped, and P alone decides.
         """
         norm, effect = self.leading
         return self._drop * norm / effect if self._drop * norm > EPS * effect else self._drop
