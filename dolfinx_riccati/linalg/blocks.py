@@ -71,6 +71,18 @@ def local_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((values, columns, starts), shape=shape)
 
 
+def combination(a: float, X: PETSc.Mat, b: float, Y: PETSc.Mat) -> PETSc.Mat:
+    """Return a X + b Y as a new matrix. Collective.
+
+    `Mat.axpy` is not safe for this. If the sum has another pattern than X, it keeps X's routines
+    for i-nodes (runs of rows with one pattern), and these crash on a matrix that has none.
+    """
+    rows, comm = a * local_rows(X) + b * local_rows(Y), communicator(X)
+    if X.getSize()[0] == X.getSize()[1]:
+        return square(comm, rows)
+    return sparse(comm, rows, X.getLocalSize()[1])
+
+
 def detached(product: PETSc.Mat) -> PETSc.Mat:
     """Replace a matrix product by a copy, which lacks the work arrays that PETSc keeps in it."""
     with temporary(product):

@@ -91,9 +91,7 @@ class Pencil:
 
     def matrix(self, pole: float) -> PETSc.Mat:
         """Return σM − A as a new matrix."""
-        matrix = self.A.copy()
-        matrix.scale(-1.0)
-        matrix.axpy(pole, self.M, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        matrix = blocks.combination(pole, self.M, -1.0, self.A)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
         return matrix
 

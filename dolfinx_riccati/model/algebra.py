@@ -212,8 +212,10 @@ def _factors(G: PETSc.Mat, H: PETSc.Mat, empty: Mask) -> Array:
     with blocks.temporary(blocks.sparse(comm, products, len(empty))) as both:
         overlap = blocks.transpose_times(both, np.ones((G.getLocalSize()[0], 1)))[:, 0]
     factors = np.where(overlap < 0, -1, 1) * forces / np.where(forces > 0, constraints, 1.0)
-    with blocks.temporary(partition.scaled(H, np.ones(G.getLocalSize()[0]), factors)) as gap:
-        gap.axpy(-1.0, G)
+    with (
+        blocks.temporary(partition.scaled(H, np.ones(G.getLocalSize()[0]), factors)) as scaled,
+        blocks.temporary(blocks.combination(1.0, scaled, -1.0, G)) as gap,
+    ):
         differ = partition.sums(gap)[1] > np.where(empty, _SAME, kernel.CANCELLED) * forces
     if count := _count(comm, differ & (overlap == 0)):
         raise ValueError(

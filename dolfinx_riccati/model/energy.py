@@ -74,8 +74,7 @@ def _above_buckling(K: PETSc.Mat, M: PETSc.Mat) -> float:
     """Return the least power of 4 that is over twice as large as any negative eigenvalue."""
 
     def suffices(power: int) -> bool:
-        with blocks.temporary(K.copy()) as matrix:
-            matrix.axpy(_BORDER * 4.0**power, M)
+        with blocks.temporary(blocks.combination(1.0, K, _BORDER * 4.0**power, M)) as matrix:
             return definiteness(matrix, _SEARCH_STEPS) is not False
 
     return 4.0 ** (_POWERS.start + bisect.bisect_left(_POWERS, True, key=suffices))

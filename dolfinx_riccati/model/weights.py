@@ -131,9 +131,7 @@ def _is_indefinite(Q: PETSc.Mat, M: PETSc.Mat) -> bool:
 
 
 def _regularised(Q: PETSc.Mat, M: PETSc.Mat) -> PETSc.Mat:
-    shifted = Q.copy()
-    shifted.axpy(SEMIDEFINITE * weight_scale(Products(Q), M), M)
-    return shifted
+    return blocks.combination(1.0, Q, SEMIDEFINITE * weight_scale(Products(Q), M), M)
 
 
 def _about_target(
