@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dolfinx_riccati.dense.piecewise import (
     DEGREE,
@@ -53,13 +54,14 @@ def fit(
     *,
     pointwise: bool = False,
     probes: int = PROBES,
+    landmarks: ArrayLike = (),
 ) -> Piecewise:
     """Interpolate on [0, horizon].
 
     The tolerance is relative to the largest change of an entry, so that an offset does not count,
-    or if `pointwise` to the largest entry on each piece.
+    or if `pointwise` to the largest entry on each piece. `landmarks` are further times to probe.
     """
-    fitter = Fitter(function, horizon, name, equal_times(horizon, probes))
+    fitter = Fitter(function, horizon, name, np.union1d(equal_times(horizon, probes), landmarks))
     values = fitter.values
     change, size = (np.max(np.abs(X), initial=0.0) for X in (values - values[0], values))
     floor, first = (0.0, 0) if pointwise else (change + ROUNDING * size / tolerance, 1)
