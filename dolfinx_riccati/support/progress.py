@@ -23,6 +23,7 @@ class Progress:
             raise TypeError("progress must be True, False, None or a function of one number.")
         self._comm, self._done, self._bar = comm, 0.0, None
         self._together = together
+        self._failure: Exception | None = None
         self._callback = observer if callable(observer) else None
         if observer is True and comm.rank == 0 and sys.stderr.isatty():
             from tqdm import tqdm
@@ -37,10 +38,16 @@ class Progress:
         if self._bar is not None:
             self._bar.update(fraction - self._bar.n)
         self._done = fraction
+        if self._failure is not None:  # an engine has taken it for its own, and tried another way
+            raise self._failure
         if self._observed:
-            with self._together(self._comm):
-                if self._callback is not None:
-                    self._callback(fraction)
+            try:
+                with self._together(self._comm):
+                    if self._callback is not None:
+                        self._callback(fraction)
+            except Exception as error:
+                self._failure = error
+                raise
 
     def __enter__(self) -> "Progress":
         # Users often pass a callback on rank 0 alone.
@@ -52,4 +59,4 @@ class Progress:
             self(1.0)
         if self._bar is not None:
             self._bar.close()
-        self._bar, self._observed = None, False
+        self._bar, self._observed, self._failure = None, False, None
