@@ -85,11 +85,11 @@ class Small:
         """Return F = (Y B + N) R⁻¹, with u = −Fᵀ z. B and R may be those of another time t."""
         return self._law(self.trajectory.at(s), self._plant_time(s) if t is None else t)
 
-    def direct(self, s: float) -> Array | float:
-        """Return the part of the law that follows the known data without delay, jumps and all."""
+    def direct(self, t: float) -> Array | float:
+        """Return the part of the law that follows the known data at the plant's time t at once."""
         if not self._model.crossed:
             return 0.0
-        row = rounded(self._model.direct(self._plant_time(s)))
+        row = rounded(self._model.direct(t))
         return np.pad(row, ((self._model.size, 0), (0, 0)))
 
     def grid(self) -> Array:

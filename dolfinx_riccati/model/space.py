@@ -79,9 +79,9 @@ class Space(abc.ABC):
     x̂: they follow from it, through `massless`. All methods but `values` are collective.
     """
 
-    #: What only a space from forms has: the user's function space, and the time's constant.
+    #: What only a space from forms has: the user's function space, and the clock of its forms.
     function_space: Any = None
-    time: Any = None
+    clock: Any = None
 
     def __init__(
         self, mass: PETSc.Mat, elimination: Elimination | None, walls: Term[Array], shapes: Array

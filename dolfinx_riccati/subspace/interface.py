@@ -222,8 +222,11 @@ class Evolution(Protocol):
     def at(self, s: float) -> Factored:
         """Return the core at the time to go s."""
 
-    def feedback(self, t: float) -> Factored:
-        """Return F with u = −Fᵀ z at the plant's time t."""
+    def feedback(self, t: float, s: float) -> Factored:
+        """Return F with u = −Fᵀ z at the plant's time t, which is the time to go s.
+
+        Both are given because T − (T − s) loses the digits of a small s, and likewise for t.
+        """
 
     def stored(self) -> "Stored":
         """Return what a file must hold to restore this solution."""
