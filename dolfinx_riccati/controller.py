@@ -89,5 +89,5 @@ class Controller:
         if np.isinf(self._cost.horizon):
             t = 0.0
         if self._law is None or self._law[0] != t:
-            self._law = t, *self._evolution.feedback(t)
+            self._law = t, *self._evolution.feedback(t, self._cost.horizon - t)
         return self._law[1:]

@@ -71,6 +71,6 @@ class Estimator:
 
     def _gain(self, t: float) -> Array:
         """Return L on the unknowns."""
-        s = backwards(self.horizon, checks.time(t, self.horizon, "t"))
-        basis, law = self._result.evolution.feedback(s)
+        t = checks.time(t, self.horizon, "t")  # the time to go of the dual problem
+        basis, law = self._result.evolution.feedback(backwards(self.horizon, t), t)
         return basis.combine(law[:-1])

@@ -178,7 +178,9 @@ def _period(controller: Any, sample_time: float | None) -> float | None:
 
 
 def _check_readers(controller: Any, duration: float, noise: Any) -> None:
-    if isinstance(controller, Compensator) and duration > controller.horizon * (1 + 1e-11):
+    if isinstance(controller, Compensator) and duration > controller.horizon * (
+        1 + checks.TIME_SLACK
+    ):
         raise ValueError(
             f"The compensator ends at t = {controller.horizon:g}, before the run does."
         )
@@ -199,8 +201,7 @@ def _duration(horizon: float, duration: float | None) -> float:
         if duration is None:
             raise ValueError("An infinite horizon needs duration, the time to simulate for.")
         return checks.positive(duration, "duration")
-    return (
-        horizon
-        if duration is None
-        else checks.time(checks.positive(duration, "duration"), horizon, "duration")
-    )
+    if duration is None:
+        return horizon
+    duration = checks.time(checks.positive(duration, "duration"), horizon, "duration")
+    return horizon if horizon - duration <= checks.TIME_SLACK * horizon else duration

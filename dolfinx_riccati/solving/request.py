@@ -85,13 +85,32 @@ def _task(
 ) -> tuple[Task, bool]:
     """Return the task, and whether it is for the stepwise engine, which takes data of any kind."""
     if engine != "stepwise" and needs_table(plant, cost, scheme):
-        try:
-            return Task.varying(plant, cost, scheme, settings), False
-        except (Rough, LookupError):  # a table of data may end with the last step's middle
-            if engine != "auto" or _against_stepwise(plant, cost, scheme):
-                raise
+        may_step = engine == "auto" and not _against_stepwise(plant, cost, scheme)
+        if not (may_step and _ends_early(plant, cost)):
+            try:
+                return Task.varying(plant, cost, scheme, settings), False
+            except Rough:
+                if not may_step:
+                    raise
         engine = "stepwise"
     return Task.of(plant, cost, scheme, settings), engine == "stepwise"
+
+
+def _ends_early(plant: Plant, cost: Cost) -> bool:
+    """Tell whether data are looked up in a list that ends before T. Steps need only the middles."""
+    running, end = cost.running, math.nextafter(cost.horizon, 0.0)
+    terms = plant.A, plant.B, plant.C, plant.D, plant.f, running.Q, running.N, running.linear
+    try:
+        for term in filter(None, terms):
+            term(end)
+    except LookupError as error:
+        warnings.warn(
+            f"A function of time raises {error!r} at the end of the horizon, so the slower "
+            'engine="stepwise" is used, which needs it only in the middle of each step.',
+            stacklevel=5,
+        )
+        return True
+    return False
 
 
 def _against_stepwise(plant: Plant, cost: Cost, scheme: Scheme) -> str:

@@ -53,10 +53,10 @@ class Stepped:
         with blocks.temporary(Stepper(self.task)) as stepper:
             return stepper.step(self.factors[index], index, rest)
 
-    def feedback(self, t: float) -> Factored:
+    def feedback(self, t: float, s: float) -> Factored:
         """Return F with u = −Fᵀ z. P is linear between grid points, which needs no solve."""
         plant, scheme = self.task.plant, self.task.scheme
-        index, rest = scheme.locate(scheme.horizon - t)
+        index, rest = scheme.locate(s)
         share, inputs = rest / scheme.tau, Inputs.at(self.task, t)
         B, gains, forward = (inputs.weighted(X) for X in (inputs.B, inputs.N, inputs.push.T))
         gains, forward = (
@@ -80,7 +80,8 @@ class Stepped:
 
     def gains(self) -> list[Array]:
         """Return the gains at the grid points at which marches are compared. Collective."""
-        return [self.feedback(t).basis.columns for t in _compared_times(self.task.scheme)]
+        scheme = self.task.scheme
+        return [self.feedback(t, scheme.horizon - t).basis.columns for t in _compared_times(scheme)]
 
 
 class DenseSteps(Projected):

@@ -15,6 +15,7 @@ from dolfinx_riccati.subspace.acceptance import ROUNDING_MARGIN, Error
 from dolfinx_riccati.subspace.galerkin import Galerkin
 from dolfinx_riccati.subspace.interface import Evolution, Factored, Start, Stored, Task
 from dolfinx_riccati.support.arrays import Array
+from dolfinx_riccati.support.clocks import backwards
 
 # Below this fraction of its peak, a gain is not worth tabulating more finely.
 _NOISE = 1e-14
@@ -56,7 +57,7 @@ class Projected:
         return Stored(header, {"": self.at(self._horizon)})
 
     @functools.cached_property
-    def _law(self) -> Callable[[float], Array]:
+    def _law(self) -> Callable[[float, float], Array]:
         """For the exact flow, a table spares the controller the maps at each new time."""
         schedule = self.small.schedule
         if schedule.scheme.method != "exact" or math.isinf(self._horizon) or schedule.signals:
@@ -65,22 +66,23 @@ class Projected:
         noise = self.error.gain / ROUNDING_MARGIN if self.error.gain > self._rtol else _NOISE
         tolerance = self.error.reported(self._rtol)
         table = piecewise.OctaveTable(self._smooth_law, self._horizon, tolerance, noise * peaks)
-        return lambda s: table(s) + self.small.direct(s)
+        return lambda s, t: table(s) + self.small.direct(t)
 
     def _smooth_law(self, s: float) -> Array:
-        return self.small.law(s) - self.small.direct(s)
+        t = backwards(self._horizon, s)
+        return self.small.law(s, t) - self.small.direct(t)
 
     def at(self, s: float) -> Factored:
         """Return the core at the time to go s."""
         return Factored(self.basis, self.small.core(s))
 
-    def feedback(self, t: float) -> Factored:
-        """Return F with u = −Fᵀ z at the plant's time t."""
-        scheme, s = self.small.schedule.scheme, self._horizon - t
+    def feedback(self, t: float, s: float) -> Factored:
+        """Return F with u = −Fᵀ z at the plant's time t, which is the time to go s."""
+        scheme = self.small.schedule.scheme
         if self.small.schedule.stepping is not None:
             return Factored(self.basis, self.small.law(s, t))
         if not self._interpolates:
-            return Factored(self.basis, self._law(s))
+            return Factored(self.basis, self._law(s, t))
         index, rest = scheme.locate(s)
         law = self.small.law(index * scheme.tau, t)
         if rest:

@@ -9,6 +9,8 @@ import scipy.sparse
 
 from dolfinx_riccati.support.arrays import Array, symmetric
 
+#: Times that differ by this fraction of the horizon may differ by rounding alone.
+TIME_SLACK = 1e-11
 # Objects of these packages can be called or indexed without being functions of time or arrays.
 _FEM_PACKAGES = {"ufl", "dolfinx", "basix", "petsc4py", "slepc4py"}
 
@@ -65,7 +67,7 @@ def count(value: Any, name: str) -> int:
 
 def time(value: Any, horizon: float, name: str) -> float:
     """Return a time in [0, horizon]. The rounding of a sum of time steps is forgiven."""
-    result, slack = number(value, name), 1e-11 * horizon if math.isfinite(horizon) else 0.0
+    result, slack = number(value, name), TIME_SLACK * horizon if math.isfinite(horizon) else 0.0
     if not -slack <= result <= horizon + slack:
         raise ValueError(f"{name} = {value} lies outside the horizon [0, {horizon:g}].")
     return min(max(result, 0.0), horizon)
