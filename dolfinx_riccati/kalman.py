@@ -47,9 +47,9 @@ class KalmanProblem:
     ) -> None:
         if not isinstance(system, System):
             raise TypeError(f"system must be a System, not {type(system).__name__}.")
-        self._system, time = system, system._plant.space.time
-        V = signals.plain(disturbance_intensity, time, "disturbance_intensity")
-        N = signals.plain(sensor_intensity, time, "sensor_intensity")
+        self._system, clock = system, system._plant.space.clock
+        V = signals.plain(disturbance_intensity, clock, "disturbance_intensity")
+        N = signals.plain(sensor_intensity, clock, "sensor_intensity")
         given = Arguments(horizon, disturbances, V, sensors, N, state_noise, initial)
         with one_thread():
             self._sensing, self._dual, self._cost = dual_problem(system._plant, given)
@@ -98,4 +98,7 @@ class KalmanProblem:
         request = Request(
             method, steps, rtol, shift, engine, *how, start._result if start else None
         )
-        return Estimator(solve(self._dual, self._cost, request), self._sensing)
+        result = solve(self._dual, self._cost, request)
+        if clock := self._system._plant.space.clock:
+            clock.warn_if_unused()
+        return Estimator(result, self._sensing)

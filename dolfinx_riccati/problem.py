@@ -56,7 +56,7 @@ class RiccatiProblem:
             "output_weight": output_weight,
             "reference": reference,
         }
-        R, W, r = (signals.plain(value, plant.space.time, name) for name, value in given.items())
+        R, W, r = (signals.plain(value, plant.space.clock, name) for name, value in given.items())
         rest = state_weight, terminal_weight, cross_weight, target
         with one_thread():
             self._cost = make_cost(plant, Arguments(horizon, terminal, R, W, r, *rest))
@@ -116,4 +116,7 @@ class RiccatiProblem:
         request = Request(
             method, steps, rtol, shift, engine, *how, start._result if start else None
         )
-        return Solution(solve(self._system._plant, self._cost, request))
+        result = solve(self._system._plant, self._cost, request)
+        if clock := self._system._plant.space.clock:
+            clock.warn_if_unused()
+        return Solution(result)

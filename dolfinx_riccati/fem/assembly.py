@@ -125,12 +125,15 @@ def _boundary(
 
 def _warn_of_zeros(term: Term[Array], name: str, space: FormSpace, effect: Array) -> None:
     """Warn of each column that is always zero on the unknowns, and has no other effect."""
-    for t in (0.0, *_PROBE_TIMES) if term.varies else (0.0,):
+    times = (0.0, *_PROBE_TIMES) if term.varies else (0.0,)
+    for t in times:
         try:
             effect = effect + total(space.comm, term(t).any(axis=0))
-        except Exception:  # the data need not be defined at a time beyond the horizon
-            break
+        except Exception:  # t may lie beyond the horizon; if not, the solve meets the same error
+            return
         if effect.all():
-            break
+            return
+    if term.varies and all(map(space.clock.switches_off, times)):  # a pulse may lie in between
+        return
     for j in np.flatnonzero(effect == 0):
         warn_of_zero(f"{name}[{j}]")

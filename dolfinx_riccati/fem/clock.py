@@ -1,8 +1,9 @@
 """Set a user's coefficients for the plant's time, and tell which of them depend on it."""
 
 import contextlib
-from collections.abc import Iterator
-from functools import partial
+import functools
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from mpi4py import MPI
@@ -10,23 +11,25 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
-from ufl.corealg.traversal import traverse_unique_terminals
-from ufl.utils.stacks import StackDict
 
 from dolfinx_riccati.dense import fitting
-from dolfinx_riccati.linalg.parallel import largest, together
+from dolfinx_riccati.fem.expressions import Evaluator, parts_in_time
+from dolfinx_riccati.linalg.parallel import largest, on_root, together
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
 
 # Coefficients are disturbed by this much, to see which of them are then set anew.
 _DISTURBANCE = 2.0**-20
 # Landmarks come from a fit to this tolerance.
-_ROUGHLY = 1e-6
+_ROUGHLY = 1e-9
+# Larger values could overflow in a fit.
+_HUGE = 1e150
 
 
 class Clock:
-    """The constant `time` and the function `update` of a system. Every method is collective."""
+    """The constant `time` and the function `update` of a system. Its methods are collective."""
 
     def __init__(self, comm: MPI.Intracomm, time: Any, update: Any) -> None:
         if time is not None and not (isinstance(time, fem.Constant) and time.ufl_shape == ()):
@@ -36,6 +39,7 @@ class Clock:
         self._comm, self.time, self._update = comm, time, update
         #: Whether anything has been found to depend on the time.
         self.felt = False
+        self._time_is_used = False
         self._fixed: list[Any] = []
         self._signals: set[ufl.classes.Expr] = set()
 
@@ -52,6 +56,23 @@ class Clock:
         finally:
             if self.time is not None:
                 self.time.value = old
+
+    def notice(self, item: Any) -> bool:
+        """Tell whether a form or an expression holds `time`, and note that. Not collective."""
+        held = self.time is not None and any(owner is self.time for owner in _coefficients(item))
+        self._time_is_used |= held
+        return held
+
+    def warn_if_unused(self) -> None:
+        """Warn of a `time` that nothing has depended on so far. `update` may read it unseen."""
+        if self.time is None or self._update is not None or self.felt or self._time_is_used:
+            return
+        warnings.warn(
+            "time= has no effect: no form, Dirichlet value, weight, reference or target so far "
+            "holds that constant. Write them with the fem.Constant itself, and not with its value "
+            "or another constant. A fem.Function follows the time only through update=.",
+            stacklevel=3,
+        )
 
     def moves(self, item: Any) -> bool:
         """Tell whether a form, an expression or a Dirichlet condition depends on the time."""
@@ -74,9 +95,11 @@ class Clock:
                 _values(owner)[...] = values
         moving = bool(largest(self._comm, touched))
         self.felt |= moving
-        if moving and isinstance(item, ufl.Form):
-            for integral in item.integrals():
-                self._signals.update(_signals(integral.integrand(), self.time))
+        if self.notice(item):
+            expanded = expand_derivatives(item)
+            is_form = isinstance(item, ufl.Form)
+            for whole in [x.integrand() for x in expanded.integrals()] if is_form else [expanded]:
+                self._signals.update(parts_in_time(whole, self.time))
         if not moving and self._update is not None:
             self._fixed += owners
         return moving
@@ -86,21 +109,16 @@ class Clock:
 
         That takes no assembly, so it can look far more closely than the forms themselves can be.
         """
-        if (time := self.time) is None:
+        if not self._signals:
             return np.zeros(0)
-        old, found = time.value.copy(), [np.zeros(0)]
+        return on_root(self._comm, lambda: _landmarks(self._evaluators(), horizon))
 
-        def value(signal: ufl.classes.Expr, t: float) -> Array:
-            time.value = t
-            return np.array([float(signal.evaluate((), {}, (), StackDict()))])
+    def switches_off(self, t: float) -> bool:
+        """Tell whether anything in the forms that depends on t alone is zero, or false, at t."""
+        return not all(signal(t)[signal.varying].all() for signal in self._evaluators())
 
-        for signal in self._signals:
-            # These times only add to those that are probed anyway, and UFL cannot evaluate all.
-            with contextlib.suppress(Exception):
-                breaks = fitting.fit(partial(value, signal), horizon, _ROUGHLY, "time").breaks
-                found.append((breaks[:-1] + breaks[1:]) / 2)
-        time.value = old
-        return self._comm.bcast(np.unique(np.concatenate(found)))
+    def _evaluators(self) -> list[Evaluator]:
+        return [Evaluator(signal, self.time) for signal in self._signals]
 
     def _call_update(self, t: float) -> None:
         before = [_values(owner).copy() for owner in self._fixed]
@@ -114,21 +132,26 @@ class Clock:
                 )
 
 
-def _signals(expression: Any, time: Any) -> Iterator[ufl.classes.Expr]:
-    """Yield the largest scalar parts of an expression that are made of the time and constants."""
-    pending, seen = [expression], set()
-    while pending:
-        if (part := pending.pop()) in seen:
-            continue
-        seen.add(part)
-        terminals = list(traverse_unique_terminals(part))
-        if not any(terminal is time for terminal in terminals):
-            continue
-        plain = all(isinstance(x, fem.Constant | ufl.classes.ConstantValue) for x in terminals)
-        if plain and (isinstance(part, ufl.classes.Condition) or not part.ufl_shape):
-            yield part
-        else:
-            pending += part.ufl_operands
+def _landmarks(signals: list[Evaluator], horizon: float) -> Array:
+    """Each entry is fitted on its own scale. One without a fit is probed at equal times."""
+    breaks, probes = [np.array([0.0, horizon])], np.zeros(0)
+    for signal in signals:
+        entries = functools.cache(signal)
+        for i in signal.varying:
+            try:
+                entry = functools.partial(_finite_entry, entries, i)
+                breaks.append(fitting.fit(entry, horizon, _ROUGHLY, "time").breaks)
+            except fitting.Rough:
+                probes = fitting.equal_times(horizon, fitting.PROBES)
+    ends = np.unique(np.concatenate(breaks))
+    return np.union1d((ends[:-1] + ends[1:]) / 2, probes)
+
+
+def _finite_entry(entries: Callable[[float], Array], i: int, t: float) -> Array:
+    """A part may be singular where a conditional on the position leaves it unused."""
+    if not abs((values := entries(t))[i]) < _HUGE:
+        raise fitting.Rough
+    return values[i : i + 1]
 
 
 def _coefficients(item: Any) -> list[Any]:

@@ -93,6 +93,7 @@ class Assembler:
         """Return the compiled blocks of a form, or a point. A zero form has none. Collective."""
         if isinstance(form, Point) and any([self.clock.moves(c) for c in form.constants]):
             raise ValueError(f"{name} is a point, whose place and weight cannot follow the time.")
+        self.clock.notice(form)
         with together(self.comm):
             if arity == 1 and isinstance(form, Point):
                 if (part := self.parts.holding(form.V)) is None:

@@ -1,11 +1,12 @@
 """States that are DOLFINx functions."""
 
+import functools
 import warnings
 import weakref
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -27,6 +28,8 @@ from dolfinx_riccati.model.terms import Term
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
 
+T = TypeVar("T")
+
 
 class FormSpace(Space):
     """A function space with its constraints. It also assembles the forms of a cost."""
@@ -40,7 +43,7 @@ class FormSpace(Space):
         shapes: Array,
     ):
         super().__init__(mass, elimination, walls, shapes)
-        self._assembler, self._parts, self.time = assembler, assembler.parts, assembler.clock.time
+        self._assembler, self._parts, self.clock = assembler, assembler.parts, assembler.clock
         spaces = self._parts.spaces
         self.function_space = spaces[0] if len(spaces) == 1 else ufl.MixedFunctionSpace(*spaces)
         self._injections: weakref.WeakKeyDictionary[Space, PETSc.Mat] = weakref.WeakKeyDictionary()
@@ -89,8 +92,7 @@ class FormSpace(Space):
         """Return the coefficients of a state or an expression, which may depend on the time."""
         if (interpolate := self._interpolator(value, name)) is None:
             return super().field(value, name)
-        clock = self._assembler.clock
-        return Term(interpolate, any([clock.moves(item) for item in as_list(value)]))
+        return Term(interpolate, any([self.clock.moves(item) for item in as_list(value)]))
 
     def _field(self, x: Any, t: float, name: str) -> Array:
         interpolate = self._interpolator(x, name)
@@ -102,6 +104,8 @@ class FormSpace(Space):
             return None
         if len(items) != len(spaces):
             raise TypeError(f"{name} must have one expression for each part of a state.")
+        for item in items:
+            self.clock.notice(item)
         parts = [interpolator(V, item, name) for V, item in zip(spaces, items, strict=True)]
 
         def at(t: float) -> Array:
@@ -155,11 +159,11 @@ class FormSpace(Space):
 
     def at_time(self, t: float) -> AbstractContextManager[None]:
         """Return a context in which forms are assembled at the plant's time t."""
-        return self._assembler.clock.at(t)
+        return self.clock.at(t)
 
     def landmarks(self, horizon: float) -> Array:
         """Return times at which the forms may do what they do at no other."""
-        return self._assembler.clock.landmarks(horizon)
+        return self.clock.landmarks(horizon)
 
     def functionals(self, value: Any, name: str) -> Array:
         """Return the block of linear forms and points, or of the rows of a matrix."""
@@ -177,7 +181,7 @@ class FormSpace(Space):
     def block(self, value: Any, name: str, *, rows: bool) -> Term[Array]:
         """Return the block of linear forms and points, or of a matrix, at any time."""
         if not any(map(is_form, items := as_list(value))):
-            return super().block(value, name, rows=rows)
+            return self._on_the_clock(functools.partial(super().block, value, name, rows=rows))
         return self._assembler.term([self._numbered(item) for item in items], name)
 
     def matrix(self, value: Any, name: str) -> PETSc.Mat:
@@ -191,8 +195,8 @@ class FormSpace(Space):
 
     def weight(self, value: Any, name: str) -> Term[PETSc.Mat]:
         """Return the same at any time."""
-        if not (is_form(value) and self._assembler.clock.moves(value)):
-            return super().weight(value, name)
+        if not (is_form(value) and self.clock.moves(value)):
+            return self._on_the_clock(functools.partial(super().weight, value, name))
         compiled = self._compiled(value, name)
 
         def at(t: float) -> PETSc.Mat:
@@ -200,6 +204,17 @@ class FormSpace(Space):
                 return self._assembler.matrix(compiled, name)
 
         return Term(at, varies=True)
+
+    def _on_the_clock(self, make: Callable[[], Term[T]]) -> Term[T]:
+        """Return a term with the time set, since a function of t may give forms that hold it."""
+        with self.at_time(0.0):
+            term = make()
+
+        def at(t: float) -> T:
+            with self.at_time(t):
+                return term(t)
+
+        return Term(at, varies=True) if term.varies else term
 
     def _compiled(self, form: Any, name: str) -> Compiled:
         return self._assembler.compile(self._numbered(form), 2, name)

@@ -5,6 +5,7 @@ The exact flow carries polynomials as further states. Only the data that a user 
 """
 
 import contextlib
+import functools
 import itertools
 from collections.abc import Iterable
 
@@ -40,7 +41,7 @@ class Tabulated(Term[Matrix]):
 
 def breaks(space: Space, drivers: Iterable[Driver], horizon: float, tolerance: float) -> Array:
     """Return the times between which all the drivers are polynomials to a tolerance. Collective."""
-    found = [np.array([0.0, horizon])]
+    found, landmarks = [np.array([0.0, horizon])], functools.cache(space.landmarks)
     for name, term in drivers:
         if isinstance(term, Tabulated):
             found.append(term.pieces.breaks)
@@ -52,7 +53,9 @@ def breaks(space: Space, drivers: Iterable[Driver], horizon: float, tolerance: f
         def sketch(t: float, term: Term[Array] = term, weights: Array = weights) -> Array:
             return blocks.inner(space.comm, weights, term(t))
 
-        found.append(fitting.fit(sketch, horizon, tolerance, name, probes=_PROBES).breaks)
+        marks = landmarks(horizon)
+        fit = fitting.fit(sketch, horizon, tolerance, name, probes=_PROBES, landmarks=marks)
+        found.append(fit.breaks)
     return np.unique(np.concatenate(found))
 
 

@@ -231,7 +231,7 @@ def test_a_target_in_kelvin_does_not_cancel(folder, moving):
         model.bcs = [models.dirichlet(V, side(0, 0), base)]
         model.inputs, model.outputs = [model.inputs[0], model.inputs[2]], []
         x0, wave = fem.Function(V), ufl.sin(ufl.SpatialCoordinate(V.mesh)[0] + (t if moving else 1))
-        x0.x.array[:], system = base, model.system(time=t)
+        x0.x.array[:], system = base, model.system(time=t if moving else None)
         problem = dr.RiccatiProblem(
             system, state_weight=weight, terminal_weight=weight, target=base + 1e-3 * wave
         )
