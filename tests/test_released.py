@@ -105,7 +105,8 @@ def test_a_program_with_forms(folder):
     x0.x.array[:] = 1.0
     terminal = [dr.point(V, (0.5, 0.5), 1e-9), dr.point(V=V, x=(0.2, 0.5), weight=1e-9)]
     problem = RiccatiProblem(system, 2.0, terminal)
-    solution = problem.solve()
+    with pytest.warns(UserWarning, match="time= has no effect"):
+        solution = problem.solve()
     assert_close(solution.cost(x0), math.tanh(2.0), 1e-8)
     assert isinstance(solution.controller().gain(0.0)[0], fem.Function)
     solution.export(folder / "gains.pvd", [0.0], 1)
