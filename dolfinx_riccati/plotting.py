@@ -3,7 +3,7 @@
 import functools
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_riccati.fem.kinds import Function, Gains
-from dolfinx_riccati.fem.pictures import Picture, picture
+from dolfinx_riccati.fem.pictures import Picture, named_fields, picture
 from dolfinx_riccati.linalg.parallel import on_root, private
 from dolfinx_riccati.simulation import Run
 from dolfinx_riccati.support.paths import prepare_folder
@@ -26,6 +26,8 @@ _WIDE = 2.5
 _LOGARITHMIC = 1e3
 # Inches: the width of a figure, and the heights of a row of panels and of a wide field.
 _WIDTH, _ROW, _STRIP = 10.0, 3.3, 2.0
+# Matplotlib has so many distinct colours. More columns than that get a colour bar.
+_COLOURS = 10
 
 
 def plot(
@@ -34,7 +36,7 @@ def plot(
     runs: Mapping[str, Run] | None = None,
     gains: Gains | None = None,
     spectra: Mapping[str, ArrayLike] | None = None,
-    fields: Mapping[str, Function] | None = None,
+    fields: Mapping[str, Function | Sequence[Function]] | None = None,
     curves: Mapping[str, Curves] | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> None:
@@ -45,7 +47,8 @@ def plot(
         runs: Runs by their labels. One panel has their outputs, and one their controls.
         gains: What `Controller.gain` or `Estimator.gain` returns.
         spectra: Arrays of eigenvalues by their labels.
-        fields: Functions by their titles. A vector is shown by its length, and a solid by a slice.
+        fields: Functions by their titles. Each field of a mixed function or of a pair has a panel.
+            A vector is shown by its length, and a solid by a section across its thinnest extent.
         curves: For each title, pairs (x, y) by their labels. A title such as "Tip in mm | time"
             also names the horizontal axis.
         comm: The ranks that call it.
@@ -56,13 +59,15 @@ def plot(
         rows = gains.T if len(gains) > gains.shape[-1] else gains
         lines["Gains | unknown"] = {"": (np.arange(rows.shape[-1]), rows.T)}
     elif gains is not None:
-        shown |= {f"Gain {i}": k[0] if isinstance(k, tuple) else k for i, k in enumerate(gains)}
+        shown |= {f"Gain {i}": k for i, k in enumerate(gains)}
     for title, name in ("Outputs | time", "outputs"), ("Controls | time", "controls"):
-        if found := {k: (run.times, getattr(run, name)) for k, run in (runs or {}).items()}:
-            lines[title] = {k: pair for k, pair in found.items() if np.any(pair[1])}
-    if not (shown or lines or spectra):
+        found = {k: (run.times, getattr(run, name)) for k, run in (runs or {}).items()}
+        if any(np.any(values) for _, values in found.values()):
+            lines[title] = found
+    if not (shown or lines or spectra or runs):
         raise ValueError("plot needs runs, gains, spectra, fields or curves to draw.")
-    pictures = {title: picture(comm, function) for title, function in shown.items()}
+    parts = [part for item in shown.items() for part in named_fields(*item)]
+    pictures = {title: picture(comm, function) for title, function in parts}
     on_root(comm, lambda: _draw(path, pictures, lines, spectra or {}))
 
 
@@ -72,9 +77,9 @@ def _draw(path: Path, pictures: Any, lines: Mapping[str, Curves], spectra: Any) 
     rows: list[list[Panel]] = []
     small: list[Panel] = []
     for title, shape in pictures.items():
-        width, height = np.ptp(shape.points.reshape(-1, 3), axis=0)[:2]
+        extents = np.ptp(shape.points, axis=(0, 1))[shape.axes]
         panel: Panel = functools.partial(_field, title, shape)
-        if 0 < _WIDE * height < width:
+        if _WIDE * extents[-1] < extents[0]:
             rows.append([panel])
         else:
             small.append(panel)
@@ -96,35 +101,54 @@ def _draw(path: Path, pictures: Any, lines: Mapping[str, Curves], spectra: Any) 
 
 def _field(title: str, shape: Picture, axes: Any) -> None:
     """A field that changes sign gets colours centred on zero, which leave out its extremes."""
-    (x, y, _), values = np.moveaxis(shape.points, -1, 0), shape.values
-    axes.set(title=title)
-    if values.shape[1] == 2:
-        order = np.argsort(x.ravel(), kind="stable")
-        axes.plot(x.ravel()[order], values.ravel()[order])
+    x, values = shape.points[..., shape.axes[0]].ravel(), shape.values.ravel()
+    axes.set(title=f"{title}, at {shape.plane}" if shape.plane else title)
+    axes.set_xlabel("xyz"[shape.axes[0]])
+    if len(shape.axes) == 1:
+        order = np.lexsort((x.reshape(-1, 2).mean(axis=1).repeat(2), x))
+        axes.plot(x[order], values[order])
         return
     limit, (low, high) = np.quantile(np.abs(values), 0.9), np.quantile(values, [0.05, 0.95])
     colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} if low < 0 < high else {}
-    if values.shape[1] == 1:
-        image = axes.scatter(x, y, s=3e4 / len(x), c=values, marker="s", **colours)
-    else:
-        triangles = np.arange(x.size).reshape(-1, 3)
-        flat = x.ravel(), y.ravel(), triangles, values.ravel()
-        image = axes.tripcolor(*flat, shading="gouraud", **colours)
+    y, triangles = shape.points[..., shape.axes[1]].ravel(), np.arange(x.size).reshape(-1, 3)
+    image = axes.tripcolor(x, y, triangles, values, shading="gouraud", **colours)
     axes.set(aspect="equal", xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+    axes.set_ylabel("xyz"[shape.axes[1]])
     axes.figure.colorbar(image, ax=axes, shrink=0.8, pad=0.01)
 
 
 def _curves(title: str, curves: Curves, axes: Any) -> None:
-    """The columns of one label share a colour, unless it is the only one."""
-    for i, (label, (x, y)) in enumerate(curves.items()):
-        colour = {"color": f"C{i}"} if len(curves) > 1 else {}
-        axes.plot(x, y, linewidth=1.2, **colour)[0].set_label(label)
+    """Labels differ in colour. If they have several columns, those do, and labels in dashes."""
+    from matplotlib import cm, colors, ticker
+
+    columns = {label: np.atleast_2d(np.transpose(y)) for label, (_, y) in curves.items()}
+    count = max(map(len, columns.values()))
+    scale = cm.ScalarMappable(colors.Normalize(0, count - 1), "turbo")
+    for i, (label, block) in enumerate(columns.items()):
+        dashes = (0, (5, 2) + (1, 2) * (i - 1)) if i and count > 1 else "solid"
+        for j, y in enumerate(block):
+            colour = (
+                f"C{i}"
+                if count == 1
+                else f"C{j}"
+                if count <= _COLOURS
+                else scale.cmap(j / (count - 1))
+            )
+            axes.plot(curves[label][0], y, linewidth=1.2, color=colour, linestyle=dashes)
+        axes.plot([], color=f"C{i}" if count == 1 else "black", linestyle=dashes, label=label)
+    if count > _COLOURS:
+        axes.figure.colorbar(
+            scale, ax=axes, label="channel", ticks=ticker.MaxNLocator(integer=True)
+        )
+    elif count > 1:
+        for j in range(count):
+            axes.plot([], color=f"C{j}", label=f"channel {j}")
     values = np.concatenate([np.ravel(y) for _, y in curves.values()])
     heading, _, horizontal = title.partition(" | ")
     logarithmic = 0 < _LOGARITHMIC * values.min() < values.max()
     axes.set(title=heading, xlabel=horizontal, yscale="log" if logarithmic else "linear")
-    if len(curves) > 1:
-        axes.legend()
+    if axes.get_legend_handles_labels()[1]:
+        axes.legend(fontsize="small", ncols=1 + (count > 4))
 
 
 def _spectra(spectra: Mapping[str, ArrayLike], axes: Any) -> None:
