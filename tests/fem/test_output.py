@@ -75,6 +75,81 @@ def test_edge_and_face_elements_reach_paraview(folder, dim, family, degree, mixe
     assert_close(values[:, :dim], field(x.T).T, 1e-5)
 
 
+def triangle(family, degree, **options):
+    return basix.ufl.element(family, "triangle", degree, **options)
+
+
+def write(folder, function):
+    V = function.function_space
+    owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+    for name in "out.pvd", "out.bp":
+        writer = FieldWriter(COMM, V, folder / name, ["f"])
+        writer.write(0.0, function.x.array[:owned, None])
+        writer.close()
+    COMM.Barrier()
+    return [ET.parse(path) for path in folder.glob("*.vtu")]
+
+
+def numbers(piece, name):
+    query = ".//Points/DataArray" if name == "points" else f".//DataArray[@Name='{name}']"
+    return np.array((piece.find(query).text or "").split(), float)
+
+
+UNUSUAL = {
+    "Crouzeix-Raviart": triangle("CR", 1),
+    "bubble": basix.ufl.enriched_element([triangle("P", 1), triangle("Bubble", 3)]),
+    "Legendre": triangle("DG", 2, lagrange_variant=basix.LagrangeVariant.legendre),
+    "Gauss points": triangle("DG", 1, lagrange_variant=basix.LagrangeVariant.gl_centroid),
+    "Bernstein": triangle("P", 2, lagrange_variant=basix.LagrangeVariant.bernstein),
+    "macro": triangle("iso", 1),
+    "serendipity": basix.ufl.element("serendipity", "quadrilateral", 2),
+}
+
+
+@pytest.mark.parametrize("name", UNUSUAL)
+def test_other_scalar_elements_fill_the_mesh_with_their_values(folder, name):
+    corners = 4 if name == "serendipity" else 3
+    domain = models.square(COMM, 3, "quadrilateral" if corners == 4 else "triangle")
+    f = fem.Function(fem.functionspace(domain, UNUSUAL[name]))
+    f.interpolate(lambda x: 1 + x[0] - 2 * x[1])
+    area = 0.0
+    for piece in write(folder, f):
+        x, y, _ = numbers(piece, "points").reshape(-1, 3).T
+        assert_close(numbers(piece, "f"), 1 + x - 2 * y, 1e-5)
+        cells = numbers(piece, "connectivity").astype(int).reshape(len(numbers(piece, "types")), -1)
+        own = cells[numbers(piece, "vtkGhostType")[: len(cells)] == 0, :corners]
+        following = np.roll(own, 1, axis=1)
+        area += np.abs(np.sum(x[own] * y[following] - y[own] * x[following], axis=1)).sum() / 2
+    assert_close(area, 1.0, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("options", "entries"),
+    [
+        ({"shape": (4,)}, {"f_0": 1, "f_3": 4}),
+        ({"shape": (2, 2)}, {"f_0_1": 2, "f_1_0": 3}),
+        ({"shape": (2, 2), "symmetry": True}, {"f_0_1": 2, "f_1_0": 2, "f_1_1": 3}),
+    ],
+    ids=["four species", "tensor", "symmetric"],
+)
+@pytest.mark.slow
+def test_other_shapes_are_written_entry_by_entry(folder, options, entries):
+    f = fem.Function(fem.functionspace(models.square(COMM, 3), triangle("P", 1, **options)))
+    size = f.function_space.dofmap.index_map_bs
+    f.x.array.reshape(-1, size)[:] = 1 + np.arange(size)
+    pieces = write(folder, f)
+    for name, value in entries.items():
+        found = np.concatenate([numbers(piece, name) for piece in pieces])
+        assert_close([found.min(), found.max()], [value] * 2, 1e-12)
+
+
+def test_a_quadrature_element_is_refused(folder):
+    V = fem.functionspace(
+        models.square(COMM, 2), basix.ufl.quadrature_element("triangle", degree=2)
+    )
+    assert_raises_everywhere(ValueError, "quadrature", lambda: write(folder, fem.Function(V)))
+
+
 def test_a_nedelec_system_is_exported_and_simulated(folder):
     V = fem.functionspace(models.square(COMM, 3), ("N1curl", 1))
     u, v, x0 = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
