@@ -69,7 +69,14 @@ def make_cost(plant: Plant, given: Arguments) -> Cost:
     _require_fitting_data(plant, cost)
     if cost.signed:
         _require_semidefinite(plant, cost)
+    if _has_direct_terms(plant):
+        _require_weighted_inputs(plant, cost)
     return cost
+
+
+def _has_direct_terms(plant: Plant) -> bool:
+    """Tell whether outputs or states follow u without delay, so that their weights weigh u too."""
+    return plant.has_feedthrough or bool(largest(plant.space.comm, plant.space.input_lifts))
 
 
 def _signals(plant: Plant, given: Arguments) -> tuple[Signal, Signal, Signal]:
@@ -82,8 +89,11 @@ def _signals(plant: Plant, given: Arguments) -> tuple[Signal, Signal, Signal]:
     if r is not None and not p:
         raise ValueError("reference needs an output to track, and the system has none.")
     R, W = given.control_weight, given.output_weight
+    alone = not _has_direct_terms(plant)
     return (
-        Signal(comm, R, lambda x, name: checks.weight(x, m, name, definite=True), "control_weight"),
+        Signal(
+            comm, R, lambda x, name: checks.weight(x, m, name, definite=alone), "control_weight"
+        ),
         Signal(comm, W, lambda x, name: checks.weight(x, p, name, definite=False), "output_weight"),
         Signal(comm, 0.0 if r is None else r, outputs, "reference"),
     )
@@ -197,6 +207,19 @@ def _require_fitting_data(plant: Plant, cost: Cost) -> None:
             raise ValueError(
                 f"An infinite horizon needs constant data, but there is a function of time for "
                 f"{' and '.join(varying)}. Pass constant values, or use a finite horizon."
+            )
+
+
+def _require_weighted_inputs(plant: Plant, cost: Cost) -> None:
+    """Refuse a singular control weight, unless the other terms of the cost make up for it."""
+    varies = plant.D.varies or cost.varying()
+    for t in np.linspace(0, cost.horizon, _CHECKED_TIMES).tolist() if varies else [0.0]:
+        own, whole = cost.R(t), cost.input_weight(t, plant.D(t))
+        if largest(cost.R.comm, not (checks.is_definite(own) or checks.is_definite(whole))):
+            when = f" at t = {t:g}" if varies else ""
+            raise ValueError(
+                f"control_weight must be symmetric positive definite{when}, since the whole weight "
+                "R + Dᵀ W D on u, with the feedthrough D, is singular too."
             )
 
 

@@ -114,6 +114,11 @@ def unit_diagonal(matrix: Array) -> Array:
     return matrix / np.outer(scale, scale)
 
 
+def is_definite(matrix: Array, floor: float = 1e-14) -> bool:
+    """Tell whether the eigenvalues of a weight with its diagonal scaled to one exceed a floor."""
+    return bool(np.all(np.linalg.eigvalsh(symmetric(unit_diagonal(matrix))) > floor))
+
+
 def weight(value: Any, size: int, name: str, *, definite: bool) -> Array:
     """Return a symmetric (semi)definite matrix from one, its diagonal, a scalar or None."""
     given = array(1.0 if value is None else value, name)
@@ -129,6 +134,6 @@ def weight(value: Any, size: int, name: str, *, definite: bool) -> Array:
     kind = "positive definite" if definite else "positive semidefinite"
     if np.any(np.abs(balanced - balanced.T) > 1e-10):
         raise ValueError(f"{name} is not symmetric; it must be symmetric {kind}.")
-    if np.any(np.linalg.eigvalsh(symmetric(balanced)) <= (1e-14 if definite else -1e-12)):
+    if not is_definite(matrix, 1e-14 if definite else -1e-12):
         raise ValueError(f"{name} must be symmetric {kind}.")
     return symmetric(matrix)
