@@ -5,6 +5,7 @@ The ranks share the cases out. A refusal's advice on rtol or max_basis is follow
 
 import argparse
 import collections
+import csv
 import pickle
 import random
 import re
@@ -12,6 +13,7 @@ import sys
 import time
 import traceback
 from pathlib import Path
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -22,6 +24,19 @@ FAULTS = ("wrong", "underestimated", "ill-advised", "crashed")
 MOST_REFUSED = 0.02
 #: The seeds from here on are for plants that change with time.
 CONSTANT, VARYING = 2070, 90
+
+
+class Row(NamedTuple):
+    seed: int
+    kind: str
+    form: str
+    size: str
+    rtol: float
+    verdict: str
+    warned: bool
+    basis_size: int
+    estimate: float
+    seconds: float
 
 
 def references(seed, case, cache):
@@ -51,14 +66,9 @@ def run(seed, cache):
     seconds = time.perf_counter() - start
     if report.verdict != "right" or report.message or seconds > 10:
         print(f"{seed}: {case}, {seconds:.0f} s\n    {report}", flush=True)
-    return (
-        case.kind,
-        case.form if seed < CONSTANT else "varying",
-        case.size,
-        case.options["rtol"],
-        report.verdict,
-        bool(report.message),
-    )
+    form = case.form if seed < CONSTANT else "varying"
+    figures = report.verdict, bool(report.message), report.basis_size, report.estimate, seconds
+    return Row(seed, case.kind, form, case.size, case.options["rtol"], *figures)
 
 
 def summarise(results):
@@ -66,7 +76,7 @@ def summarise(results):
     verdicts = ("right", "refused", "unchecked", *FAULTS)
     print(f"\n{'':22}" + "".join(f"{verdict:>15}" for verdict in verdicts))
     groups = collections.defaultdict(collections.Counter)
-    for kind, form, size, rtol, verdict, _ in results:
+    for _, kind, form, size, rtol, verdict, *_ in results:
         names = ["kept to a basis"] if size == "basis" else [kind]
         if form == "varying" or (size != "basis" and form != "regular"):
             names.append(form)
@@ -86,7 +96,7 @@ def summarise(results):
     )
     for name in [*(name for name in groups if name not in last), *last]:
         print(f"{name:22}" + "".join(f"{groups[name][verdict]:15}" for verdict in verdicts))
-    print(sum(verdict == "right" and warned for *_, verdict, warned in results), "right ones warn.")
+    print(sum(row.verdict == "right" and row.warned for row in results), "right ones warn.")
     default = groups["default rtol"]
     faults = sum(groups["all"][fault] for fault in FAULTS)
     return not faults and default["refused"] <= MOST_REFUSED * default.total()
@@ -98,10 +108,14 @@ def main():
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--count", type=int, default=CONSTANT + VARYING)
     parser.add_argument("--cache", type=Path, help="keep the references in this folder")
+    parser.add_argument("--record", type=Path, help="write a row for each plant to this CSV file")
     args = parser.parse_args()
     seeds = args.seeds or range(args.first, args.first + args.count)
     shuffled = random.Random(0).sample(seeds, len(seeds))  # the slow cases come in a pattern
     results = WORLD.reduce([run(seed, args.cache) for seed in shuffled[WORLD.rank :: WORLD.size]])
+    if args.record and WORLD.rank == 0:
+        with args.record.open("w", newline="") as file:
+            csv.writer(file).writerows([Row._fields, *sorted(results)])
     sys.exit(WORLD.rank == 0 and not summarise(results))
 
 

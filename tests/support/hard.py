@@ -306,6 +306,7 @@ class Report:
     error: float = math.nan
     estimate: float = math.nan
     message: str = ""
+    basis_size: int = 0
 
 
 def _errors(dense, found, expected, times):
@@ -365,4 +366,6 @@ def trial(case, references, comm, **changes):
         verdict = "underestimated"
     if verdict == "right" and np.any(doubt > allowed):
         verdict = "unchecked"
-    return Report(verdict, float(errors.max()), solution.error_estimate, message)
+    return Report(
+        verdict, float(errors.max()), solution.error_estimate, message, solution.basis_size
+    )
