@@ -33,6 +33,9 @@ _ROOM = 1 / 3
 # The vectors of an earlier solve must shrink the correction to this fraction to say anything about
 # the error. Until they have, it counts as so many times rtol.
 _MENDED, _UNPROVED = 0.5, 10.0
+# Rows whose rates are so many times the bulk of the spectrum are penalties. Their rounding hides
+# the slow Ritz values, unless the basis keeps the two apart.
+_PENALTY = 1e4
 
 
 def solve(task: Task, dynamics: Dynamics, goal: Goal, known: Array | None = None) -> Projected:
@@ -73,6 +76,17 @@ def _outside(dynamics: Dynamics, basis: Basis, loads: Array, tolerance: float) -
     return loads[:, missed > _SOLVE_SLACK * tolerance * dynamics.load_norms(loads)]
 
 
+def _lifts(task: Task, dynamics: Dynamics, pole: complex) -> Array:
+    """Return z = (σM − A)⁻¹ B for the inputs that act through a penalty.
+
+    Such a B is so large that the rounding of a basis V spoils Vᵀ B. With z in the basis,
+    Vᵀ B = (σ − Vᵀ A V) Vᵀ M z, in which A has the same errors, and they cancel in the gain.
+    """
+    B = task.plant.B(task.frozen_at)
+    z = dynamics.solve(pole, B, growth.ARNOLDI_TOLERANCE)[1].real
+    return z[:, dynamics.load_norms(B) > dynamics.bulk * dynamics.state_norms(z)]
+
+
 class _Subspace:
     """A basis, with what its last sweep has left behind."""
 
@@ -88,6 +102,9 @@ class _Subspace:
         self._replayed, self._started = False, task.settings.start is not None
         if known is not None:
             basis.span(known)
+        self._penalised = dynamics.radius > _PENALTY * dynamics.bulk
+        if self._penalised:
+            basis.span(_lifts(task, dynamics, self._poles()[0]))
         self._previous: Samples | None = None
         self._sweep: growth.Sweep | None = None
         self._correction = self._wish = self._change = math.inf
@@ -103,11 +120,19 @@ class _Subspace:
         if self._previous is not None:
             self._previous = self._previous.padded(self._basis.size)
         if self._sweeps or self._started:  # the seeds alone say nothing about the spectrum
-            self._poles.adapt(A := self.galerkin.matrix())
-            if self._basis.comm.bcast(self.galerkin.stiff or EPS * self._stiffness > self._rtol):
-                U = self.galerkin.separate_scales(A)
-                self._previous = self._previous and self._previous.rotated(U)
+            if self._penalised:
+                self._separate_scales(self.galerkin.matrix())
+            A = self.galerkin.matrix()
+            slow = np.abs(A.diagonal()) <= (self._dynamics.bulk if self._penalised else math.inf)
+            self._poles.adapt(A[np.ix_(slow, slow)])
+            stiff = self.galerkin.stiff or EPS * self._stiffness > self._rtol
+            if self._basis.comm.bcast(stiff and not self._penalised):
+                self._separate_scales(A)
         return self.galerkin.solve(self._change if self._grew else 0.0)
+
+    def _separate_scales(self, A: Array) -> None:
+        U = self.galerkin.separate_scales(A)
+        self._previous = self._previous and self._previous.rotated(U)
 
     def estimate(self, iterate: Iterate, referee: acceptance.Referee) -> Verdict:
         """Put the truncation and the rounding of an iterate before the referee."""

@@ -28,7 +28,8 @@ class Outcome:
         self._overflows += iterate.small is None
         if iterate.basis.size > settings.max_basis:
             raise diagnosis.size_limit(task, iterate, referee.best)
-        if verdict is Verdict.WARN and diagnosis.drowned_by_penalty(task, referee.error.gain):
+        rounding = referee.rounding
+        if iterate.small and rounding and diagnosis.drowned_by_penalty(task, rounding.gain):
             verdict = Verdict.ROUNDING
         if verdict in (Verdict.ACCEPT, Verdict.WARN) and iterate.small is not None:
             return Projected(task, iterate.basis, iterate.small, referee.error)
