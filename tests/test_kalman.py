@@ -158,7 +158,6 @@ UNSTABLE = dr.System.from_matrices(np.diag([1.0, -1.0]), [1.0, 1.0], [1.0, 1.0])
     ("kind", "match", "arguments"),
     [
         (dr.ConvergenceError, "the sensors see a mode", {"sensors": [0.0, 1.0]}),
-        (dr.ConvergenceError, "The disturbances excite", {"disturbances": [0.0, 1.0]}),
         (ValueError, "needs sensors", {"sensors": []}),
         (ValueError, "sensor_intensity must be symmetric positive def", {"sensor_intensity": 0}),
         (ValueError, "disturbances has shape", {"disturbances": np.ones((3, 1))}),
@@ -169,6 +168,16 @@ UNSTABLE = dr.System.from_matrices(np.diag([1.0, -1.0]), [1.0, 1.0], [1.0, 1.0])
 )
 def test_refusals_speak_of_sensors_and_disturbances(kind, match, arguments):
     assert_raises_everywhere(kind, match, lambda: dr.KalmanProblem(UNSTABLE, **arguments).solve())
+
+
+@pytest.mark.core
+@pytest.mark.usefixtures("both_routes")
+def test_a_mode_without_noise_is_estimated_if_it_grows_and_reported_if_it_lasts():
+    A, F, C = np.diag([1.0, -1.0]), np.array([[0.0], [1.0]]), np.ones((1, 2))
+    expected = la.solve_continuous_are(A.T, C.T, F @ F.T, 1.0) @ C.T
+    assert_close(dr.KalmanProblem(UNSTABLE, disturbances=F).solve().gain(0.0), expected, 1e-7)
+    problem = dr.KalmanProblem(dr.System.from_matrices(np.diag([0.0, -1.0]), F, C))
+    assert_raises_everywhere(dr.ConvergenceError, "The disturbances excite", problem.solve)
 
 
 def test_a_file_for_another_plant_is_refused(folder):

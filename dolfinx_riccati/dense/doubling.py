@@ -12,6 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dolfinx_riccati.dense.maps import Blowup, Equation, Map, WideMap, growth
+from dolfinx_riccati.dense.modes import bernoulli
 from dolfinx_riccati.dense.wide import Matrix, rounded
 from dolfinx_riccati.support.arrays import EPS
 
@@ -100,18 +101,35 @@ class Flow:
 
 
 def limit(equation: Equation) -> Matrix:
-    """Return the stabilising solution of the algebraic equation, as the end of the flow from 0."""
+    """Return the stabilising solution of the algebraic equation, as the end of a flow.
+
+    The flow ends when Φ has vanished, which shows that the closed loop is stable. From 0 it leaves
+    a growing mode as it is if the cost does not see it. So where modes still grow after a restart,
+    Y gains the solution of the Bernoulli equation, which mirrors them in the imaginary axis.
+    """
+    try:
+        return _settled(equation, mirror_from=1)
+    except Blowup:
+        if bernoulli(rounded(equation.A), rounded(equation.b)) is None:
+            raise
+    # Rounding may have made Q negative on such a mode, and then the first restart overflows.
+    return _settled(equation, mirror_from=0)
+
+
+def _settled(equation: Equation, mirror_from: int) -> Matrix:
     Y, centred, slack = 0.0 * equation.Q, equation, 1.0
-    for _ in range(_MAX_RESTARTS if math.isfinite(equation.longest_step()) else 0):
+    for restarts in range(_MAX_RESTARTS if math.isfinite(equation.longest_step()) else 0):
         flows = _doublings(centred.first_map(), equation.states, slack)
         for level, flow in enumerate(flows):
             if growth(flow, equation.states) < _FORGOTTEN:
                 return Y + flow.H
             if level == _MAX_DOUBLINGS:
                 raise Blowup("The Riccati flow does not settle (error inf).")
-        change = flow.H
-        for _ in range(_REPEATS):
-            change = flow(change)
+        A, b = rounded(centred.A), rounded(centred.b)
+        if restarts < mirror_from or (change := bernoulli(A, b)) is None:
+            change = flow.H
+            for _ in range(_REPEATS):
+                change = flow(change)
         Y, slack = Y + change, _relaxed(slack, Y, change)
         centred = equation.about(Y)
     raise Blowup("The Riccati flow does not settle (error inf).")

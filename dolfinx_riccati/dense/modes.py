@@ -1,10 +1,11 @@
-"""The Hautus test: how strongly do some functionals touch the modes that do not decay?"""
+"""The modes of a dense matrix that do not decay, and the Hautus test on them."""
 
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from dolfinx_riccati.support.arrays import EPS, Array
 
@@ -14,6 +15,16 @@ BLUR = 100.0
 _PARALLEL = 1e-7
 
 
+class Mode(NamedTuple):
+    """An eigenvalue with Re λ ≥ 0, to rounding."""
+
+    #: Re λ, and whether rounding can move λ to the imaginary axis.
+    rate: float
+    neutral: bool
+    #: Orthonormal eigenvectors.
+    vectors: Any
+
+
 class Touch(NamedTuple):
     """The size of some functionals on the mode that they touch least, and its growth rate."""
 
@@ -21,27 +32,33 @@ class Touch(NamedTuple):
     rate: float
 
 
-def lasting_modes(A: Array) -> Iterator[tuple[float, Any]]:
-    """Yield the growth rate and orthonormal eigenvectors of each eigenvalue that does not decay."""
+def lasting_modes(A: Array) -> Iterator[Mode]:
+    """Yield each eigenvalue of the upper half plane that does not decay."""
+    if not len(A):
+        return
     order = np.argsort(-np.abs(A.diagonal()), kind="stable")  # the QR algorithm's way of grading
-    vectors = np.linalg.eig(A[np.ix_(order, order)])[1][np.argsort(order)]
+    both = scipy.linalg.eig(A[np.ix_(order, order)], left=True)[1:]
+    left, vectors = (X[np.argsort(order)] for X in both)
     # Rayleigh quotients do not share the error of ε‖A‖ that stiff rows give to the eigenvalues.
     values = np.sum(vectors.conj() * (A @ vectors), axis=0)
     blur = BLUR * EPS * np.sum(np.abs(vectors) * (np.abs(A) @ np.abs(vectors)), axis=0)
+    # The condition number is 1/|w*v|. A Jordan block of size 2 moves by √ε at most.
+    cosines = np.maximum(np.abs(np.sum(left.conj() * vectors, axis=0)), math.sqrt(EPS))
     for i in np.flatnonzero((values.real >= -blur) & (values.imag >= 0)):
         same = np.abs(values - values[i]) <= blur + blur[i]
         U, sizes, _ = np.linalg.svd(vectors[:, same], full_matrices=False)
-        yield max(float(values[i].real), 0.0), U[:, sizes > _PARALLEL * sizes[0]]
+        rate = max(float(values[i].real), 0.0)
+        yield Mode(rate, rate * cosines[i] <= blur[i], U[:, sizes > _PARALLEL * sizes[0]])
 
 
-def faintest(A: Array, rows: Array, *, entrywise: bool) -> Touch:
-    """Return the lasting mode of A that the functionals in `rows` touch least.
+def faintest(modes: list[Mode], rows: Array, *, entrywise: bool) -> Touch:
+    """Return the mode that the functionals in `rows` touch least.
 
     Each functional is measured against its norm or, if `entrywise`, against the products that
     it sums. That does not depend on the units of the states, and finds exact cancellation only.
     """
     found = Touch(math.inf, 0.0)
-    for rate, X in lasting_modes(A):
+    for rate, _, X in modes:
         scale = np.linalg.norm(np.abs(rows) @ np.abs(X) if entrywise else rows, axis=1)
         seen = rows @ X / np.where(scale > 0, scale, 1.0)[:, None]
         found = min(found, Touch(least_singular_value(seen), rate))
@@ -51,3 +68,31 @@ def faintest(A: Array, rows: Array, *, entrywise: bool) -> Touch:
 def least_singular_value(X: Any) -> float:
     """Return the least ‖X v‖ over unit vectors v."""
     return float(np.linalg.svd(X, compute_uv=False)[-1]) if len(X) >= X.shape[1] else 0.0
+
+
+def sorted_schur(A: Array, slowest: float) -> tuple[Array, Array, int]:
+    """Return a real Schur form with the rates from `slowest` on in front, and their number."""
+    T, U = scipy.linalg.schur(A)
+    # Sorting moves sensitive eigenvalues across the border, which SciPy's own sort refuses.
+    T, U, _, _, count, *_ = scipy.linalg.lapack.dtrsen(T.diagonal() >= slowest, T, U, job="N")
+    return T, U, count
+
+
+def bernoulli(A: Array, b: Array) -> Array | None:
+    """Return the Y ⪰ 0 with Aᵀ Y + Y A = Y b bᵀ Y that mirrors the growing modes of A.
+
+    Y = W X⁻¹ Wᵀ, where Aᵀ W = W T spans those modes and Tᵀ X + X T = Wᵀ b bᵀ W. Returns None if
+    no mode grows, or if X is not definite in double precision, as for a mode that b misses.
+    """
+    if not (rates := [mode.rate for mode in lasting_modes(A) if not mode.neutral]):
+        return None
+    T, W, count = sorted_schur(A.T, min(rates) / 2)
+    T, W = T[:count, :count], W[:, :count]
+    if not count:
+        return None
+    X, scale, failed = scipy.linalg.lapack.dtrsyl(T, T, W.T @ b @ (b.T @ W), trana="T")
+    triangle, indefinite = scipy.linalg.lapack.dpotrf(X / scale)
+    if failed or indefinite:
+        return None
+    Z = scipy.linalg.solve_triangular(triangle, W.T, trans="T")
+    return Z.T @ Z

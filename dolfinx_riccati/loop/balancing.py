@@ -171,7 +171,7 @@ def _gramian(parts: Parts, C: Array, settings: Settings, *, adjoint: bool) -> Ar
         return closed.adjoint if adjoint else closed
 
     plant = Plant.observed(
-        sensed.space, sensed.A, C, operations=operations, implicit=sensed.implicit
+        sensed.space, sensed.A, C, operations=operations, implicit=sensed.implicit, passive=True
     )
     cost = Cost.of_outputs(sensed.space, math.inf, np.eye(p))
     return factor(driver.solve(Task.of(plant, cost, Scheme(math.inf), settings)).at(math.inf))

@@ -17,7 +17,9 @@ from dolfinx_riccati.linalg.parallel import largest, total
 from dolfinx_riccati.linalg.pencil import Pencil
 from dolfinx_riccati.linalg.products import Products
 from dolfinx_riccati.linalg.saddle import Constraint
-from dolfinx_riccati.linalg.solvers import definite_by_pivots, mass_solve
+from dolfinx_riccati.linalg.solvers import mass_solve
+from dolfinx_riccati.model import dissipation
+from dolfinx_riccati.model.dissipation import Balance
 from dolfinx_riccati.support.arrays import EPS, Array, Indices
 
 # Rates this far above the median say nothing about the scale of the slow modes.
@@ -26,8 +28,6 @@ _OUTLIER = 1e4
 _LOWEST_OCTAVE = 1100
 # A consistent mass can be this many times smaller than its diagonal.
 _MASS_SPREAD = 4.0
-# A row sum that should vanish is left with up to this many rounding errors.
-_ROW_ROUNDING = 16.0
 
 
 class Dynamics(Products):
@@ -167,22 +167,23 @@ class Dynamics(Products):
     def growth_bound(self) -> float:
         """Return a rate at which no state's norm grows, from Gershgorin's discs of A + Aᵀ."""
         rows = blocks.local_rows(self._matrix)
-        rounding = _ROW_ROUNDING * EPS * abs(rows).sum(axis=1)
+        rounding = dissipation.ROW_ROUNDING * EPS * abs(rows).sum(axis=1)
         if not self.symmetric:
             rows = (rows + blocks.local_rows(self.adjoint._matrix)) / 2
         centre = blocks.diagonal(self._matrix)[:, 0]
         edge = centre + (abs(rows).sum(axis=1) - np.abs(centre)) - rounding
         return _MASS_SPREAD * largest(self.comm, self.rough_state(np.maximum(edge, 0)[:, None]))
 
-    def grows_slower(self, rate: float) -> bool:
-        """Tell whether the discs, or the pivots of rate · M − A, show that all modes do."""
-        if (bound := self.growth_bound()) < rate:
-            return True
-        plain = math.isfinite(bound) and self.symmetric and self._constraint is None
-        if not (plain and self.pencil.recipes.factorise and not self._options.chosen()):
-            return False
-        with blocks.temporary(self.pencil.matrix(rate)) as shifted:
-            return bool(definite_by_pivots(shifted))
+    def balance(self, rate: float) -> Balance:
+        """Tell whether the norm of a state can grow faster than a rate ≥ 0."""
+        if math.isinf(bound := self.growth_bound()):
+            return dissipation.UNKNOWN
+        if bound < rate:
+            return Balance(0)
+        factorise = self.pencil.recipes.factorise and not self._options.chosen()
+        found = dissipation.balance(self._matrix, self._M, rate, factorise)
+        # Constraints may rule some of the growing directions out.
+        return dissipation.UNKNOWN if found.growing and self._constraint else found
 
     def rate_scale(self, states: Array) -> float:
         """Return the size of the entries of A that the rates of some unit states rest on."""

@@ -44,6 +44,8 @@ class Plant:
     #: Whether a singular mass, or one that is not M, makes A only a part of the plant's matrix.
     implicit: bool = False
     inertia: Term[Inertia] | None = None
+    #: Whether it is known that no mode grows, although the norm of the mass may.
+    passive: bool = False
     #: Makes the same plant with other loads or sensors on all coefficients; None keeps its own.
     rewired: Callable[[Term[Array] | None, Term[Array] | None], "Plant"] | None = None
     #: If penalty rows have been eliminated, this makes the plant that still has them.
@@ -87,7 +89,7 @@ class Plant:
     def with_ports(self, loads: Term[Array] | None, sensors: Term[Array] | None) -> "Plant":
         """Return the plant with other inputs or outputs, and no D of the user's. Collective."""
         assert self.rewired is not None
-        return replace(self.rewired(loads, sensors), space=self.space)
+        return replace(self.rewired(loads, sensors), space=self.space, passive=self.passive)
 
     def adjoint(self, horizon: float) -> "Plant":
         """Return the plant of Aᵀ, with B and C exchanged and the clock reversed. Collective."""
@@ -105,6 +107,7 @@ class Plant:
             constant(np.zeros((self.inputs, 1))),
             operations=self.operations and operations,
             implicit=self.implicit,
+            passive=self.passive,
             inertia=self.inertia and self.inertia.reversed(horizon),
         )
 

@@ -27,9 +27,8 @@ CONTROL = Words(
     milder="a less extreme cost",
     unreached="The plant cannot be stabilised: the inputs reach a mode with growth rate {rate:.3g} "
     "by {size:.0e} of their size. Try more actuators, other places for them, or a finite horizon.",
-    unseen="A mode with growth rate {rate:.3g} is invisible to the cost (not detectable), which "
-    "sees {size:.0e} of it, so the feedback would leave it unstable. Try another output, or a "
-    "state_weight.",
+    unseen="A mode that neither grows nor decays is invisible to the cost, which sees {size:.0e} "
+    "of it, so no optimal feedback is stabilising. Try another output, or a state_weight.",
 )
 
 ESTIMATION = Words(
@@ -42,7 +41,7 @@ ESTIMATION = Words(
     milder="less extreme intensities",
     unreached="The plant is not detectable: the sensors see a mode with growth rate {rate:.3g} by "
     "{size:.0e} of their size. Try more sensors, other places for them, or a finite horizon.",
-    unseen="The disturbances excite a mode with growth rate {rate:.3g} by {size:.0e} of their "
+    unseen="The disturbances excite a mode that neither grows nor decays by {size:.0e} of their "
     "size, so the filter would never correct its error. Try further disturbances, or a "
     "state_noise.",
 )

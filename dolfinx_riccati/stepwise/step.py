@@ -19,6 +19,7 @@ from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.terms import constant
 from dolfinx_riccati.stepwise import exponential, lowrank
 from dolfinx_riccati.subspace import goals, krylov, stability
+from dolfinx_riccati.subspace.inputs import Inputs, output_error
 from dolfinx_riccati.subspace.interface import Factored, Settings, Task
 from dolfinx_riccati.support.arrays import EPS, Array
 
@@ -37,33 +38,6 @@ _SHIFT_ROUNDING = 0.005
 _WIDTH = 50
 
 
-class Inputs(NamedTuple):
-    """B, with the terms uᵀ R u + 2 (x̂ᵀ N + pushᵀ) u of the whole cost, at one time."""
-
-    B: Array
-    R: Array
-    N: Array
-    push: Array
-
-    @classmethod
-    def at(cls, task: Task, t: float) -> "Inputs":
-        """Return them at the plant's time t. Collective."""
-        plant, cost, D = task.plant, task.cost, task.plant.D(t)
-        N, push = cost.running.N(t), rounded(cost.running.push(t))
-        if plant.has_feedthrough:
-            WD = cost.W(t) @ D
-            N, push = N + plant.C(t) @ WD, push + WD.T @ _error(task, t)
-        return cls(plant.B(t), cost.input_weight(t, D), N, push)
-
-    def weighted(self, block: Array) -> Array:
-        """Return block · R⁻¹."""
-        return np.linalg.solve(self.R, block.T).T
-
-
-def _error(task: Task, t: float) -> Array:
-    return rounded(task.plant.offset(t) - task.cost.r(t)[:, None])
-
-
 class _Linear(NamedTuple):
     """M x̂' = A x̂ + f, at the cost (Cᵀ x̂ + offset)ᵀ W (Cᵀ x̂ + offset) + level."""
 
@@ -78,7 +52,7 @@ class _Linear(NamedTuple):
 def _linear_part(task: Task, t: float, dynamics: Dynamics) -> _Linear:
     """Return what is left of the problem for ũ = 0, where u = ũ − R⁻¹ (Nᵀ x̂ + push)."""
     plant, running = task.plant, task.cost.running
-    f, C, W, error = rounded(plant.f(t)), plant.C(t), task.cost.W(t), _error(task, t)
+    f, C, W, error = rounded(plant.f(t)), plant.C(t), task.cost.W(t), output_error(task, t)
     level = rounded(running.constant(t))
     if not task.crossed:
         return _Linear(dynamics, f, C, error, W, level)
@@ -121,8 +95,9 @@ class Stepper:
 
     def hides_growth(self) -> bool:
         """Tell whether the plant, as last frozen, has an unstable mode that P has not shown."""
-        assert self._part is not None
-        return bool(len(stability.frozen_modes(self._task, self._part.dynamics)[1]))
+        assert self._dynamics is not None
+        t = self._task.scheme.midpoint(self._task.scheme.steps - 1, self._task.scheme.tau)
+        return bool(len(stability.frozen_modes(self._task, self._dynamics, t).rates))
 
     def step(self, P: Factored, index: int, tau: float) -> Factored:
         """Return P after a step of size τ from a grid point. Collective."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_riccati.dense.model import at
 from dolfinx_riccati.dense.modes import lasting_modes
-from dolfinx_riccati.subspace import stability
+from dolfinx_riccati.subspace import hautus
 from dolfinx_riccati.subspace.acceptance import EXACT, OPERATOR_CUTOFF, UNKNOWN, Verdict
 from dolfinx_riccati.subspace.galerkin import Galerkin, Measure
 from dolfinx_riccati.subspace.interface import Task, some_times
@@ -24,10 +24,10 @@ def solve(task: Task, measure: Measure) -> Projected:
     basis, rtol = task.plant.dynamics().complete_basis(), task.settings.rtol
     model = Galerkin(task, basis).balanced_model()
     if math.isinf(task.cost.horizon):
-        stability.require_no_cancellation(model, task.cost.words)
+        hautus.require_no_cancellation(model, task.cost.words)
     else:
         times = [0.0] if task.table is None else some_times(task.table, task.plant)
-        rates = [rate for t in times for rate, _ in lasting_modes(at(model.A, t))]
+        rates = [mode.rate for t in times for mode in lasting_modes(at(model.A, t))]
         task = task.with_growth(np.array(rates))
     galerkin = Galerkin(task, basis)
     outcome, solution = Outcome(task, galerkin), None
@@ -53,6 +53,6 @@ def solve(task: Task, measure: Measure) -> Projected:
             solution = outcome.conclude(verdict, iterate)
     except ConvergenceError:
         if math.isinf(task.cost.horizon):
-            stability.blame_hidden_mode(model, task.cost.words)
+            hautus.blame_hidden_mode(model, task.cost.words)
         raise
     return solution

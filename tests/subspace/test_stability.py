@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg as la
 
 import dolfinx_riccati as dr
-from support.common import REFERENCE, assert_close, assert_raises_everywhere, rail_file
+from support.common import REFERENCE, assert_close, assert_raises_everywhere, once, rail_file
 from support.dense import Dense, random_problem, rod
 
 
@@ -50,20 +50,60 @@ def test_stable_plant_without_cost_needs_no_control():
     assert dense.but(C=0 * dense.C, T=math.inf).problem().solve().at(0.0).rank == 0
 
 
-@pytest.mark.parametrize("rate", [0.0, 2.0])
-@pytest.mark.parametrize(
-    ("blind", "match"), [("B", "cannot be stabilised"), ("C", "invisible to the cost")]
-)
-@pytest.mark.core
-@pytest.mark.usefixtures("both_routes")
-def test_hidden_modes_are_reported(blind, match, rate):
+def with_hidden_mode(blind, rate):
     d = rod(50, diffusion=0.1, speed=0.3)
     values, left, right = la.eig(d.A, d.M, left=True)
     i = np.argmax(values.real)
     w, v = left[:, i].real, right[:, i].real
     hidden = {"B": d.B - np.outer(w, w @ d.B) / (w @ w), "C": d.C - np.outer(d.C @ v, v) / (v @ v)}
-    d = d.but(A=d.A + (rate - values[i].real) * d.M, T=math.inf, **{blind: hidden[blind]})
-    assert_raises_everywhere(dr.ConvergenceError, match, d.problem().solve)
+    return d.but(A=d.A + (rate - values[i].real) * d.M, T=math.inf, **{blind: hidden[blind]})
+
+
+def assert_stabilising(d):
+    A, B, (R, N) = la.solve(d.M, d.A), la.solve(d.M, d.B), d.input_terms(0.0)
+    Q = d.C.T @ d.W @ d.C + (0 if d.Q is None else d.Q)
+    K = once(lambda: la.solve(R, B.T @ la.solve_continuous_are(A, B, (Q + Q.T) / 2, R, s=N) + N.T))
+    assert_close(d.problem().solve().controller().gain(0.0), K, 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("blind", "match", "rate"),
+    [
+        ("B", "cannot be stabilised", 0.0),
+        ("B", "cannot be stabilised", 2.0),
+        ("C", "neither grows nor decays is invisible to the cost", 0.0),
+    ],
+)
+@pytest.mark.core
+@pytest.mark.usefixtures("both_routes")
+def test_hidden_modes_are_reported(blind, match, rate):
+    problem = with_hidden_mode(blind, rate).problem()
+    assert_raises_everywhere(dr.ConvergenceError, match, problem.solve)
+
+
+@pytest.mark.parametrize("weight", [0.0, 1.0])
+@pytest.mark.core
+@pytest.mark.usefixtures("both_routes")
+def test_an_unstable_mode_that_the_cost_misses_is_stabilised(weight):
+    assert_stabilising(with_hidden_mode("C", 2.0).but(W=weight * np.eye(1)))
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.usefixtures("both_routes")
+def test_unseen_modes_are_stabilised_whichever_way_rounding_falls(seed):
+    random, d = np.random.default_rng(seed), random_problem(seed, n=14).but(T=math.inf)
+    A = la.block_diag([[0.3, 30], [-30, 0.3]], 10.0**seed / 1e3, -np.diag(np.geomspace(1, 1e3, 11)))
+    A[:3, 3:], d.C[:, :3], U = random.standard_normal((3, 11)), 0.0, la.qr(d.A)[0]
+    assert_stabilising(d.but(A=U.T @ A @ U, C=d.C @ U, M=np.eye(14)))
+
+
+@pytest.mark.core
+@pytest.mark.usefixtures("both_routes")
+def test_a_perfect_square_with_an_unstable_zero_is_stabilised():
+    """The law u = 300 y costs nothing, and makes the rod unstable."""
+    d = rod(70, m=1).but(T=math.inf)
+    assert la.eigvals(d.A + 300 * d.B @ d.C, d.M).real.max() > 1
+    assert_stabilising(d.but(W=9e4 * np.eye(1), N=-300 * d.C.T))
 
 
 @pytest.mark.usefixtures("both_routes")
@@ -77,15 +117,12 @@ def test_one_input_cannot_hold_a_repeated_unstable_mode():
 
 
 @pytest.mark.usefixtures("both_routes")
-def test_hidden_oscillation_is_reported():
-    d = rod(60)
-    A, M = la.block_diag(d.A, [[0.5, 80], [-80, 0.5]]), la.block_diag(d.M, np.eye(2))
-    system = dr.System.from_matrices(
-        A, np.vstack([d.B, np.eye(2)]), np.pad(d.C, ((0, 0), (0, 2))), M
-    )
-    assert_raises_everywhere(
-        dr.ConvergenceError, "rate 0.5 is invisible", dr.RiccatiProblem(system, math.inf).solve
-    )
+def test_a_hidden_oscillation_is_stabilised_if_it_grows_and_reported_if_it_lasts():
+    d = rod(60).but(T=math.inf)
+    B, C = np.vstack([d.B, np.eye(2)]), np.pad(d.C, ((0, 0), (0, 2)))
+    d = d.but(A=la.block_diag(d.A, [[0, 80], [-80, 0]]), B=B, C=C, M=la.block_diag(d.M, np.eye(2)))
+    assert_raises_everywhere(dr.ConvergenceError, "is invisible", d.problem().solve)
+    assert_stabilising(d.but(A=d.A + np.diag([0.0] * 60 + [0.5] * 2)))
 
 
 @pytest.mark.core

@@ -1,0 +1,68 @@
+"""The energy balance of M x' = A x: the energy xᵀ M x / 2 falls at the rate xᵀ H x.
+
+H = −(A + Aᵀ)/2. An eigenvalue λ with the unit eigenvector v has Re λ = −v* H v.
+"""
+
+import contextlib
+import math
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+from dolfinx_riccati.linalg import blocks, definite, partition
+from dolfinx_riccati.linalg.parallel import largest
+from dolfinx_riccati.support.arrays import EPS, Mask
+
+#: A row sum that should vanish is left with up to this many rounding errors.
+ROW_ROUNDING = 16.0
+
+
+class Balance(NamedTuple):
+    """What H + rate · M shows."""
+
+    #: The number of directions in which the norm grows faster than the rate, or infinity if it is
+    #: not known. With none, no mode does. For a symmetric A it is the number of such modes.
+    growing: float
+    #: About the least eigenvalue of that matrix on the `damped` unknowns, or 0 if it proves no
+    #: decay: where it is rounding, or where the other unknowns can oscillate among themselves.
+    margin: float = 0.0
+    #: Whether H acts on all unknowns. In a structure it leaves out the displacements.
+    damped: bool = False
+
+
+UNKNOWN = Balance(math.inf)
+
+
+def balance(A: PETSc.Mat, M: PETSc.Mat, rate: float, factorise: bool) -> Balance:
+    """Examine H + rate · M, by one factorisation or by conjugate gradients. Collective."""
+    comm = blocks.communicator(M)
+    with contextlib.ExitStack() as stack:
+
+        def kept(matrix: PETSc.Mat) -> PETSc.Mat:
+            return stack.enter_context(blocks.temporary(matrix))
+
+        H = kept(blocks.combination(-0.5, A, -0.5, kept(partition.transposed(A))))
+        lossless = _lossless(A, H)
+        if not largest(comm, ~lossless):
+            return Balance(0)
+        if largest(comm, lossless) and kept(partition.part(M, lossless, ~lossless)).norm():
+            lossless[:] = False
+        damped, oscillating = not largest(comm, lossless), False
+        if not damped:
+            oscillating = bool(kept(partition.part(A, lossless, lossless)).norm())
+            H, M = (kept(partition.part(X, ~lossless, ~lossless)) for X in (H, M))
+        # The diagonal gains the rounding of its row, so that a singular H counts as semidefinite.
+        rounding = ROW_ROUNDING * EPS * partition.sums(H)[0]
+        H = kept(blocks.combination(1.0, H, rate, M))
+        padded = kept(blocks.combination(1.0, H, 1.0, kept(partition.diagonal(comm, rounding))))
+        growing, x = definite.signs(padded, M, factorise)
+        if x is None or oscillating:
+            return Balance(growing)
+        least = blocks.inner(comm, x, blocks.times(H, x) - rounding[:, None] * x).item()
+    return Balance(growing, max(least, 0.0), damped)
+
+
+def _lossless(A: PETSc.Mat, H: PETSc.Mat) -> Mask:
+    """Tell which own rows have no diagonal in A, and have cancelled in H."""
+    cancelled = partition.sums(H)[0] <= ROW_ROUNDING**2 * EPS * partition.sums(A)[0]
+    return cancelled & (blocks.diagonal(A)[:, 0] == 0)

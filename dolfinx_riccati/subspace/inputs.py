@@ -1,0 +1,37 @@
+"""How the inputs enter the plant and its cost, in the full space."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_riccati.dense.wide import rounded
+from dolfinx_riccati.subspace.interface import Task
+from dolfinx_riccati.support.arrays import Array
+
+
+class Inputs(NamedTuple):
+    """B, with the terms uᵀ R u + 2 (x̂ᵀ N + pushᵀ) u of the whole cost, at one time."""
+
+    B: Array
+    R: Array
+    N: Array
+    push: Array
+
+    @classmethod
+    def at(cls, task: Task, t: float) -> "Inputs":
+        """Return them at the plant's time t. Collective."""
+        plant, cost, D = task.plant, task.cost, task.plant.D(t)
+        N, push = cost.running.N(t), rounded(cost.running.push(t))
+        if plant.has_feedthrough:
+            WD = cost.W(t) @ D
+            N, push = N + plant.C(t) @ WD, push + WD.T @ output_error(task, t)
+        return cls(plant.B(t), cost.input_weight(t, D), N, push)
+
+    def weighted(self, block: Array) -> Array:
+        """Return block · R⁻¹."""
+        return np.linalg.solve(self.R, block.T).T
+
+
+def output_error(task: Task, t: float) -> Array:
+    """Return y − r for x̂ = 0 and u = 0, as a column. Collective."""
+    return rounded(task.plant.offset(t) - task.cost.r(t)[:, None])

@@ -1,0 +1,109 @@
+"""The evidence that a large plant has lost no unstable mode."""
+
+import math
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+import scipy.sparse as sp
+
+import dolfinx_riccati as dr
+from dolfinx_riccati.subspace import decay, stability
+from support.common import assert_close, assert_raises_everywhere, once
+from support.dense import Dense, rod
+
+pytestmark = pytest.mark.usefixtures("sparse_only")
+
+
+def beside_oscillators(rate, touch, T, copies=1):
+    """A rod beside a bank of fast oscillators, of which the first grow or last.
+
+    Returns the system, and the problem of the part that the input and the output have.
+    """
+    d, rates = rod(60, m=1), [rate] * copies + [-3.0 * j * j for j in range(1, 12)]
+    bank = [np.array([[x, 3000.0], [-3000.0, x]]) for x in rates]
+    A, M = la.block_diag(d.A, *bank), la.block_diag(d.M, np.eye(2 * len(rates)))
+    first, k = np.eye(1, 2 * len(rates)), 62
+    B, C = np.vstack([d.B, first.T]), np.hstack([d.C, touch * first])
+    part = Dense(A[:k, :k], B[:k], C[:, :k], M[:k, :k], np.zeros((0, k)), d.R, d.W, T)
+    return dr.System.from_matrices(sp.csr_array(A), B, C, sp.csr_array(M)), part
+
+
+@pytest.mark.core
+@pytest.mark.parametrize(("touch", "T"), [(1e-5, math.inf), (0.0, math.inf), (1e-7, 12.0)])
+def test_a_fast_oscillation_that_is_barely_seen_is_not_lost(touch, T):
+    system, part = beside_oscillators(2.0, touch, T)
+    expected = once(lambda: part.gain(0.0, part.closed_form()(T)))
+    assert abs(expected[0, 60]) > 1
+    gain = dr.RiccatiProblem(system, T).solve(rtol=1e-6).controller().gain(0.0)
+    assert_close(gain[:, :62], expected, 1e-5)
+
+
+def test_a_fast_oscillation_that_is_not_seen_stays_out_of_a_finite_horizon():
+    system, _ = beside_oscillators(2.0, 0.0, 30.0)
+    gain = dr.RiccatiProblem(system, 30.0).solve().controller().gain(0.0)
+    assert_close(gain[:, 60:], 0 * gain[:, 60:], 1e-8, np.abs(gain).max())
+
+
+def test_the_filter_corrects_a_fast_oscillation_that_no_noise_excites():
+    _, d = beside_oscillators(2.0, 0.0, math.inf)
+    system = dr.System.from_matrices(d.A.T, d.C.T, d.B.T, d.M)
+    gain = dr.KalmanProblem(system).solve().gain(0.0)
+    assert_close(d.M @ gain, once(lambda: d.gain(0.0, d.closed_form()(math.inf))).T, 1e-7)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize(
+    ("rate", "copies", "match"),
+    [(2.0, 2, "cannot be stabilised"), (0.0, 1, "No stabilising solution|is invisible")],
+)
+def test_a_fast_oscillation_that_no_optimal_feedback_damps_is_refused(rate, copies, match):
+    problem = dr.RiccatiProblem(beside_oscillators(rate, 0.0, math.inf, copies)[0], math.inf)
+    assert_raises_everywhere(dr.ConvergenceError, match, problem.solve)
+
+
+def test_without_evidence_an_infinite_horizon_is_refused_and_a_finite_one_warns(monkeypatch):
+    monkeypatch.setattr(stability, "_LEAST_STEPS", 5)
+    d, n = rod(60, m=1), 300
+    # These oscillators decay, but their norm can grow.
+    bank = [np.array([[0.0, 1.0], [-(w**2), -0.01]]) for w in np.linspace(3e3, 4e3, n // 2)]
+    A, M = la.block_diag(d.A, *bank), la.block_diag(d.M, np.eye(n))
+    system = dr.System.from_matrices(A, np.pad(d.B[:, 0], (0, n)), np.pad(d.C[0], (0, n)), M)
+    monkeypatch.setattr(stability, "_by_search", lambda _, A: (A.noise(0), np.zeros(0), 0))
+    assert_raises_everywhere(
+        dr.ConvergenceError,
+        "could not be shown to be stable: after 50 steps",
+        lambda: dr.RiccatiProblem(system, math.inf).solve(max_basis=50),
+    )
+    with pytest.warns(UserWarning, match="could not be shown that the basis holds every mode"):
+        dr.RiccatiProblem(system, 1.0).solve(max_basis=50)
+
+
+def chain(n, damping, held=True):
+    K = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)).tolil()
+    K[0, 0], K[-1, -1] = 1.0 + held, 1.0
+    x = np.linspace(0, 1, n)
+    return dr.System.second_order(
+        n * n * K.tocsr(), np.exp(-30 * (x - 0.3) ** 2), np.exp(-30 * x * x) / n, damping=damping
+    )
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("options", [None, {"ksp_type": "preonly", "pc_type": "lu"}])
+@pytest.mark.parametrize("T", [3.0, math.inf])
+def test_the_energy_alone_settles_diffusion_transport_and_damped_structures(
+    monkeypatch, T, options
+):
+    monkeypatch.delattr(decay, "lasting_modes")
+    for system in rod(70).system(), rod(70, 0.1, 1.0).system(), chain(40, sp.eye(40)):
+        solution = dr.RiccatiProblem(system, T).solve(rtol=1e-6, petsc_options=options)
+        assert solution.error_estimate <= 1e-6
+
+
+@pytest.mark.parametrize("reaction", [0.0, 9.0, 10.5, 50.0])
+def test_the_balance_counts_the_growing_modes_of_a_symmetric_plant(reaction):
+    d = rod(50, reaction=reaction)
+    values = la.eigvalsh(d.A, d.M)
+    growing, margin, _ = d.system()._plant.dynamics().balance(0.0)
+    assert growing == np.sum(values > 0)
+    assert_close(margin, max(-values.max(), 0.0), 0.01)
