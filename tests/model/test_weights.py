@@ -165,10 +165,7 @@ def test_bad_terms_are_refused():
 @pytest.mark.usefixtures("both_routes")
 def test_a_feedthrough_can_carry_the_whole_weight_on_the_inputs(T):
     d = random_problem(3).but(R=np.zeros((2, 2)), D=np.array([[0.0, 0], [1, 0.5], [0, 2]]), T=T)
-    if math.isinf(T):
-        P = d.without_cross_terms().closed_form()(T)
-    else:
-        P = d.integrate()(T)[0]
+    P = d.without_cross_terms().closed_form()(T) if math.isinf(T) else d.integrate()(T)[0]
     assert_close(d.problem().solve().controller().gain(0.0), d.gain(0.0, P), 1e-7)
     singular = d.but(D=np.outer([1.0, 2, 3], [1, -1]))
     assert_raises_everywhere(ValueError, "the whole weight R . Dᵀ W D on u", singular.problem)
