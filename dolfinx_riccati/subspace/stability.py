@@ -13,6 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from dolfinx_riccati.dense.model import inverse_root
+from dolfinx_riccati.dense.wide import rounded
 from dolfinx_riccati.linalg.parallel import largest
 from dolfinx_riccati.model.closed import Closed
 from dolfinx_riccati.model.dissipation import Balance
@@ -140,9 +141,9 @@ def _is_seen(task: Task, dynamics: Dynamics, modes: Modes) -> bool:
         )
     model, k = Projector(task, modes.X)(), modes.X.size
     # The cost without cross terms is the difference of two squares.
-    Q, terms = model.equation(0.0).Q[:k, :k], model.C.T @ model.W @ model.C + model.Q
+    Q, terms = rounded(model.equation(0.0).Q)[:k, :k], model.C.T @ model.W @ model.C + model.Q
     seen = np.linalg.norm(Q) > hautus.CANCELLED * np.linalg.norm(terms)
-    return bool(largest(dynamics.comm, seen or model.start[:k, :k].any()))
+    return bool(largest(dynamics.comm, seen or rounded(model.start)[:k, :k].any()))
 
 
 def unstable_loop(
@@ -152,7 +153,7 @@ def unstable_loop(
 
     Raises ConvergenceError if there is no evidence either way.
     """
-    plant, share, (basis, law) = task.plant, _share(task, 0.0), solution.feedback(0.0)
+    plant, share, (basis, law) = task.plant, _share(task, 0.0), solution.feedback(0.0, math.inf)
     if plant.passive and not plant.inputs:
         return None
     A, inputs = projected(dynamics, basis), Inputs.at(task, 0.0)
