@@ -1,5 +1,6 @@
 """Plants given as weak forms."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +15,11 @@ from dolfinx_riccati.fem.pressure import warn_of_pressure
 from dolfinx_riccati.fem.space import FormSpace, warn_of_zero
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import private, total
+from dolfinx_riccati.model import penalties
 from dolfinx_riccati.model.plant import Plant, feedthrough_of
 from dolfinx_riccati.model.reduction import Full, Reduction
-from dolfinx_riccati.model.space import Elimination
 from dolfinx_riccati.model.terms import Term
-from dolfinx_riccati.support.arrays import Array
+from dolfinx_riccati.support.arrays import Array, Mask
 
 # A form that depends on time is called zero only if it is zero at all of these times.
 _PROBE_TIMES = (1.3e-4, 0.013, 0.37, 0.83, 7.9, 130.0, 8.3e4)
@@ -40,6 +41,24 @@ class Arguments(NamedTuple):
     entity_maps: Any
 
 
+class _Boundary(NamedTuple):
+    """The own coefficients with Dirichlet conditions, their values, and those for each input."""
+
+    fixed: Mask
+    values: Term[Array]
+    shapes: Array
+
+    def widened(self, walls: penalties.Walls, A: PETSc.Mat, full: Full) -> "_Boundary":
+        """Return the same with the conditions that penalties stand for. Collective."""
+
+        def completed(values: Array, load: Array) -> Array:
+            return values + walls.values(load + blocks.times(A, values))
+
+        varies = self.values.varies or full.f.varies
+        values = Term(lambda t: completed(self.values(t), full.f(t)), varies)
+        return _Boundary(self.fixed | walls.fixed, values, completed(self.shapes, full.B.latest))
+
+
 def from_forms(given: Arguments, kind: type[FormSpace] = FormSpace) -> Plant:
     """Check and assemble the forms of a plant, and eliminate its constraints. Collective."""
     assembler, inputs = _assembler(given), as_list(given.inputs)
@@ -52,19 +71,16 @@ def from_forms(given: Arguments, kind: type[FormSpace] = FormSpace) -> Plant:
         with clock.at(t):
             return assembler.matrix(inertia, "mass")
 
-    space = kind(assembler, mass(0.0), *_boundary(assembler, given, inputs))
-
     def full_matrix(t: float) -> PETSc.Mat:
         with clock.at(t):
             matrix = assembler.matrix(stiffness, "a")
         matrix.scale(-1.0)
         return matrix
 
-    if given.mass is None and (
-        assembler.parts.spaces[1:] or space.function_space.ufl_element().is_mixed
-    ):
-        with blocks.temporary(full_matrix(0.0)) as matrix:
-            warn_of_pressure(assembler.parts, matrix)
+    M, boundary, A = mass(0.0), _boundary(assembler, given, inputs), full_matrix(0.0)
+    spaces, ties = assembler.parts.spaces, as_list(given.constraints)
+    if given.mass is None and (spaces[1:] or spaces[0].ufl_element().is_mixed):
+        warn_of_pressure(assembler.parts, A)
     on_boundary = [isinstance(item, fem.DirichletBC) for item in inputs]
     if any(item is None for item in (*inputs, *as_list(given.outputs))):
         raise TypeError("Each input and output must be a linear form or a point, not None.")
@@ -74,7 +90,19 @@ def from_forms(given: Arguments, kind: type[FormSpace] = FormSpace) -> Plant:
     C = assembler.term(as_list(given.outputs), "outputs")
     D = feedthrough_of(comm, given.feedthrough, (C.latest.shape[1], len(inputs)))
     full = Full(full_matrix, A_varies, B, C, D, sources, mass if mass_varies else None)
-    plant = Reduction(space, full).plant()
+
+    def space_with(boundary: _Boundary) -> FormSpace:
+        elimination = constraining.eliminate(assembler.parts, boundary.fixed, ties)
+        return kind(assembler, M, elimination, boundary.values, boundary.shapes)
+
+    walls = None
+    if not ties and penalties.may_have_penalties(A, M):
+        walls = penalties.walls(A, M, full, boundary.fixed)
+    space = space_with(boundary if walls is None else boundary.widened(walls, A, full))
+    plant = Reduction(space, full, A).plant()
+    if walls is not None:
+        space.boundary_values = walls.values
+        plant = replace(plant, with_penalties=lambda: Reduction(space_with(boundary), full).plant())
     if given.source is not None:
         _warn_of_zeros(
             plant.f if space.massless else sources.map(space.reduce), "source", space, np.zeros(1)
@@ -95,10 +123,7 @@ def _assembler(given: Arguments) -> Assembler:
     return Assembler(Parts(comm, spaces), Clock(comm, given.time, given.update), given.entity_maps)
 
 
-def _boundary(
-    assembler: Assembler, given: Arguments, inputs: list[Any]
-) -> tuple[Elimination | None, Term[Array], Array]:
-    """Return the constraints, and the values of the walls and of the inputs."""
+def _boundary(assembler: Assembler, given: Arguments, inputs: list[Any]) -> _Boundary:
     parts, clock, bcs = assembler.parts, assembler.clock, as_list(given.bcs)
     fixed = constraining.dirichlet(parts, bcs)[0]
     shapes = np.zeros((parts.owned, len(inputs)))
@@ -116,11 +141,7 @@ def _boundary(
         with clock.at(t):
             return constraining.dirichlet(parts, bcs)[1][:, None]
 
-    return (
-        constraining.eliminate(parts, fixed, as_list(given.constraints)),
-        Term(walls, any([clock.moves(bc) for bc in bcs])),
-        shapes,
-    )
+    return _Boundary(fixed, Term(walls, any([clock.moves(bc) for bc in bcs])), shapes)
 
 
 def _warn_of_zeros(term: Term[Array], name: str, space: FormSpace, effect: Array) -> None:

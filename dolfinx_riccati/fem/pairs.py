@@ -16,6 +16,7 @@ from dolfinx_riccati.fem.points import Point
 from dolfinx_riccati.fem.space import FormSpace
 from dolfinx_riccati.linalg import blocks, distribute
 from dolfinx_riccati.model.space import State
+from dolfinx_riccati.model.terms import Term
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array, Indices
 
@@ -95,7 +96,15 @@ class PairSpace(FormSpace):
         upper, lower = np.split(block, 2)
         return np.concatenate([super().gather(upper), super().gather(lower)])
 
-    def forcing(self, value: Any) -> Any:
+    def loads(self, value: Any, name: str) -> Term[Array]:
+        """Return the block of further forces."""
+        return super().loads(self._as_force(value), name)
+
+    def intensity(self, value: Any, name: str) -> Term[PETSc.Mat]:
+        """Return the intensity of a random force."""
+        return super().intensity(self._as_force(value), name)
+
+    def _as_force(self, value: Any) -> Any:
         """Let forms and points on the space of q act on the equation of q', as forces do."""
         spaces = self._parts.spaces
 

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from dolfinx_riccati.linalg import blocks, distribute
-from dolfinx_riccati.linalg.parallel import private, together
+from dolfinx_riccati.linalg import blocks, distribute, partition
+from dolfinx_riccati.linalg.parallel import largest, private, together
 from dolfinx_riccati.model import penalties
 from dolfinx_riccati.model.plant import Plant, feedthrough_of
 from dolfinx_riccati.model.reduction import Full, Reduction
@@ -25,6 +25,26 @@ from dolfinx_riccati.support.checks import is_function
 
 class MatrixSpace(Space):
     """States that are global NumPy arrays or distributed PETSc vectors."""
+
+    takes_any_mass = True
+
+    def __init__(self, M: PETSc.Mat, signs: Array, full: Full, walls: penalties.Walls | None):
+        """Take the factor ±1 of each own equation, and the rows that are Dirichlet conditions."""
+        self._signs, B = signs, full.B.latest
+        if walls is None:
+            super().__init__(M, None, constant(0 * signs), np.zeros_like(B))
+        else:
+            super().__init__(M, walls.elimination(), full.f.map(walls.values), walls.values(B))
+            self.boundary_values = walls.values
+
+    def loads(self, value: Any, name: str) -> Term[Array]:
+        """Return further loads, with the signs of their equations."""
+        return super().loads(value, name).map(lambda block: self._signs * block)
+
+    def intensity(self, value: Any, name: str) -> Term[PETSc.Mat]:
+        """Return the intensity of a random load, with the signs of its equations."""
+        signs = self._signs[:, 0]
+        return super().intensity(value, name).map(lambda Q: partition.scaled(Q, signs, signs))
 
     def values(self, x: State, name: str) -> Array:
         """Return this rank's coefficients of a state. Does not communicate."""
@@ -57,22 +77,6 @@ class MatrixSpace(Space):
         """Label each coefficient with its row number."""
         rows = np.arange(*self.full_mass.getOwnershipRange(), dtype=float)
         return np.pad(rows[:, None], ((0, 0), (0, 3)))
-
-
-class _Penalised(MatrixSpace):
-    """A space whose penalty rows have been read as Dirichlet conditions."""
-
-    def __init__(self, M: PETSc.Mat, walls: penalties.Walls, full: Full) -> None:
-        self._yielding = inverse = walls.yielding
-        super().__init__(
-            M, walls.elimination, full.f.map(lambda f: inverse * f), inverse * full.B.latest
-        )
-
-    def lifts_of(self, loads: Term[Array]) -> Array:
-        """Return the lifts of further inputs, whose loads on penalty rows are boundary values."""
-        if loads.varies:
-            raise ValueError("Disturbances cannot depend on time on a plant with penalty rows.")
-        return self._lifted(self._yielding * loads.latest)
 
 
 def communicator(comm: Any, given: Iterable[Any]) -> MPI.Intracomm:
@@ -113,33 +117,54 @@ def from_matrices(
         columns = functools.partial(distribute.columns, comm, transposed=transposed)
         return of_time(comm, value, name, lambda x, label: columns(x, layout, label))
 
-    start = matrix(A, "A", 0.0)
     if mass is None:
         count = layout[comm.rank + 1] - layout[comm.rank]
         M = blocks.sparse(comm, scipy.sparse.eye(count, layout[-1], layout[comm.rank]))
     else:
         M = matrix(mass, "mass", 0.0)
+    # Negating an equation leaves the plant as it is, and makes a mass like diag(−K, M) definite.
+    signs = np.where(blocks.diagonal(M) < 0, -1.0, 1.0)
+    negated = bool(largest(comm, signs < 0))
 
-    inputs, nothing = block(B, "B"), constant(np.zeros((M.getLocalSize()[0], 1)))
-    forcing = nothing if source is None else block(source, "source")
+    def signed(X: PETSc.Mat) -> PETSc.Mat:
+        if not negated:
+            return X
+        with blocks.temporary(X):
+            return partition.scaled(X, signs[:, 0], np.ones(len(signs)))
+
+    def load(value: Any, name: str) -> Term[Array]:
+        return block(value, name).map(lambda columns: signs * columns)
+
+    start, M, inputs = signed(matrix(A, "A", 0.0)), signed(M), load(B, "B")
+    forcing = constant(0 * signs) if source is None else load(source, "source")
     if forcing.latest.shape[1] != 1:
         raise ValueError(f"source must be one vector, of shape ({layout[-1]},).")
     outputs = block(C, "C", transposed=True)
     D = feedthrough_of(comm, feedthrough, (outputs.latest.shape[1], inputs.latest.shape[1]))
     full = Full(
-        functools.partial(matrix, A, "A") if is_function(A) else lambda _: start,
+        (lambda t: signed(matrix(A, "A", t))) if is_function(A) else lambda _: start,
         is_function(A),
         inputs,
         outputs,
         D,
         forcing,
-        functools.partial(matrix, mass, "mass") if is_function(mass) else None,
+        (lambda t: signed(matrix(mass, "mass", t))) if is_function(mass) else None,
     )
 
     def literal() -> Plant:
-        return Reduction(MatrixSpace(M, None, nothing, np.zeros_like(inputs.latest)), full).plant()
+        return Reduction(MatrixSpace(M, signs, full, None), full).plant()
 
     if (walls := penalties.walls(start, M, full)) is None:
         return literal()
-    plant = Reduction(_Penalised(M, walls, full), full).plant()
+    plant = Reduction(MatrixSpace(walls.mass, signs, full, walls), full).plant()
     return dataclasses.replace(plant, with_penalties=literal)
+
+
+def with_outputs(plant: Plant, C: Any, D: Term[Array]) -> Plant:
+    """Return a plant without constraints and without outputs, with these outputs. Collective."""
+    outputs = plant.space.block(C, "C", rows=True)
+
+    def rewired(loads: Term[Array] | None, sensors: Term[Array] | None) -> Plant:
+        return plant.with_ports(loads, outputs if sensors is None else sensors)
+
+    return dataclasses.replace(rewired(None, None), D=D, rewired=rewired)

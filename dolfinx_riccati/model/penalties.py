@@ -1,4 +1,9 @@
-"""Read a huge diagonal entry of A as the Dirichlet condition that it stands for."""
+"""Read rows that stand for Dirichlet conditions as those conditions.
+
+Such rows Z reduce to 0 = A_ZZ x_Z + load_Z. They are penalties beyond double precision, on the
+diagonal or from a boundary integral, or they have a zero row in M and only a diagonal entry in A.
+Every function is collective.
+"""
 
 from typing import NamedTuple
 
@@ -7,60 +12,127 @@ from petsc4py import PETSc
 
 from dolfinx_riccati.linalg import blocks, partition
 from dolfinx_riccati.linalg.parallel import largest, total
+from dolfinx_riccati.linalg.saddle import Inverse
+from dolfinx_riccati.linalg.solvers import definiteness
 from dolfinx_riccati.model.reduction import Full
 from dolfinx_riccati.model.space import Elimination
 from dolfinx_riccati.support.arrays import EPS, Array, Mask
 
 # What an output gets from the yielding of a penalty is rounding below this fraction of the rest.
 _UNREAD = 100 * EPS
+# Conjugate gradients solve with the mass matrix of a boundary in far fewer steps than these.
+_STEPS = 200
 
 
 class Walls(NamedTuple):
-    """The elimination of penalty rows, and the value that a unit load gives to each row."""
+    """Own rows that are Dirichlet conditions, the solves with −A_ZZ, and the mass to use."""
 
-    elimination: Elimination
-    yielding: Array
+    fixed: Mask
+    inverse: Inverse
+    mass: PETSc.Mat
+
+    def values(self, load: Array) -> Array:
+        """Return the boundary values that some loads bring about, with zeros elsewhere."""
+        found = np.zeros_like(load)
+        if largest(blocks.communicator(self.mass), load[self.fixed]):
+            found[self.fixed] = self.inverse(load[self.fixed])
+        return found
+
+    def elimination(self) -> Elimination:
+        """Return the elimination of these rows from a plant that has no other constraints."""
+        comm, free = blocks.communicator(self.mass), ~self.fixed
+        with blocks.temporary(partition.diagonal(comm, np.ones(len(free)))) as identity:
+            K = partition.part(identity, None, free)
+        return Elimination(
+            K, np.flatnonzero(free), partition.diagonal(comm, self.fixed.astype(float))
+        )
 
 
-def walls(A: PETSc.Mat, M: PETSc.Mat, full: Full) -> Walls | None:
-    """Find the penalty rows of a constant plant.
+def walls(A: PETSc.Mat, M: PETSc.Mat, full: Full, known: Mask | None = None) -> Walls | None:
+    """Find such rows in a constant plant, besides those that are `known` to be fixed.
 
-    Returns None if there are none, or if an output reads the flux in one. Collective.
+    Returns None if there are none, or if an output reads the flux in a penalty.
     """
-    comm, weights = blocks.communicator(A), -blocks.diagonal(A)
+    comm = blocks.communicator(A)
     if full.A_varies or full.mass or full.B.varies or full.C.varies:
         return None
-    fixed, yielding = _penalties(A, M)
+    (penalties, yielding), zeroed = _penalties(A, M), _zeroed(A, M)
+    fixed = (penalties | zeroed) if known is None else (penalties | zeroed) & ~known
     if not largest(comm, fixed):
         return None
-    inverse = np.divide(1.0, weights, out=np.zeros_like(weights), where=fixed[:, None])
-    C, shapes = np.abs(full.C.latest), inverse * full.B.latest
+    block = partition.part(A, fixed, fixed)
+    block.scale(-1.0)
+    with blocks.temporary(block):
+        if not largest(comm, zeroed) and not definiteness(block, _STEPS):
+            return None
+        found = Walls(fixed, Inverse(block), _with_rows(M, zeroed))
+    C, shapes = np.abs(full.C.latest), found.values(full.B.latest)
     elsewhere = total(comm, np.where(fixed, np.abs(shapes).sum(axis=1), 1.0) @ C)
-    if largest(comm, (yielding[fixed, None] * C[fixed] > _UNREAD * elsewhere)):
+    if largest(comm, yielding[fixed, None] * C[fixed] > _UNREAD * elsewhere):
         return None
-    with blocks.temporary(partition.diagonal(comm, np.ones(len(fixed)))) as identity:
-        K = partition.part(identity, None, ~fixed)
-    elimination = Elimination(
-        K, np.flatnonzero(~fixed), partition.diagonal(comm, fixed.astype(float))
+    return found
+
+
+def may_have_penalties(A: PETSc.Mat, M: PETSc.Mat) -> bool:
+    """Tell from the diagonals alone whether some rows are 1/ε times as fast as others."""
+    return bool(largest(blocks.communicator(A), _fast(A, M)))
+
+
+def _fast(A: PETSc.Mat, M: PETSc.Mat) -> Mask:
+    """Tell which own rows have a rate |Aᵢᵢ|/Mᵢᵢ above the lowest gap of 1/ε among the rates."""
+    weights, masses = np.abs(blocks.diagonal(A)[:, 0]), blocks.diagonal(M)[:, 0]
+    rated = (weights > 0) & (masses > 0)
+    octaves = np.frexp(np.divide(weights, masses, out=np.ones(len(rated)), where=rated))[1]
+    occupied = np.unique(
+        np.concatenate(blocks.communicator(A).allgather(np.unique(octaves[rated])))
     )
-    return Walls(elimination, inverse)
+    gaps = np.flatnonzero(np.diff(occupied) >= -np.log2(EPS))
+    return rated & (octaves > (occupied[gaps[0]] if len(gaps) else np.inf))
+
+
+def _couplings(A: PETSc.Mat) -> PETSc.Mat:
+    """Return the magnitudes of the entries off the diagonal."""
+    rows = abs(blocks.local_rows(A))
+    rows.data[
+        rows.indices == np.repeat(np.arange(*A.getOwnershipRange()), np.diff(rows.indptr))
+    ] = 0
+    return blocks.sparse(blocks.communicator(A), rows)
 
 
 def _penalties(A: PETSc.Mat, M: PETSc.Mat) -> tuple[Mask, Array]:
     """Tell which own rows are penalties, and by what fraction each yields to its neighbours.
 
-    The diagonal of such a row drowns the rest of its row and its column in its rounding, and its
-    rate drowns those of all other rows. The row is coupled, or it could be a mode of its own.
+    In such a row ε|Aᵢᵢ| exceeds the sums of the row and the column over all ordinary unknowns, and
+    ε times its rate exceeds those of all other rows. It is coupled, or it could be a mode.
     """
-    comm, weights = blocks.communicator(A), -blocks.diagonal(A)[:, 0]
-    rows = blocks.local_rows(A)
-    own = np.repeat(np.arange(*A.getOwnershipRange()), np.diff(rows.indptr))
-    rows.data[rows.indices == own] = 0.0
-    with blocks.temporary(blocks.sparse(comm, rows)) as couplings:
-        across, down = partition.sums(couplings)
-    masses, coupled = blocks.diagonal(M)[:, 0], across + down
-    drowning = (coupled > 0) & (EPS * weights > coupled) & (masses > 0)
-    others = ~drowning & (masses > 0)
+    comm, weights, fast = blocks.communicator(A), -blocks.diagonal(A)[:, 0], _fast(A, M)
+    counted = np.column_stack([np.ones(len(fast)), ~fast])
+    with blocks.temporary(_couplings(A)) as X:
+        rows, columns = blocks.times(X, counted), blocks.transpose_times(X, counted)
+    across, down = (np.where(fast, sums[:, 1], sums[:, 0]) for sums in (rows, columns))
+    masses, coupled = blocks.diagonal(M)[:, 0], rows[:, 0] + columns[:, 0] > 0
+    dominant = coupled & (EPS * weights > across + down) & (masses > 0)
+    others = ~dominant & (masses > 0)
     fastest = largest(comm, (np.abs(weights) + across)[others] / masses[others])
-    fixed = drowning & (EPS * weights > fastest * masses) & (fastest > 0)
+    fixed = dominant & (EPS * weights > fastest * masses) & (fastest > 0)
+    if not largest(comm, (across + down)[fixed]):  # they are a plant of their own
+        fixed[:] = False
     return fixed, across / np.where(fixed, weights, np.inf)
+
+
+def _zeroed(A: PETSc.Mat, M: PETSc.Mat) -> Mask:
+    """Tell which own rows are zero in M and diagonal in A, if M has kept any of their columns."""
+    rows, columns = partition.sums(M)
+    if not largest(blocks.communicator(M), columns[rows == 0]):
+        return np.zeros(len(rows), bool)
+    with blocks.temporary(_couplings(A)) as X:
+        return (rows == 0) & (partition.sums(X)[0] == 0) & (blocks.diagonal(A)[:, 0] != 0)
+
+
+def _with_rows(M: PETSc.Mat, zeroed: Mask) -> PETSc.Mat:
+    """Return M with the transposes of their columns in the place of some rows of zeros."""
+    if not largest(comm := blocks.communicator(M), zeroed):
+        return M
+    with blocks.temporary(partition.transposed(M)) as other:
+        missing = blocks.scale_rows(blocks.local_rows(other), zeroed.astype(float))
+    return blocks.square(comm, blocks.local_rows(M) + missing)

@@ -52,8 +52,9 @@ class _Ports(NamedTuple):
 class Reduction:
     """A plant on a space, which can be given other inputs and outputs. All is collective."""
 
-    def __init__(self, space: Space, full: Full) -> None:
-        self._space, self._full = space, full
+    def __init__(self, space: Space, full: Full, first: PETSc.Mat | None = None) -> None:
+        """`first` is A(0), if that has been made already."""
+        self._space, self._full, self._first = space, full, first
         self._moves = full.A_varies or full.mass is not None
         self._ports = _Ports(full.B, space.input_lifts, "inputs", full.C, "outputs")
         still = self._massless()
@@ -61,6 +62,7 @@ class Reduction:
         if still is not None:
             self._eliminate(still)
         self._A, self._f = self._matrix(), self._source()
+        self._first = None
 
     def plant(self) -> Plant:
         """Return the plant with its own inputs and outputs."""
@@ -109,16 +111,19 @@ class Reduction:
     @functools.cached_property
     def _coupling(self) -> Term[PETSc.Mat]:
         """A on all coefficients. It is kept only where a lift or a massless unknown needs it."""
-        return Term(self._full.A, self._full.A_varies)
+        return Term(self._full_matrix, self._full.A_varies)
+
+    def _full_matrix(self, t: float) -> PETSc.Mat:
+        return self._full.A(t) if t or self._first is None else self._first
 
     def _matrix(self) -> Term[PETSc.Mat]:
         space, full = self._space, self._full
         if not full.A_varies and self._moves:
-            still = space.reduce_matrix(full.A(0.0))
+            still = space.reduce_matrix(self._full_matrix(0.0))
             return Term(lambda _: still, varies=True)
         if space.lifted:
             return self._coupling.map(space.reduce_matrix)
-        return Term(lambda t: space.reduce_matrix(full.A(t)), full.A_varies)
+        return Term(lambda t: space.reduce_matrix(self._full_matrix(t)), full.A_varies)
 
     def _source(self) -> Term[Array]:
         space, start = self._space, self._space.lift(0.0)

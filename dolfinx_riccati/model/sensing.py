@@ -79,7 +79,7 @@ def dual_problem(plant: Plant, given: Arguments) -> tuple[Sensing, Plant, Cost]:
         T = checks.positive(given.horizon, "horizon", infinite=True)
     loads = sensors = None
     if given.disturbances is not None:
-        loads = space.block(space.forcing(given.disturbances), "disturbances", rows=False)
+        loads = space.loads(given.disturbances, "disturbances")
     if given.sensors is not None:
         sensors = space.block(given.sensors, "sensors", rows=True)
     sensing = Sensing(plant, loads, sensors)
@@ -93,7 +93,7 @@ def dual_problem(plant: Plant, given: Arguments) -> tuple[Sensing, Plant, Cost]:
 
     running = Running.zero(space, p)
     if given.state_noise is not None:
-        matrices = space.weight(space.forcing(given.state_noise), "state_noise")
+        matrices = space.intensity(given.state_noise, "state_noise")
         Q = checked_weight(space, matrices, "state_noise").map(lambda weight: weight.reduced)
         running = replace(running, Q=Q)
     cost = Cost(

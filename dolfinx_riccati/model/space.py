@@ -2,6 +2,7 @@
 
 import abc
 import numbers
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -13,7 +14,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from dolfinx_riccati.dense.wide import Matrix, rounded
-from dolfinx_riccati.linalg import blocks, distribute, partition
+from dolfinx_riccati.linalg import blocks, distribute, kernel, partition
 from dolfinx_riccati.linalg.parallel import checked_total, largest, together
 from dolfinx_riccati.linalg.precise import wide_inner, wide_times
 from dolfinx_riccati.linalg.solvers import is_definite, mass_solve
@@ -82,6 +83,10 @@ class Space(abc.ABC):
     #: What only a space from forms has: the user's function space, and the clock of its forms.
     function_space: Any = None
     clock: Any = None
+    #: Whether a regular mass need not be definite. In forms, that would be a mistake of sign.
+    takes_any_mass = False
+    #: If rows have been read as Dirichlet conditions, the values that loads on them bring about.
+    boundary_values: Callable[[Array], Array] | None = None
 
     def __init__(
         self, mass: PETSc.Mat, elimination: Elimination | None, walls: Term[Array], shapes: Array
@@ -97,7 +102,7 @@ class Space(abc.ABC):
         #: K for the unknowns without mass, and their equations once the plant has been reduced.
         self.K_massless: PETSc.Mat | None = None
         self.massless: Term[Massless] | None = None
-        #: A mass that is not symmetric. `full_mass` and M are then its symmetric part.
+        #: A mass that is not the inner product, which `full_mass` and M then stand for.
         self.skew: Inertia | None = None
         self._given_mass = mass
         self.M = self.reduce_matrix(mass)
@@ -129,15 +134,19 @@ class Space(abc.ABC):
         if not symmetric:
             self.full_mass = partition.symmetric_part(full)
             self.M = self.reduce_matrix(self.full_mass)
-        if (self.K_massless is not None and not symmetric) or not is_definite(self.M):
+        if (self.K_massless is None or symmetric) and is_definite(self.M):
+            self.skew = None if symmetric else Inertia(E, self.M)
+        elif self.takes_any_mass and self.K is None and not kernel.null_vectors(E).shape[1]:
+            rows, columns = partition.sums(E)
+            self.M = self.full_mass = partition.diagonal(self.comm, np.sqrt(rows * columns))
+            self.skew = Inertia(E, self.M)
+        else:
             raise ValueError(
                 "The mass is singular or indefinite in a way that is not supported. It must be "
                 "symmetric positive definite but for rows and columns of zeros."
-                if symmetric
+                if symmetric or (self.takes_any_mass and self.K is None)
                 else "The mass is not symmetric, so its symmetric part must be positive definite."
             )
-        if not symmetric:
-            self.skew = Inertia(E, self.M)
 
     def _lifted(self, values: Array) -> Array:
         if self._T is None or not largest(self.comm, values):
@@ -157,7 +166,11 @@ class Space(abc.ABC):
 
     def lifts_of(self, loads: Term[Array]) -> Array:
         """Return the lifts of further inputs, which only a penalty turns into boundary values."""
-        return np.zeros_like(loads.latest)
+        if self.boundary_values is None:
+            return np.zeros_like(loads.latest)
+        if loads.varies:
+            raise ValueError("Disturbances cannot depend on time on a plant with penalty rows.")
+        return self._lifted(self.boundary_values(loads.latest))
 
     def fits(self, other: "Space") -> bool:
         """Tell whether another space has the same coefficients on the same ranks."""
@@ -266,9 +279,13 @@ class Space(abc.ABC):
             )
         return of_time(self.comm, value, name, self.matrix)
 
-    def forcing(self, value: Any) -> Any:
-        """Return a user's loads, or their intensity, in the equations that they act on."""
-        return value
+    def loads(self, value: Any, name: str) -> Term[Array]:
+        """Return the block of a user's further loads, in the equations that they act on."""
+        return self.block(value, name, rows=False)
+
+    def intensity(self, value: Any, name: str) -> Term[PETSc.Mat]:
+        """Return the intensity of a random load, likewise."""
+        return self.weight(value, name)
 
     def cross(self, value: Any, inputs: int, name: str) -> Term[Array]:
         """Return the block of a matrix with one column for each input."""

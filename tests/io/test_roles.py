@@ -215,8 +215,8 @@ FAULTS = {
     "A.mtx: it contains NaN or Inf": partial(write_folder, A=HEADER + b"6 6 1\n1 1 inf\n"),
     "C must have 6 columns": partial(write_mat, C=C.T),
     "mass is zero": partial(write_mat, E=0 * E),
-    "(?#mixed signs)indefinite": partial(write_mat, E=np.diag([-1.0, -1, -1, -1, -1, 1])),
-    "(?#negative diagonal)indefinite": partial(write_mat, E=np.eye(6) - 2),
+    "(?#mixed signs)singular": partial(write_mat, E=np.kron(np.diag([-1.0, 1]), np.ones((3, 3)))),
+    "(?#negative diagonal)singular": partial(write_mat, E=np.eye(6) - 1 - np.eye(6)[::-1]),
     "A: it is a sparse matrix without its shape": partial(
         write_hdf5, sparse=sparse_parts("csr", without="shape")
     ),
