@@ -1,10 +1,13 @@
 """The linear-quadratic control problem and its solve."""
 
+import copy
+import functools
 from collections.abc import Sequence
 
 from dolfinx_riccati.fem import signals
 from dolfinx_riccati.fem.kinds import Bilinear, Functionals, PetscOptions, Signal, Target, Varying
 from dolfinx_riccati.linalg.parallel import one_thread
+from dolfinx_riccati.model.cost import Cost
 from dolfinx_riccati.model.weights import Arguments, make_cost
 from dolfinx_riccati.solution import Solution
 from dolfinx_riccati.solving.request import Request, solve
@@ -50,7 +53,7 @@ class RiccatiProblem:
     ) -> None:
         if not isinstance(system, System):
             raise TypeError(f"system must be a System, not {type(system).__name__}.")
-        self._system, plant = system, system._plant
+        self._system, plant = system, system._bare
         given = {
             "control_weight": control_weight,
             "output_weight": output_weight,
@@ -58,11 +61,19 @@ class RiccatiProblem:
         }
         R, W, r = (signals.plain(value, plant.space.clock, name) for name, value in given.items())
         rest = state_weight, terminal_weight, cross_weight, target
+        self._given = Arguments(horizon, terminal, copy.copy(R), copy.copy(W), r, *rest)
         with one_thread():
-            self._cost = make_cost(plant, Arguments(horizon, terminal, R, W, r, *rest))
+            #: The cost that is solved for. With many outputs it is one of the bare plant.
+            self._solved = (system._many and system._many.cost(self._given)) or self._cost
+
+    @functools.cached_property
+    def _cost(self) -> Cost:
+        return make_cost(self._system._plant, self._given)
 
     def __repr__(self) -> str:
-        kind = "the whole state" if self._cost.whole_state else "outputs"
+        kind = (
+            "the whole state" if self._solved.whole_state and not self._solved.folded else "outputs"
+        )
         return f"<RiccatiProblem with horizon {self.horizon:g}, weighing {kind} of {self.system}>"
 
     @property
@@ -73,7 +84,7 @@ class RiccatiProblem:
     @property
     def horizon(self) -> float:
         """The length T of the horizon."""
-        return self._cost.horizon
+        return self._solved.horizon
 
     def solve(
         self,
@@ -116,7 +127,10 @@ class RiccatiProblem:
         request = Request(
             method, steps, rtol, shift, engine, *how, start._result if start else None
         )
-        result = solve(self._system._plant, self._cost, request)
-        if clock := self._system._plant.space.clock:
+        if self._solved.folded and engine != "stepwise":
+            result = solve(self._system._bare, self._solved, request)
+        else:
+            result = solve(self._system._plant, self._cost, request)
+        if clock := self._system._bare.space.clock:
             clock.warn_if_unused()
         return Solution(result)

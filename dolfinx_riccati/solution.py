@@ -1,8 +1,10 @@
 """The result of a solve."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +15,7 @@ from dolfinx_riccati.fem.kinds import State
 from dolfinx_riccati.io import format as storage
 from dolfinx_riccati.linalg.parallel import long_run, one_thread, together
 from dolfinx_riccati.operator import Operator, resolved
+from dolfinx_riccati.subspace import goals, whole
 from dolfinx_riccati.subspace.interface import Result
 from dolfinx_riccati.subspace.least_cost import least_costs
 from dolfinx_riccati.support import checks
@@ -55,6 +58,8 @@ class Solution:
         every s gives the same operator.
         """
         s = checks.time(s, self.horizon, "s")
+        if self._result.task.cost.folded:
+            return resolved(self._in_the_whole_space, s)
         if self._result.task.cost.whole_state:
             raise ValueError(
                 "With state_weight or terminal_weight, P has full rank, so it has no low-rank "
@@ -62,6 +67,18 @@ class Solution:
                 "cost(x0) instead."
             )
         return resolved(self._result, s)
+
+    @functools.cached_property
+    def _in_the_whole_space(self) -> Result:
+        """All of P for as many outputs as states, of which `solve` has computed only the gains."""
+        task = self._result.task
+        if (n := self._space.unknowns) > task.settings.max_basis:
+            raise ValueError(
+                f"With about as many outputs as states, P has full rank, and only its action on "
+                f"the inputs was computed. Use controller() and cost(x0), or max_basis={n}."
+            )
+        with long_run(self._space.comm):
+            return replace(self._result, evolution=whole.solve(task, goals.OperatorAndGains()))
 
     @property
     def basis_size(self) -> int:
@@ -133,5 +150,6 @@ def load(path: str | os.PathLike[str], system: System) -> Solution | Estimator:
     if not isinstance(system, System):
         raise TypeError(f"system must be a System, not {type(system).__name__}.")
     with long_run(system.comm):
-        result, sensing = storage.read(Path(path), system._plant)
+        bare = system._many is not None and storage.is_folded(Path(path), system.comm)
+        result, sensing = storage.read(Path(path), system._bare if bare else system._plant)
     return Solution(result) if sensing is None else Estimator(result, sensing)

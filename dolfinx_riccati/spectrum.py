@@ -35,7 +35,7 @@ def spectrum(
     """
     if not isinstance(system, System):
         raise TypeError(f"system must be a System, not {type(system).__name__}.")
-    plant, comm = system._plant, private(system.comm)
+    plant, comm = system._bare, private(system.comm)
     with together(comm):
         count = checks.count(count, "count")
         if not isinstance(controller, Controller | Compensator | ReducedController | None):
@@ -52,7 +52,7 @@ def spectrum(
             return modes.with_gain(plant, None, count)
         if isinstance(controller, Controller):
             return modes.with_gain(plant, (plant.B(0.0), controller._gain_loads(plant, 0.0)), count)
-        sensed = sensing_on(plant, controller).sensed
+        sensed = sensing_on(system._plant, controller).sensed
         if isinstance(controller, Compensator):
             return modes.with_compensator(sensed, controller._parts, count)
         arrays = controller.A, controller.B, controller.C, controller.D

@@ -23,6 +23,7 @@ from dolfinx_riccati.fem.kinds import (
 )
 from dolfinx_riccati.linalg.parallel import one_thread, phase
 from dolfinx_riccati.model import matrices
+from dolfinx_riccati.model.outputs import ManyOutputs, sparse_outputs
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.second_order import Arguments
 
@@ -30,8 +31,15 @@ from dolfinx_riccati.model.second_order import Arguments
 class System:
     """The plant M x' = A x + B u + f, y = C x + D u. Made by one of its class methods."""
 
-    def __init__(self, plant: Plant, energy_shift: float = 0.0) -> None:
-        self._plant, self._energy_shift = plant, energy_shift
+    def __init__(self, plant: Plant | ManyOutputs, energy_shift: float = 0.0) -> None:
+        self._many = plant if isinstance(plant, ManyOutputs) else None
+        #: The plant without its outputs if they are many, and otherwise the plant.
+        self._bare = plant.bare if isinstance(plant, ManyOutputs) else plant
+        self._energy_shift = energy_shift
+
+    @property
+    def _plant(self) -> Plant:
+        return self._bare if self._many is None else self._many.plant
 
     @classmethod
     def from_forms(
@@ -94,18 +102,21 @@ class System:
             A: An (n, n) matrix, or a function of the plant's time that returns one.
             B: An (n, m) matrix or a vector, or such a function.
             C: A (p, n) matrix or a vector, or such a function. Default: no outputs.
-            mass: M, positive definite but for rows and columns of zeros, or such a function.
+            mass: M, or such a function. It is regular, or positive definite but for rows of zeros.
                 Default: the identity.
             comm: The ranks to use. Default: those of a PETSc argument, or all.
             source: The vector f, or a function of the plant's time that returns it.
             feedthrough: The (p, m) array D, or such a function. Default: zero.
         """
         with one_thread(), phase("Assemble"):
-            return cls(
-                matrices.from_matrices(
-                    A, B, [] if C is None else C, mass, comm, source, feedthrough
-                )
-            )
+            comm = matrices.communicator(comm, (A, mass, B, C))
+            many = sparse_outputs(C)
+            if comm.allreduce(many is not None, MPI.LAND) and many is not None:
+                bare = matrices.from_matrices(A, B, [], mass, comm, source, None)
+                if bare.space.K is None and many.shape[1] == bare.space.unknowns:
+                    return cls(ManyOutputs(bare, many, feedthrough))
+            C = [] if C is None else C
+            return cls(matrices.from_matrices(A, B, C, mass, comm, source, feedthrough))
 
     @classmethod
     def second_order(
@@ -147,34 +158,34 @@ class System:
             return cls(*second_order.from_either(Arguments(*data), bcs, constraints, comm))
 
     def __repr__(self) -> str:
-        varying = ", which varies with time" * bool(self._plant.varying() or self._plant.drivers)
+        varying = ", which varies with time" * bool(self._bare.varying() or self._bare.drivers)
         sizes = f"{self.dofs} unknowns, {self.inputs} inputs and {self.outputs} outputs"
         return f"<System with {sizes}{varying}>"
 
     @property
     def inputs(self) -> int:
         """The number of inputs."""
-        return self._plant.inputs
+        return self._bare.inputs
 
     @property
     def outputs(self) -> int:
         """The number of outputs."""
-        return self._plant.outputs
+        return self._bare.outputs if self._many is None else self._many.count
 
     @property
     def comm(self) -> MPI.Intracomm:
         """A communicator of the ranks that hold the system. It belongs to the library."""
-        return self._plant.space.comm
+        return self._bare.space.comm
 
     @property
     def dofs(self) -> int:
         """The number of unknowns that the constraints leave free."""
-        return self._plant.space.unknowns
+        return self._bare.space.unknowns
 
     @property
     def function_space(self) -> FunctionSpace | None:
         """The DOLFINx space of the states, or None for a system from matrices."""
-        return self._plant.space.function_space
+        return self._bare.space.function_space
 
     @property
     def energy_shift(self) -> float:

@@ -36,10 +36,11 @@ def _weights(cost: Cost) -> dict[str, Term[PETSc.Mat]]:
 def header(cost: Cost, version: int) -> dict[str, Any]:
     """Return the cost's entries of the header."""
     signals = zip(_SIGNALS, (cost.R, cost.W, cost.r), strict=True)
-    entries = {
+    entries: dict[str, Any] = {
         "varying": [name for name, s in signals if s.varies],
         "whole_state": [*_weights(cost)],
     }
+    entries |= {"folded": True} if cost.folded else {}
     return entries | ({"signed": cost.signed, "targeted": cost.targeted} if version > 1 else {})
 
 
@@ -127,7 +128,8 @@ class Reader:
             columns = (self._column(f"terminal_weight_{part}") for part in ("linear", "constant"))
             final = Quadratic(self._weight("terminal_weight"), *(term.latest for term in columns))
         running = self._running("state_weight" in header["whole_state"], header["version"], inputs)
-        return Cost(horizon, R, W, r, G, running, final, header["signed"], header["targeted"])
+        switches = (header[name] for name in ("signed", "targeted", "folded"))
+        return Cost(horizon, R, W, r, G, running, final, *switches)
 
     def term(self, name: str, load: Callable[[str], Any]) -> Term[Any]:
         """Return a member that may vary, given the way to load one value."""

@@ -6,6 +6,8 @@ import math
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_riccati.dense.splitting import Scheme
@@ -39,7 +41,7 @@ _HEADER = (
     *("coefficients", "varying", "whole_state"),
 )
 # These may be missing, which means false.
-_SWITCHES = ("dense_steps", "extended_precision", "signed", "targeted")
+_SWITCHES = ("dense_steps", "extended_precision", "signed", "targeted", "folded")
 # A core that is computed again must agree with the stored one to so many times rtol.
 _SAME_CORE = 100.0
 _OF_A_FILTER = {"B": "the sensors", "C": "the disturbances", "D": "the sensors"}
@@ -111,6 +113,12 @@ def _lowest_version(task: Task) -> int:
     cost = task.cost
     tabulated = cost.running.drivers or isinstance(task.plant.f, Tabulated)
     return 2 if task.crossed or cost.signed or cost.targeted or tabulated else 1
+
+
+def is_folded(path: Path, comm: MPI.Intracomm) -> bool:
+    """Tell whether a file holds the cost of many outputs as a weight on the state. Collective."""
+    with contextlib.closing(archive.Reader(comm, path)) as file:
+        return bool(_header(file, path)["folded"])
 
 
 def read(path: Path, plant: Plant) -> tuple[Result, Sensing | None]:

@@ -114,6 +114,8 @@ class Cost:
     signed: bool = False
     #: Whether the weights on the whole state penalise its distance from a target.
     targeted: bool = False
+    #: Whether the weight on the state stands for many outputs, so that P may still be asked for.
+    folded: bool = False
     #: What messages call its parts.
     words: Words = CONTROL
 
