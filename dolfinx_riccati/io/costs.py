@@ -13,7 +13,7 @@ from dolfinx_riccati.dense.table import Table
 from dolfinx_riccati.dense.wide import Matrix, Wide, widened
 from dolfinx_riccati.io import archive, tables
 from dolfinx_riccati.io.numbering import Numbering, Orientation
-from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg import blocks, partition
 from dolfinx_riccati.linalg.parallel import together
 from dolfinx_riccati.model import known
 from dolfinx_riccati.model.cost import Cost, Running
@@ -183,5 +183,6 @@ class Reader:
             stored = scipy.sparse.csr_array((values, where), (end - start, n))
         ones = np.ones(end - start), self._rows.free, np.arange(end - start + 1)
         order = self._orientation.free.T @ scipy.sparse.csr_array(ones, stored.shape)
-        with blocks.temporary(*(blocks.sparse(space.comm, X) for X in (stored, order))) as (Q, P):
-            return blocks.detached(Q.ptap(P.transpose()))
+        Q, P = (blocks.sparse(space.comm, X) for X in (stored, order))
+        with blocks.temporary(partition.transposed(P), Q, P) as (inverse, *_):
+            return blocks.detached(Q.ptap(inverse))
