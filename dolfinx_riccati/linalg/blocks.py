@@ -74,8 +74,9 @@ def local_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
 def combination(a: float, X: PETSc.Mat, b: float, Y: PETSc.Mat) -> PETSc.Mat:
     """Return a X + b Y as a new matrix. Collective.
 
-    `Mat.axpy` is not safe for this. If the sum has another pattern than X, it keeps X's routines
-    for i-nodes (runs of rows with one pattern), and these crash on a matrix that has none.
+    `Mat.axpy` is not safe for this. It gives X the data of the sum but keeps X's routines. If only
+    the sum has i-nodes (runs of rows with one pattern), an ordering then splits them, and PETSc's
+    LU, which takes them to be whole, runs out of bounds. A transpose in place has the same flaw.
     """
     rows, comm = a * local_rows(X) + b * local_rows(Y), communicator(X)
     if X.getSize()[0] == X.getSize()[1]:

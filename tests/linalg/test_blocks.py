@@ -1,5 +1,7 @@
 """Sums of sparse matrices."""
 
+import re
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -11,13 +13,13 @@ from dolfinx_riccati.linalg.pencil import Pencil
 from support.common import COMM, ROOT, assert_close
 
 
-@pytest.mark.core
-def test_a_pencil_whose_sum_loses_the_inodes_of_its_terms():
-    """Pairs of rows share a pattern in A, and no two rows do in σM − A."""
-    n, comm = 200, private(COMM)
-    line = sp.diags_array([1.0, -4.0, 1.0], offsets=[-1, 0, 1], shape=(n // 2, n // 2))
-    A = sp.csr_array(sp.kron(line, [[2.0, 0.5], [0.25, 2.0]]))
-    M = sp.csr_array(sp.diags_array([0.1, 1.0, 0.1], offsets=[-8, 0, 8], shape=(n, n)))
+def test_a_pencil_that_has_inodes_although_its_stiffness_has_none():
+    """The one to three unknowns of a node share a pattern in M and in σM − A, but not in A."""
+    side, comm = 12, private(COMM)
+    line = sp.diags_array([1.0, 3.0, 1.0], offsets=[-1, 0, 1], shape=(side, side))
+    nodes = np.repeat(np.arange(side**2), np.random.default_rng(0).integers(1, 4, side**2))
+    n, coupled = len(nodes), sp.csr_array(sp.kronsum(line, line))[nodes][:, nodes]
+    M, A = sp.csr_array(coupled + sp.eye_array(n)), sp.csr_array(sp.diags_array(-1.0 - nodes))
     own, rhs = slice(n * comm.rank // comm.size, n * (comm.rank + 1) // comm.size), np.ones((n, 1))
     matrices = (blocks.square(comm, X[own]) for X in (A, M))
     with blocks.temporary(Pencil(*matrices, SolverOptions(), 1, False, 10.0)) as pencil:
@@ -25,6 +27,7 @@ def test_a_pencil_whose_sum_loses_the_inodes_of_its_terms():
     assert_close(found, np.linalg.solve((3 * M - A).toarray(), rhs), 1e-13)
 
 
-def test_no_source_file_adds_matrices_in_place():
+def test_no_source_file_adds_or_transposes_matrices_in_place():
+    in_place = re.compile(r"\.(axpy|aypx)\(|\.(transpose|hermitianTranspose)\(\)")
     sources = (ROOT / "dolfinx_riccati").rglob("*.py")
-    assert not [path.name for path in sources if ".axpy(" in path.read_text()]
+    assert not [path.name for path in sources if in_place.search(path.read_text())]
