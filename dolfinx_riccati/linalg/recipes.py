@@ -36,6 +36,21 @@ _SCHWARZ: Recipe = {
     "pc_type": "asm",
     "sub_pc_type": "lu",
 }
+# Static pivoting (Li and Demmel, 1998): a tiny pivot is replaced by about √ε, and iterative
+# refinement removes the error that this makes.
+_STATIC_PIVOTS: dict[str, Recipe] = {
+    "superlu_dist": {"mat_superlu_dist_replacetinypivot": True},
+    "petsc": {
+        "pc_factor_shift_type": "inblocks",
+        "pc_factor_zeropivot": 5e-9,
+        "pc_factor_shift_amount": 1e-8,
+    },
+}
+_STATIC_SCHWARZ: Recipe = {
+    **_SCHWARZ,
+    "ksp_pc_side": "right",
+    **{f"sub_{name}": value for name, value in _STATIC_PIVOTS["petsc"].items()},
+}
 
 
 def has_package(name: str) -> bool:
@@ -49,18 +64,36 @@ def direct(matrix: PETSc.Mat, symmetric: bool, work: float = 0.0) -> list[Recipe
     n, serial = matrix.getSize()[0], matrix.getComm().size == 1
     recipes: list[Recipe] = []
     if has_package("mumps"):
-        mumps: dict[str, object] = {**kind, "pc_factor_mat_solver_type": "mumps"}
+        analyses: list[Recipe] = [{}]  # on one rank, with the ordering that MUMPS picks
         if work < _DISSECTION_FROM and (serial or n < _LARGE):
-            mumps["mat_mumps_icntl_7"] = 6  # approximate minimum degree
-        elif not serial and has_package("ptscotch"):
-            mumps["mat_mumps_icntl_28"] = 2  # analyse in parallel, without gathering the graph
-        recipes += [mumps, {**mumps, "mat_mumps_icntl_14": 200}]  # then with room for pivoting
+            analyses = [{"mat_mumps_icntl_7": 6}]  # approximate minimum degree
+        elif not serial:
+            # A parallel analysis does not gather the graph. It fails at once if MUMPS was built
+            # without PT-Scotch and ParMETIS, which PETSc's own list of packages does not show.
+            analyses.insert(0, {"mat_mumps_icntl_28": 2})
+        for analysis in analyses:
+            mumps = {**kind, "pc_factor_mat_solver_type": "mumps", **analysis}
+            recipes += [mumps, {**mumps, "mat_mumps_icntl_14": 200}]  # then with room for pivoting
     elif has_package("superlu_dist"):
         recipes += [{**kind, "pc_type": "lu", "pc_factor_mat_solver_type": "superlu_dist"}]
     if serial:
         native = {**kind, "pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
         recipes.insert(0 if n <= _TINY else len(recipes), native)
     return recipes
+
+
+def _with_static_pivots(recipes: list[Recipe]) -> list[Recipe]:
+    """Return a second try for each factorisation, if this PETSc has none that pivots as it goes."""
+    if has_package("mumps"):
+        return []
+    return [
+        {**r, "pc_type": "lu", **_STATIC_PIVOTS[r["pc_factor_mat_solver_type"]]} for r in recipes
+    ]
+
+
+def needs_scaling(recipe: Recipe) -> bool:
+    """Tell whether a recipe has thresholds that suit only a matrix whose pivots are about one."""
+    return any(name.endswith("pc_factor_zeropivot") for name in recipe)
 
 
 class Recipes:
@@ -91,6 +124,7 @@ class Recipes:
                 for r in factorisations
                 if "mat_mumps_icntl_14" in r
             ]
+        factorisations += _with_static_pivots(factorisations)
         if any(name.startswith("mat_mumps") for name in chosen):
             factorisations = [
                 r for r in factorisations if r["pc_factor_mat_solver_type"] == "mumps"
@@ -107,12 +141,12 @@ class Recipes:
         elif any(name.startswith(("pc_gamg", "mg_")) for name in chosen):
             self._general = [multigrid]
         elif saddle:
-            self._general = factorisations or [_SCHWARZ]
+            self._general = factorisations or [_STATIC_SCHWARZ]
         else:
             # Multigrid gains from every rank, and a factorisation from every right-hand side.
             limit = _MULTIGRID_FROM * max(width / 2, 1) / min(A.getComm().size, 8)
             first: list[Recipe] = [multigrid] if work > limit or not factorisations else []
-            self._general = first + (factorisations or [_SCHWARZ])
+            self._general = first + (factorisations or [_SCHWARZ, _STATIC_SCHWARZ])
             self._relaxation = (
                 symmetric and not chosen and (work > limit or A.getSize()[0] > _LARGE * width)
             )

@@ -1,19 +1,30 @@
 """Linear solves through PETSc KSP whose residuals are checked."""
 
 import contextlib
+import weakref
 from collections.abc import Sequence
+
+from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_riccati.linalg import blocks, recipes
+from dolfinx_riccati.linalg import blocks, partition, recipes
 from dolfinx_riccati.linalg.options import Recipe, SolverOptions
 from dolfinx_riccati.linalg.parallel import largest, phase, together
 from dolfinx_riccati.support.arrays import EPS, Array
 from dolfinx_riccati.support.errors import ConvergenceError
 
 _REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.startswith("DIVERGED")}
+_FAILURES = {v: k for k, v in vars(PETSc.PC.FailedReason).items() if k.isupper()}
 _MAX_REFINEMENTS = 40
+# These take blocks of any width. SuperLU_DIST keeps the buffers of the first block that it sees.
+_BLOCK_SOLVERS = ("mumps", "petsc")
+# A factorisation by MUMPS or SuperLU_DIST holds up to five communicators, and MPICH has 2048.
+# So only this many solvers stay set up on a group of ranks, and the others start anew when used.
+MAX_SET_UP = 64
+# The attribute of a communicator that lists them, from the least recently used one on.
+_SET_UP = MPI.Comm.Create_keyval()
 # Up to this size, factorising a mass matrix is quicker than iterating with it.
 _TINY = 1000
 # The solves with masses and weights do not listen to the options for σM − A.
@@ -53,24 +64,30 @@ class LinearSolver:
         self.matrix, self._choices, self._options = matrix, list(choices), options
         self._comm = blocks.communicator(matrix)
         self._ksp: PETSc.KSP | None = None
-        self._own_tolerance = "ksp_rtol" not in options.chosen()
+        self._chosen = options.chosen()  # PETSc's database may change before a later set-up
+        self._own_tolerance = "ksp_rtol" not in self._chosen
         entries = np.abs(blocks.diagonal(matrix)) if pivots is None else pivots
         self._scale = np.sqrt(np.where(entries > 0, entries, largest(self._comm, entries) or 1.0))
-        self._exact = False
+        self._exact = self._scaled = False
+        if self._comm.Get_attr(_SET_UP) is None:
+            self._comm.Set_attr(_SET_UP, {})
+        self._queue: dict[weakref.ref[LinearSolver], None] = self._comm.Get_attr(_SET_UP)
 
     def destroy(self) -> None:
         """Free the factorisation or preconditioner. Collective."""
         if self._ksp is not None:
             self._ksp.destroy()
         self._ksp = None
+        self._queue.pop(weakref.ref(self), None)
 
     def solve(self, rhs: Array, tolerance: float) -> Array:
         """Solve for a block of right-hand sides, to a relative `tolerance`. Collective."""
         while True:
+            self._mark_used()
             try:
                 if self._ksp is not None:
                     return self._refine(self._ksp, rhs, tolerance)
-                with self._options.applied(self._choices[0]):
+                with self._options.applied({**self._choices[0], **self._chosen}):
                     solution = self._refine(self._set_up(), rhs, tolerance)
                     self._options.refuse_unused()
                     return solution
@@ -82,22 +99,44 @@ class LinearSolver:
 
     def solve_vector(self, rhs: PETSc.Vec, x: PETSc.Vec, tolerance: float) -> None:
         """Solve for one vector. A factorisation that has proved exact is not checked again."""
-        if self._exact and self._ksp is not None:
+        if self._exact and self._ksp is not None and not self._scaled:
+            self._mark_used()
             with phase("Solve"):
                 self._ksp.solve(rhs, x)
         else:
             x.array[:] = self.solve(rhs.array_r[:, None], tolerance)[:, 0]
 
-    def negative_pivots(self) -> int:
-        """Return the number of negative pivots in a Cholesky factorisation that has been used."""
+    def pivots_are_positive(self) -> bool:
+        """Tell whether all pivots are positive in a Cholesky factorisation that was just used."""
         assert self._ksp is not None
-        return int(largest(self._comm, self._ksp.getPC().getFactorMatrix().getInertia()[0]))
+        negative, zero, _ = self._ksp.getPC().getFactorMatrix().getInertia()
+        return not largest(self._comm, [negative, zero])
+
+    def _mark_used(self) -> None:
+        """Move to the end of the queue, and free the solver at its start if it is too long.
+
+        Python may have collected that one on some ranks only. So it keeps its place in the queue,
+        and its KSP is dropped, not destroyed: PETSc frees what all ranks have dropped.
+        """
+        self._queue.pop(key := weakref.ref(self), None)
+        self._queue[key] = None
+        while len(self._queue) > MAX_SET_UP:
+            del self._queue[oldest := next(iter(self._queue))]
+            if (solver := oldest()) is not None:
+                solver._ksp = None
+            PETSc.garbage_cleanup(self._comm)
 
     @phase("Factor")
     def _set_up(self) -> PETSc.KSP:
         ksp = self._ksp = PETSc.KSP().create(self.matrix.getComm())
         ksp.setOptionsPrefix(self._options.prefix)
-        ksp.setOperators(self.matrix)
+        self._scaled = recipes.needs_scaling(self._choices[0])
+        if self._scaled:
+            factors = 1 / self._scale[:, 0]
+            with blocks.temporary(partition.scaled(self.matrix, factors, factors)) as scaled:
+                ksp.setOperators(scaled)
+        else:
+            ksp.setOperators(self.matrix)
         try:
             ksp.setFromOptions()
         except PETSc.Error as error:
@@ -108,7 +147,7 @@ class LinearSolver:
             except PETSc.Error as error:
                 raise SolverError(_explanation(error)) from None
             if ksp.getPC().getFailedReason():
-                raise SolverError("the factorisation or preconditioner broke down")
+                raise SolverError(_breakdown(ksp))
         return ksp
 
     def _refine(self, ksp: PETSc.KSP, rhs: Array, tolerance: float) -> Array:
@@ -122,7 +161,7 @@ class LinearSolver:
             missed, given, size = blocks.column_norms(self._comm, scaled).reshape(3, -1)
             allowed = 30 * tolerance * given + 300 * EPS * size
             if np.all(missed <= allowed) and np.all(np.isfinite(allowed)):
-                self._exact = attempt == 0 and _is_direct(ksp) and all(missed <= 1e-13 * size)
+                self._exact = not attempt and bool(_package(ksp)) and all(missed <= 1e-13 * size)
                 return x
             reached = np.max(missed[given > 0] / given[given > 0])
             if not reached < 0.8 * previous:
@@ -132,8 +171,13 @@ class LinearSolver:
             x, previous = x + self._apply(ksp, residual), reached
         raise SolverError(f"the relative residual stalled at {reached:.1e}")
 
-    @phase("Solve")
     def _apply(self, ksp: PETSc.KSP, rhs: Array) -> Array:
+        if self._scaled:
+            return self._run(ksp, rhs / self._scale) / self._scale
+        return self._run(ksp, rhs)
+
+    @phase("Solve")
+    def _run(self, ksp: PETSc.KSP, rhs: Array) -> Array:
         causes = []  # a block preconditioner can fail on one rank alone
 
         def solve(b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -144,7 +188,7 @@ class LinearSolver:
                     f"iterations, with residual {ksp.getResidualNorm():.1e}"
                 )
 
-        if rhs.shape[1] == 1 or not _is_direct(ksp):
+        if rhs.shape[1] == 1 or _package(ksp) not in _BLOCK_SOLVERS:
             solution = blocks.columnwise(solve, self.matrix, rhs)
             with together(self._comm):
                 if causes:
@@ -153,7 +197,7 @@ class LinearSolver:
         width = max(MAX_ENTRIES // self.matrix.getSize()[0], 1)
         if rhs.shape[1] > width:
             parts = np.hsplit(rhs, range(width, rhs.shape[1], width))
-            return np.hstack([self._apply(ksp, part) for part in parts])
+            return np.hstack([self._run(ksp, part) for part in parts])
         size = self.matrix.getSizes()[0], (PETSc.DECIDE, rhs.shape[1])
         B, X = (PETSc.Mat().createDense(size, comm=ksp.getComm()).setUp() for _ in range(2))
         with blocks.temporary(B, X):
@@ -163,8 +207,20 @@ class LinearSolver:
             return X.getDenseArray().copy(order="F")
 
 
-def _is_direct(ksp: PETSc.KSP) -> bool:
-    return ksp.getType() == "preonly" and ksp.getPC().getType() in ("lu", "cholesky")
+def _package(ksp: PETSc.KSP) -> str | None:
+    """Return the package of a direct solver, or None for an iterative one."""
+    direct = ksp.getType() == "preonly" and ksp.getPC().getType() in ("lu", "cholesky")
+    return ksp.getPC().getFactorSolverType() if direct else None
+
+
+def _breakdown(ksp: PETSc.KSP) -> str:
+    """Return what PETSc, and MUMPS if it was used, report about a failed set-up."""
+    pc, package = ksp.getPC(), _package(ksp)
+    reason = _FAILURES[pc.getFailedReason()]
+    if package == "mumps":
+        reason += f" and INFOG(1) = {pc.getFactorMatrix().getMumpsInfog(1)}"
+    what = f"factorisation by {package}" if package else "preconditioner"
+    return f"the {what} broke down with {reason}"
 
 
 def _explanation(error: PETSc.Error) -> str:
@@ -224,7 +280,7 @@ def definite_by_pivots(matrix: PETSc.Mat) -> bool | None:
             scale, rhs = np.sqrt(blocks.diagonal(matrix)), blocks.noise(matrix)
             both = np.hstack([rhs, scale * solver.solve(scale * rhs, _ROUGH)])
             given, size = blocks.column_norms(blocks.communicator(matrix), both)
-            return not solver.negative_pivots() and bool(size < _SINGULAR * given)
+            return solver.pivots_are_positive() and bool(size < _SINGULAR * given)
     return None
 
 

@@ -45,7 +45,9 @@ class Inertia(Bordered):
         try:
             return super().split(load, transposed)
         except SolverError as error:
-            raise ValueError(f"The mass is singular: a solve failed, as {error.cause}.") from None
+            raise ValueError(
+                f"A solve with the mass failed ({error.cause}). Check whether the mass is singular."
+            ) from None
 
     def wide_load(self, block: Wide) -> Wide:
         """Return `load` in extended precision."""
