@@ -49,7 +49,13 @@ _STATIC_PIVOTS: dict[str, Recipe] = {
 _STATIC_SCHWARZ: Recipe = {
     **_SCHWARZ,
     "ksp_pc_side": "right",
+    "pc_asm_overlap": 2,  # multipliers are coupled only through the unknowns that they constrain
     **{f"sub_{name}": value for name, value in _STATIC_PIVOTS["petsc"].items()},
+}
+_REDUNDANT: Recipe = {
+    "ksp_type": "preonly",
+    "pc_type": "redundant",
+    "redundant_pc_factor_mat_solver_type": "petsc",
 }
 
 
@@ -91,9 +97,9 @@ def _with_static_pivots(recipes: list[Recipe]) -> list[Recipe]:
     ]
 
 
-def needs_scaling(recipe: Recipe) -> bool:
-    """Tell whether a recipe has thresholds that suit only a matrix whose pivots are about one."""
-    return any(name.endswith("pc_factor_zeropivot") for name in recipe)
+def has_static_pivots(recipe: Recipe) -> bool:
+    """Tell whether a recipe replaces tiny pivots."""
+    return any(name.endswith(("zeropivot", "replacetinypivot")) for name in recipe)
 
 
 class Recipes:
@@ -129,6 +135,8 @@ class Recipes:
             factorisations = [
                 r for r in factorisations if r["pc_factor_mat_solver_type"] == "mumps"
             ]
+        if "mat_mumps_icntl_7" in chosen:  # a parallel analysis would ignore this ordering
+            factorisations = [r for r in factorisations if "mat_mumps_icntl_28" not in r]
         self._general: list[Recipe]
         self._relaxation = False
         if chosen.get("pc_type", "lu") not in ("lu", "cholesky"):
@@ -141,7 +149,9 @@ class Recipes:
         elif any(name.startswith(("pc_gamg", "mg_")) for name in chosen):
             self._general = [multigrid]
         elif saddle:
-            self._general = factorisations or [_STATIC_SCHWARZ]
+            # GMRES fails on a nearly singular matrix. Every rank can factorise a small one whole.
+            whole = [_REDUNDANT] if A.getSize()[0] <= _SMALL else []
+            self._general = factorisations or [_STATIC_SCHWARZ, *whole]
         else:
             # Multigrid gains from every rank, and a factorisation from every right-hand side.
             limit = _MULTIGRID_FROM * max(width / 2, 1) / min(A.getComm().size, 8)

@@ -18,6 +18,9 @@ from dolfinx_riccati.support.errors import ConvergenceError
 _REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.startswith("DIVERGED")}
 _FAILURES = {v: k for k, v in vars(PETSc.PC.FailedReason).items() if k.isupper()}
 _MAX_REFINEMENTS = 40
+# Static pivots let a singular matrix through, with a solution so large that rounding would excuse
+# any residual. So with them the relative residual must also be below this.
+_STATIC_RESIDUAL = 1e-3
 # These take blocks of any width. SuperLU_DIST keeps the buffers of the first block that it sees.
 _BLOCK_SOLVERS = ("mumps", "petsc")
 # A factorisation by MUMPS or SuperLU_DIST holds up to five communicators, and MPICH has 2048.
@@ -68,10 +71,10 @@ class LinearSolver:
         self._own_tolerance = "ksp_rtol" not in self._chosen
         entries = np.abs(blocks.diagonal(matrix)) if pivots is None else pivots
         self._scale = np.sqrt(np.where(entries > 0, entries, largest(self._comm, entries) or 1.0))
-        self._exact = self._scaled = False
-        if self._comm.Get_attr(_SET_UP) is None:
-            self._comm.Set_attr(_SET_UP, {})
-        self._queue: dict[weakref.ref[LinearSolver], None] = self._comm.Get_attr(_SET_UP)
+        self._exact = self._static = False
+        if not isinstance(queue := self._comm.Get_attr(_SET_UP), dict):
+            self._comm.Set_attr(_SET_UP, queue := {})
+        self._queue: dict[weakref.ref[LinearSolver], None] = queue
 
     def destroy(self) -> None:
         """Free the factorisation or preconditioner. Collective."""
@@ -99,7 +102,7 @@ class LinearSolver:
 
     def solve_vector(self, rhs: PETSc.Vec, x: PETSc.Vec, tolerance: float) -> None:
         """Solve for one vector. A factorisation that has proved exact is not checked again."""
-        if self._exact and self._ksp is not None and not self._scaled:
+        if self._exact and self._ksp is not None and not self._static:
             self._mark_used()
             with phase("Solve"):
                 self._ksp.solve(rhs, x)
@@ -130,8 +133,8 @@ class LinearSolver:
     def _set_up(self) -> PETSc.KSP:
         ksp = self._ksp = PETSc.KSP().create(self.matrix.getComm())
         ksp.setOptionsPrefix(self._options.prefix)
-        self._scaled = recipes.needs_scaling(self._choices[0])
-        if self._scaled:
+        self._static = recipes.has_static_pivots(self._choices[0])
+        if self._static:  # their thresholds suit a matrix whose pivots are about one
             factors = 1 / self._scale[:, 0]
             with blocks.temporary(partition.scaled(self.matrix, factors, factors)) as scaled:
                 ksp.setOperators(scaled)
@@ -159,8 +162,11 @@ class LinearSolver:
             residual = rhs - blocks.times(self.matrix, x)
             scaled = np.hstack([residual / self._scale, rhs / self._scale, x * self._scale])
             missed, given, size = blocks.column_norms(self._comm, scaled).reshape(3, -1)
-            allowed = 30 * tolerance * given + 300 * EPS * size
-            if np.all(missed <= allowed) and np.all(np.isfinite(allowed)):
+            rounding = 300 * EPS * size
+            if self._static:
+                rounding = np.minimum(rounding, _STATIC_RESIDUAL * given)
+            allowed = 30 * tolerance * given + rounding
+            if np.all(missed <= allowed) and np.all(np.isfinite(given + size)):
                 self._exact = not attempt and bool(_package(ksp)) and all(missed <= 1e-13 * size)
                 return x
             reached = np.max(missed[given > 0] / given[given > 0])
@@ -172,7 +178,7 @@ class LinearSolver:
         raise SolverError(f"the relative residual stalled at {reached:.1e}")
 
     def _apply(self, ksp: PETSc.KSP, rhs: Array) -> Array:
-        if self._scaled:
+        if self._static:
             return self._run(ksp, rhs / self._scale) / self._scale
         return self._run(ksp, rhs)
 
@@ -182,9 +188,9 @@ class LinearSolver:
 
         def solve(b: PETSc.Vec, x: PETSc.Vec) -> None:
             ksp.solve(b, x)
-            if ksp.getConvergedReason() < 0:
+            if (reason := ksp.getConvergedReason()) < 0:
                 causes.append(
-                    f"{_REASONS.get(ksp.getConvergedReason())} after {ksp.getIterationNumber()} "
+                    f"{_REASONS.get(reason)} after {ksp.getIterationNumber()} "
                     f"iterations, with residual {ksp.getResidualNorm():.1e}"
                 )
 

@@ -3,7 +3,6 @@
 import re
 
 import numpy as np
-import pytest
 import scipy.sparse as sp
 
 from dolfinx_riccati.linalg import blocks

@@ -60,6 +60,16 @@ def test_a_parallel_ordering_that_mumps_may_lack(monkeypatch, capfd, ordering, s
     assert not capfd.readouterr().out
 
 
+@pytest.mark.core
+def test_a_chosen_ordering_is_the_one_that_mumps_uses(monkeypatch):
+    monkeypatch.setattr(recipes, "_LARGE", 100)
+    options, one = SolverOptions({"mat_mumps_icntl_7": 2}), distributed(sp.eye_array(400))
+    with blocks.temporary(Pencil(distributed(line(400)), one, options, 1, True, 5.0)) as pencil:
+        pencil.solve_at(1.0, blocks.noise(one), 1e-14)
+        factor = pencil.solver(1.0)._ksp.getPC().getFactorMatrix()
+        assert (factor.getMumpsInfog(32), factor.getMumpsInfog(7)) == (1, 2)  # sequential, AMF
+
+
 @pytest.mark.slow
 def test_a_plant_that_is_large_enough_for_a_parallel_analysis():
     """The input and the output are one eigenvector, so the equation is scalar."""
@@ -138,7 +148,7 @@ def test_a_breakdown_is_reported_as_mumps_gives_it():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ends", ["open", "enclosed"])
+@pytest.mark.parametrize("ends", [pytest.param("open", marks=pytest.mark.exhaustive), "enclosed"])
 def test_a_flow_without_mumps(without_mumps, sparse_only, ends):
     """The reference lives on a dense basis of the velocities without divergence."""
 
