@@ -3,6 +3,8 @@
 import gc
 import math
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import scipy.linalg as la
@@ -22,7 +24,7 @@ LOAD = np.cos(np.arange(N))[:, None]
 
 def communicators_in_use():
     """MPI reuses free handles first, so the highest of many new ones counts those in use."""
-    probes = [COMM.Dup() for _ in range(150)]
+    probes = [MPI.COMM_SELF.Dup() for _ in range(800)]
     highest = max(probe.py2f() % 2**20 for probe in probes)
     for probe in probes:
         probe.Free()
