@@ -1,5 +1,6 @@
 """Second-order plants given as weak forms, as first-order ones in the energy inner product."""
 
+import contextlib
 from dataclasses import replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 
 from dolfinx_riccati.fem import assembly
 from dolfinx_riccati.fem import constraints as constraining
@@ -28,6 +30,7 @@ from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import private, together
 from dolfinx_riccati.linalg.partition import symmetric_part
 from dolfinx_riccati.model import second_order
+from dolfinx_riccati.model.dissipation import is_passive
 from dolfinx_riccati.model.energy import energy_shift
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.second_order import Arguments
@@ -79,7 +82,7 @@ def from_forms(given: Arguments, bcs: list[Any], constraints: list[Any]) -> tupl
             source = _functional(parts, spaces, source, "source", _VELOCITY)
         ties = [constraining.checked(parts, item) for item in constraints if item is not None]
     fixed = constraining.dirichlet(parts, bcs)[0]
-    s, shift = _energy(parts, k, m, fixed, ties)
+    s, shift, passive = _energy(parts, given._replace(mass=m), fixed, ties)
     # The velocity of a fixed node is tied to nothing. That comes first, to override other ties.
     nodes = np.flatnonzero(fixed)
     at_rest = Constraint(V, nodes, scipy.sparse.csr_array((len(nodes), parts.layout[-1])))
@@ -87,7 +90,7 @@ def from_forms(given: Arguments, bcs: list[Any], constraints: list[Any]) -> tupl
     both += [replace(tie, V=spaces[_VELOCITY]) for tie in (at_rest, *ties)]
     a, mass = forces - placed(s, spaces, _Q, _VELOCITY), placed(s, spaces, _Q, _Q) + inertia
     first = assembly.Arguments(a, inputs, outputs, mass, bcs, both, None, source, None, None, None)
-    return assembly.from_forms(first, PairSpace), shift
+    return replace(assembly.from_forms(first, PairSpace), passive=passive), shift
 
 
 def _space_of(stiffness: Any) -> fem.FunctionSpace:
@@ -132,19 +135,32 @@ def _functional(
 
 
 def _energy(
-    parts: Parts, k: ufl.Form, m: ufl.Form, fixed: Any, ties: list[Constraint]
-) -> tuple[ufl.Form, float]:
-    """Return the form s = (k + kᵀ)/2 + ω² m, which is definite on the free unknowns, and ω²."""
-    assembler = Assembler(parts, Clock(parts.comm, None, None), None)
-    elimination = constraining.eliminate(parts, fixed, ties)
-    K, M = (
-        assembler.matrix(assembler.compile(form, 2, name), name)
-        for form, name in ((k, "stiffness"), (m, "mass"))
+    parts: Parts, given: Arguments, fixed: Any, ties: list[Constraint]
+) -> tuple[ufl.Form, float, bool]:
+    """Return s = (k + kᵀ)/2 + ω² m, which is definite, ω², and whether a free body is passive."""
+    assembler, k, m = (
+        Assembler(parts, Clock(parts.comm, None, None), None),
+        given.stiffness,
+        given.mass,
     )
-    s = k if blocks.is_symmetric(K) else 0.5 * (k + ufl.adjoint(k))
-    if elimination is not None:
-        with blocks.temporary(K, M, elimination.K, elimination.T):
-            K, M = K.ptap(elimination.K), M.ptap(elimination.K)
-    with blocks.temporary(K, M, symmetric_part(K)) as (_, _, elastic):
-        shift = energy_shift(elastic, M)
-    return (s + fem.Constant(parts.spaces[0].mesh, shift) * m if shift else s), shift
+    elimination = constraining.eliminate(parts, fixed, ties)
+    with contextlib.ExitStack() as stack:
+
+        def kept(matrix: PETSc.Mat) -> PETSc.Mat:
+            return stack.enter_context(blocks.temporary(matrix))
+
+        def assembled(form: ufl.Form, name: str) -> PETSc.Mat:
+            return kept(assembler.matrix(assembler.compile(form, 2, name), name))
+
+        def reduced(matrix: PETSc.Mat) -> PETSc.Mat:
+            return matrix if elimination is None else kept(matrix.ptap(elimination.K))
+
+        if elimination is not None:
+            kept(elimination.K), kept(elimination.T)
+        K, M = assembled(k, "stiffness"), reduced(assembled(m, "mass"))
+        s, K = k if blocks.is_symmetric(K) else 0.5 * (k + ufl.adjoint(k)), reduced(K)
+        if not (shift := energy_shift(kept(symmetric_part(K)), M)):
+            return s, 0.0, False
+        undamped = given.damping is None or is_zero(given.damping)
+        passive = is_passive(K, M if undamped else reduced(assembled(given.damping, "damping")), M)
+    return s + fem.Constant(parts.spaces[0].mesh, shift) * m, shift, passive

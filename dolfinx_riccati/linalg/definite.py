@@ -22,7 +22,7 @@ _OPTIONS = SolverOptions(prefix="energy_riccati_")
 
 
 class Signs(NamedTuple):
-    """The number of negative eigenvalues, or infinity if it is not known."""
+    """The number of eigenvalues ≤ 0, or infinity if it is not known."""
 
     negative: float
     #: If there are none, a vector with xᵀMx = 1 that is near the eigenvector of the least.
@@ -50,7 +50,7 @@ def signs(H: PETSc.Mat, M: PETSc.Mat, factorise: bool) -> Signs:
             load = blocks.noise(H) / units
             for step in range(_STEPS):
                 x = units * solver.solve(units * load, _TOLERANCE)
-                if direct and not step and (count := solver.negative_pivots()):
+                if direct and not step and (count := solver.nonpositive_pivots()):
                     return Signs(count)
                 load = blocks.times(M, x)
                 norm = math.sqrt(blocks.inner(comm, x, load).item())

@@ -109,11 +109,11 @@ class LinearSolver:
         else:
             x.array[:] = self.solve(rhs.array_r[:, None], tolerance)[:, 0]
 
-    def pivots_are_positive(self) -> bool:
-        """Tell whether all pivots are positive in a Cholesky factorisation that was just used."""
+    def nonpositive_pivots(self) -> int:
+        """Count the negative and zero pivots in a Cholesky factorisation that was just used."""
         assert self._ksp is not None
         negative, zero, _ = self._ksp.getPC().getFactorMatrix().getInertia()
-        return not largest(self._comm, [negative, zero])
+        return int(largest(self._comm, negative + zero))
 
     def _mark_used(self) -> None:
         """Move to the end of the queue, and free the solver at its start if it is too long.
@@ -286,7 +286,7 @@ def definite_by_pivots(matrix: PETSc.Mat) -> bool | None:
             scale, rhs = np.sqrt(blocks.diagonal(matrix)), blocks.noise(matrix)
             both = np.hstack([rhs, scale * solver.solve(scale * rhs, _ROUGH)])
             given, size = blocks.column_norms(blocks.communicator(matrix), both)
-            return solver.pivots_are_positive() and bool(size < _SINGULAR * given)
+            return not solver.nonpositive_pivots() and bool(size < _SINGULAR * given)
     return None
 
 

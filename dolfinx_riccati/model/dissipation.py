@@ -45,11 +45,10 @@ def balance(A: PETSc.Mat, M: PETSc.Mat, rate: float, factorise: bool) -> Balance
         lossless = _lossless(A, H)
         if not largest(comm, ~lossless):
             return Balance(0)
-        if largest(comm, lossless) and kept(partition.part(M, lossless, ~lossless)).norm():
-            lossless[:] = False
         damped, oscillating = not largest(comm, lossless), False
-        if not damped:
-            oscillating = bool(kept(partition.part(A, lossless, lossless)).norm())
+        coupled = not damped and bool(kept(partition.part(M, lossless, ~lossless)).norm())
+        if not damped and not (coupled and rate):
+            oscillating = coupled or bool(kept(partition.part(A, lossless, lossless)).norm())
             H, M = (kept(partition.part(X, ~lossless, ~lossless)) for X in (H, M))
         # The diagonal gains the rounding of its row, so that a singular H counts as semidefinite.
         rounding = ROW_ROUNDING * EPS * partition.sums(H)[0]
@@ -60,6 +59,16 @@ def balance(A: PETSc.Mat, M: PETSc.Mat, rate: float, factorise: bool) -> Balance
             return Balance(growing)
         least = blocks.inner(comm, x, blocks.times(H, x) - rounding[:, None] * x).item()
     return Balance(growing, max(least, 0.0), damped)
+
+
+def is_passive(K: PETSc.Mat, D: PETSc.Mat, M: PETSc.Mat) -> bool:
+    """Tell whether M q'' + D q' + K q = 0 never gains energy q'ᵀM q' + qᵀK q ≥ 0. Collective."""
+
+    def is_semidefinite(X: PETSc.Mat) -> bool:
+        with blocks.temporary(blocks.combination(-1.0, X, 0.0, X)) as negated:
+            return not balance(negated, M, 0.0, factorise=True).growing
+
+    return blocks.is_symmetric(K) and is_semidefinite(K) and is_semidefinite(D)
 
 
 def _lossless(A: PETSc.Mat, H: PETSc.Mat) -> Mask:

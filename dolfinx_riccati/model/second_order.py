@@ -7,6 +7,7 @@ The rows are numbered as they stand here on any number of ranks, so stacked data
 """
 
 import contextlib
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from dolfinx_riccati.linalg import blocks, distribute
 from dolfinx_riccati.linalg.parallel import together
 from dolfinx_riccati.linalg.partition import symmetric_part
 from dolfinx_riccati.model import matrices
+from dolfinx_riccati.model.dissipation import is_passive
 from dolfinx_riccati.model.energy import energy_shift
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.support.arrays import Array, Indices
@@ -69,9 +71,10 @@ def from_matrices(
 
     B, C = loads("inputs"), _mapped(comm, sensors, given.outputs, given.velocity_outputs)
     source = None if given.source is None else loads("source")
-    A, mass, shift = _first_order(given, stack)
+    A, mass, shift, passive = _first_order(given, stack)
     with blocks.temporary(A, mass):
-        return matrices.from_matrices(A, B, C, mass, comm, source, feedthrough), shift
+        plant = matrices.from_matrices(A, B, C, mass, comm, source, feedthrough)
+    return dataclasses.replace(plant, passive=passive), shift
 
 
 class _Stack:
@@ -101,8 +104,8 @@ class _Stack:
         return [PETSc.Vec().createWithArray(x.copy(), size, comm=self.comm) for x in block.T]
 
 
-def _first_order(given: Arguments, stack: _Stack) -> tuple[PETSc.Mat, PETSc.Mat, float]:
-    """Return A, the matrix of the inner product, and ω²."""
+def _first_order(given: Arguments, stack: _Stack) -> tuple[PETSc.Mat, PETSc.Mat, float, bool]:
+    """Return A, the matrix of the inner product, ω², and whether a free body is passive."""
     comm, layout = stack.comm, stack.half
     start, end = layout[comm.rank : comm.rank + 2]
     zero = scipy.sparse.csr_array((end - start, stack.n))
@@ -117,11 +120,13 @@ def _first_order(given: Arguments, stack: _Stack) -> tuple[PETSc.Mat, PETSc.Mat,
             return owner.enter_context(blocks.temporary(made))
 
         stiffness, mass = matrix("stiffness"), matrix("mass", identity)
-        K, M, D = map(blocks.local_rows, (stiffness, mass, matrix("damping", zero)))
+        damping = matrix("damping", zero)
+        K, M, D = map(blocks.local_rows, (stiffness, mass, damping))
         with blocks.temporary(symmetric_part(stiffness)) as elastic:
             shift = energy_shift(elastic, mass)
             S = blocks.local_rows(elastic) + shift * M
-    return stack.matrix([zero, S], [-K, -D]), stack.matrix([S, zero], [zero, M]), shift
+        passive = bool(shift) and is_passive(stiffness, damping, mass)
+    return stack.matrix([zero, S], [-K, -D]), stack.matrix([S, zero], [zero, M]), shift, passive
 
 
 def _mapped(comm: MPI.Intracomm, convert: Callable[..., Any], *values: Any) -> Any:

@@ -107,3 +107,11 @@ def test_the_balance_counts_the_growing_modes_of_a_symmetric_plant(reaction):
     growing, margin, _ = d.system()._plant.dynamics().balance(0.0)
     assert growing == np.sum(values > 0)
     assert_close(margin, max(-values.max(), 0.0), 0.01)
+
+
+@pytest.mark.core
+def test_a_free_body_is_known_to_be_passive_unless_its_damping_is_negative():
+    local = sp.diags_array(1.0 * (np.arange(40) < 5))
+    assert chain(40, local, held=False)._plant.passive
+    assert not chain(40, local - 1e-3 * sp.eye(40), held=False)._plant.passive
+    assert chain(40, local)._plant.dynamics().balance(0.0)[:2] == (0, 0.0)
