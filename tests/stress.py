@@ -17,13 +17,13 @@ from typing import NamedTuple
 
 from mpi4py import MPI
 
-from support import hard, moving
+from support import hard, moving, separable
 
 WORLD = MPI.COMM_WORLD
 FAULTS = ("wrong", "underestimated", "ill-advised", "crashed")
 MOST_REFUSED = 0.02
-#: The seeds from here on are for plants that change with time.
-CONSTANT, VARYING = 2070, 90
+#: The seeds are in turn those of small constant plants, of plants that vary, and of large ones.
+CONSTANT, VARYING, LARGE = 2070, 90, 54
 
 
 class Row(NamedTuple):
@@ -52,21 +52,25 @@ def references(seed, case, cache):
 
 
 def run(seed, cache):
-    case = hard.case(seed) if seed < CONSTANT else moving.case(seed)
-    expected, start = references(seed, case, cache), time.perf_counter()
+    if seed < CONSTANT + VARYING:
+        case = hard.case(seed) if seed < CONSTANT else moving.case(seed)
+        trial, expected = hard.trial, references(seed, case, cache)
+    else:
+        case, trial, expected = separable.case(seed), separable.trial, None
+    start = time.perf_counter()
     try:
-        report = hard.trial(case, expected, MPI.COMM_SELF)
+        report = trial(case, expected, MPI.COMM_SELF)
     except Exception:
         report = hard.Report("crashed", message=traceback.format_exc(limit=-3))
     if advice := re.search(r"Try.*?(max_basis|rtol)=([\d.e+-]*\d)", report.message):
         value = {"max_basis": int, "rtol": float}[advice[1]](advice[2])
-        again = hard.trial(case, expected, MPI.COMM_SELF, **{advice[1]: value})
+        again = trial(case, expected, MPI.COMM_SELF, **{advice[1]: value})
         if again.verdict in ("refused", *FAULTS):
             report.verdict, report.message = "ill-advised", f"{report.message} Then: {again}"
     seconds = time.perf_counter() - start
     if report.verdict != "right" or report.message or seconds > 10:
         print(f"{seed}: {case}, {seconds:.0f} s\n    {report}", flush=True)
-    form = case.form if seed < CONSTANT else "varying"
+    form = "varying" if CONSTANT <= seed < CONSTANT + VARYING else case.form
     figures = report.verdict, bool(report.message), report.basis_size, report.estimate, seconds
     return Row(seed, case.kind, form, case.size, case.options["rtol"], *figures)
 
@@ -77,10 +81,10 @@ def summarise(results):
     print(f"\n{'':22}" + "".join(f"{verdict:>15}" for verdict in verdicts))
     groups = collections.defaultdict(collections.Counter)
     for _, kind, form, size, rtol, verdict, *_ in results:
-        names = ["kept to a basis"] if size == "basis" else [kind]
+        names = {"basis": ["kept to a basis"], "thousands": [f"large {kind}"]}.get(size, [kind])
         if form == "varying" or (size != "basis" and form != "regular"):
             names.append(form)
-        if size != "basis" and rtol == 1e-8:
+        if size in ("small", "large") and rtol == 1e-8:
             names.append("default rtol")
         for name in *names, "all":
             groups[name][verdict] += 1
@@ -91,6 +95,8 @@ def summarise(results):
         "penalty rows",
         "varying",
         "kept to a basis",
+        "large, without",
+        "large, with penalties",
         "default rtol",
         "all",
     )
@@ -106,7 +112,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("seeds", type=int, nargs="*", help="run only these")
     parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("--count", type=int, default=CONSTANT + VARYING)
+    parser.add_argument("--count", type=int, default=CONSTANT + VARYING + LARGE)
     parser.add_argument("--cache", type=Path, help="keep the references in this folder")
     parser.add_argument("--record", type=Path, help="write a row for each plant to this CSV file")
     args = parser.parse_args()
