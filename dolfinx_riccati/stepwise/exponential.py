@@ -1,6 +1,5 @@
 """The action of the matrix exponential, by SLEPc MFN on the shift-inverted operator."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,38 +8,14 @@ from slepc4py import SLEPc
 
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import largest, phase, total
+from dolfinx_riccati.linalg.shell import Shell
 from dolfinx_riccati.model.dynamics import Dynamics
-from dolfinx_riccati.support import compat
 from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.errors import ConvergenceError
 
 #: The pole for a step τ is this over τ.
 POLE_TIMES_STEP = 10.0
 _RESTART, _MAX_RESTARTS = 7, 60
-
-
-class _ShiftInverted:
-    """Z = (σM − A)⁻¹ A = σ (σM − A)⁻¹ M − I.
-
-    Subtracting I moves the singularity of the function away from zero, which is the Ritz value
-    that a breakdown of the Arnoldi process leaves behind.
-    """
-
-    def __init__(
-        self, solver: Callable[..., None], M: PETSc.Mat, pole: float, tolerance: float
-    ) -> None:
-        self._solver, self._M, self._pole, self._tolerance = solver, M, pole, tolerance
-        self.work = M.createVecLeft()
-        self.failure: Exception | None = None
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._M.mult(x, self.work)
-        try:
-            self._solver(self.work, y, self._tolerance)
-        except ConvergenceError as error:  # PETSc would turn it into an error code
-            self.failure = error
-            y.zeroEntries()
-        y.axpby(-1.0, self._pole, x)
 
 
 def _function(comm: Any, scale: float) -> tuple[SLEPc.FN, ...]:
@@ -63,8 +38,20 @@ def propagate(dynamics: Dynamics, tau: float, block: Array, tolerances: Array) -
     M = dynamics.pencil.M
     comm, accuracy = M.getComm(), max(0.1 * tolerances.min(), 1e-14)
     pole, _ = dynamics.solve(POLE_TIMES_STEP / tau, blocks.times(M, block[:, :1]), accuracy)
-    context = _ShiftInverted(dynamics.vector_solver(pole), M, pole, accuracy)
-    operator = PETSc.Mat().createPython(M.getSizes(), context, comm)
+    solver, load = dynamics.vector_solver(pole), M.createVecLeft()
+
+    def shift_inverted(x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Apply Z = (σM − A)⁻¹ A = σ (σM − A)⁻¹ M − I.
+
+        Subtracting I moves the singularity of the function away from zero, which is the Ritz
+        value that a breakdown of the Arnoldi process leaves behind.
+        """
+        M.mult(x, load)
+        solver(load, y, accuracy)
+        y.axpby(-1.0, pole, x)
+
+    shell = Shell(shift_inverted)
+    operator = shell.matrix(M)
     mfn, functions, product = SLEPc.MFN().create(comm), _function(comm, tau * pole), M.copy()
     basis = mfn.getBV()
     # MFN normalises its first vector in the Euclidean norm. Scaling the inner product to agree
@@ -77,23 +64,14 @@ def propagate(dynamics: Dynamics, tau: float, block: Array, tolerances: Array) -
         product.scale(rescale)
         basis.setMatrix(product, False)
         mfn.setTolerances(tolerance, _MAX_RESTARTS)
-        try:
-            mfn.solve(x, y)
-            converged = mfn.getConvergedReason() > 0
-        except (PETSc.Error, SystemError) as error:
-            if not compat.is_petsc_error(error):
-                raise
-            converged = False
-        if context.failure is not None:
-            raise context.failure
+        converged = shell.run(lambda: mfn.solve(x, y)) and mfn.getConvergedReason() > 0
         if not converged or largest(dynamics.comm, ~np.isfinite(y.array_r)):
             raise ConvergenceError(
                 f"The exponential did not reach {tolerance:.1e} in {_MAX_RESTARTS} restarts: "
                 "the plant grows or travels too far in one step. Try more steps."
             )
 
-    with blocks.temporary(basis, mfn, *functions, operator, product, context.work):
-        operator.setUp()
+    with blocks.temporary(basis, mfn, *functions, operator, product, load):
         mfn.setOperator(operator)
         mfn.setFN(functions[0])
         mfn.setDimensions(min(_RESTART, M.getSize()[0]))
