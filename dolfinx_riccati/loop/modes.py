@@ -12,8 +12,9 @@ from dolfinx_riccati.loop.coupled import Realisation, coupled
 from dolfinx_riccati.model.closed import Closed
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.plant import Plant
+from dolfinx_riccati.subspace.confirmation import from_the_right
 from dolfinx_riccati.subspace.exclusion import Values
-from dolfinx_riccati.subspace.rightmost import from_the_right, rightmost
+from dolfinx_riccati.subspace.rightmost import rightmost
 from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.errors import ConvergenceError
 

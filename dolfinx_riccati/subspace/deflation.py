@@ -1,29 +1,28 @@
 """An invariant subspace of a plant that grows by SLEPc's EPS, and probes of what lies outside."""
 
-import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
+import scipy.linalg
+import scipy.optimize
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import on_root, total
+from dolfinx_riccati.linalg.shell import Shell
 from dolfinx_riccati.linalg.solvers import SolverError
-from dolfinx_riccati.model.dynamics import Dynamics
+from dolfinx_riccati.subspace.confirmation import ACCURACY, Rates, resolved
 from dolfinx_riccati.subspace.exclusion import Probe, Values
-from dolfinx_riccati.support import compat
+from dolfinx_riccati.subspace.resolvent import SAMPLES, Resolvent
 from dolfinx_riccati.support.arrays import Array, by_parts
-from dolfinx_riccati.support.errors import ConvergenceError
 
 T = TypeVar("T")
 
-# Errors in the subspace perturb all that is found later, so solves and EPS go close to rounding.
+# Errors in the subspace perturb all that is found later, so EPS goes close to rounding.
 _TOLERANCE = 1e-13
-# Badly scaled solves can stall above that. The checks on what is found stay as they are.
-_SOLVE_TOLERANCES = _TOLERANCE, 1e-11, 1e-9
 # Vectors that the shifted inverse moves out of their span by more than this are not kept.
 _INVARIANT = 1e-9
 # In unlike units, this fraction of the largest image is rounding. But no error may be so large a
@@ -33,75 +32,71 @@ _BALANCED, _SPLIT = 1e-12, 1e-5
 _WANTED, _VECTORS, _RESTARTS = 10, 40, 6
 # With this many steps a real pole clears about two decades beside a diffusive spectrum.
 _PROBE_STEPS = 50
+# A pole closes in on a mode by six decades at a time, and penalties span up to thirty.
+_APPROACHES = 6
 # What remains of an Arnoldi vector below this fraction is rounding.
 _BREAKDOWN = 1e-14
-# So many columns of noise show the scale of each row within a factor of about two.
-_SAMPLES = 16
-
-
-class _Shell:
-    """A function of blocks as a PETSc matrix."""
-
-    def __init__(self, action: Callable[[Array], Array]) -> None:
-        self._action = action
-        self.failure: Exception | None = None
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.zeroEntries()
-        if self.failure is None:
-            try:
-                y.array[:] = self._action(x.array_r[:, None])[:, 0]
-            except Exception as error:  # PETSc would turn it into an error code
-                self.failure = error
 
 
 class Deflation:
     """States X with A X = M X T. Every method is collective.
 
     Z is (σM − A)⁻¹M followed by the projection off X. It has the eigenvalues 1/(σ − λ) for the λ
-    that T lacks, further copies of a repeated one included.
+    that T lacks, further copies of a repeated one included. Those of T come from Z too: Xᵀ A X
+    would multiply the errors of X by the largest rate of the plant.
     """
 
-    def __init__(self, dynamics: Dynamics, seed: int, *, owner: bool) -> None:
-        """Start empty. An `owner` of the dynamics frees the solver of each pole it leaves."""
-        self._owner = owner
-        self._dynamics, self._comm, self._X = dynamics, dynamics.comm, dynamics.basis()
+    def __init__(self, resolvent: Resolvent, rates: Rates, seed: int) -> None:
+        """Start empty."""
+        self._resolvent, self._rates, dynamics = resolvent, rates, resolvent.dynamics
+        self._dynamics, self._comm, self._norms = dynamics, dynamics.comm, resolvent.norms
         self._random = np.random.default_rng([seed, self._comm.rank])
-        self._pole: complex | None = None
-        self._tolerance = _TOLERANCE
+        self._X = self._basis(None)
+        self._loads = self._X.columns  # M X
         # In these units the Euclidean product of EPS is close to that of M.
-        spread = np.sqrt(np.mean(dynamics.noise(_SAMPLES) ** 2, axis=1, keepdims=True))
+        spread = np.sqrt(np.mean(dynamics.noise(SAMPLES) ** 2, axis=1, keepdims=True))
         self._units = np.where(spread > 0, spread, 1.0)
-        #: The eigenvalues of T.
+        #: The eigenvalues of T, and the rate of the rows in which the Schur vector of each lies.
+        self.rates: Array = np.zeros(0)
         self.values: Values = np.zeros(0, complex)
-        self._vectors: Values = np.zeros((0, 0), complex)
 
-    def probe(self, pole: complex) -> Probe:
-        """Take Arnoldi steps with Z from a new random state."""
-        return self._retried(self._probe, pole)
+    def probe(self, pole: complex, step: float) -> Probe:
+        """Take Arnoldi steps with Z from a new random state. A pole may retreat by such steps."""
+        return self._retried(self._probe, pole, step)
 
-    def extend(self, pole: complex) -> int:
+    def extend(self, pole: complex, step: float) -> int:
         """Add the modes near a pole that EPS finds, and return their number."""
-        return self._retried(self._extend, pole)
+        if self._X.size == self._dynamics.size:
+            return 0
+        for _ in range(_APPROACHES):
+            before = len(self.values)
+            if (blurred := self._retried(self._extend, pole, step)) is None:
+                return len(self.values) - before
+            step = ACCURACY * max(abs(blurred), abs(pole - blurred))
+            pole = complex(blurred.real + step, abs(blurred.imag) * (abs(blurred.imag) > step))
+        return 0
 
-    def _retried(self, work: Callable[[complex], T], pole: complex) -> T:
-        for tolerance in _SOLVE_TOLERANCES:
-            self._tolerance = tolerance
-            with contextlib.suppress(SolverError):
-                return work(pole)
-            self._pole = None
-        raise ConvergenceError(f"The solves at the shift {pole:.6g} are too ill-conditioned.")
+    def _retried(self, work: Callable[[complex, Array], T], pole: complex, step: float) -> T:
+        while True:  # the resolvent gives up after a number of retreats
+            start = self._random_state()
+            try:
+                return work(self._resolvent.move(pole, step, start), start)
+            except SolverError:
+                self._resolvent.relax()
 
-    def _probe(self, pole: complex) -> Probe:
-        start = self._random_state()
-        pole, mass = self._shift(pole, start), self._dynamics.mass.times
+    def _probe(self, pole: complex, start: Array) -> Probe:
+        H = self._arnoldi(self._inverse, start, complex if pole.imag else float)[1]
+        return on_root(self._comm, lambda: Probe.from_arnoldi(pole, H, self._dynamics.size))
+
+    def _arnoldi(self, action: Callable[[Array], Any], start: Array, kind: type) -> tuple[Any, Any]:
+        """Return V and H of the Arnoldi process in the product of M. H has one more row."""
+        mass = self._dynamics.mass.times
         steps = min(_PROBE_STEPS, self._dynamics.size - self._X.size)
-        kind = complex if pole.imag else float
         V = np.zeros((len(start), steps + 1), kind, order="F")
         H = np.zeros((steps + 1, steps), kind)
         V[:, :1] = start / self._norms(start)
         for j in range(steps):
-            z = by_parts(lambda x: self._inverse(pole, x), V[:, j : j + 1])
+            z = by_parts(action, V[:, j : j + 1])
             for _ in range(2):
                 overlap = self._sum((by_parts(mass, z).conj().T @ V[:, : j + 1]).conj().T)
                 z = by_parts(self._outside, z - V[:, : j + 1] @ overlap)
@@ -112,58 +107,83 @@ class Deflation:
                 H = H[: j + 2, : j + 1]
                 break
             V[:, j + 1] = z[:, 0] / rest
-        return on_root(self._comm, lambda: Probe.from_arnoldi(pole, H, self._dynamics.size))
+        return V[:, : H.shape[1]], H
 
-    def _extend(self, pole: complex) -> int:
-        dynamics, old, start = self._dynamics, self._X.size, self._random_state()
-        if old == dynamics.size:
-            return 0
-        pole = self._shift(pole, start)
+    def _extend(self, pole: complex, start: Array) -> complex | None:
+        """Add the modes that the pole resolves. If it is too far from all, return the nearest."""
+        old = self._X.size
 
         def action(state: Array) -> Array:
             # Im Z is real, and large on the modes near σ and on their conjugates.
-            image = self._inverse(pole, state)
+            image = self._inverse(state)
             return image.imag if pole.imag else image.real
 
         # A first solve keeps the stiffest rows out of the vectors.
         start = action(start)
-        # Balancing helps unknowns in unlike units, but magnifies rows that hold only rounding.
-        for balance in False, True:
-            with dynamics.basis(self._X.columns) as trial:
-                for column in self._schur_vectors(action, start, balance).T:
+        for vectors, rounding in self._candidates(action, start):
+            with self._basis(self._X.columns) as trial:
+                for column in vectors.T:
                     trial.span(column[:, None])
-            new = dynamics.basis(trial.columns[:, old:])
-            if not new.size:
+            new = trial.columns[:, old : self._dynamics.size]
+            if not new.shape[1]:
+                continue
+            new, weights = self._outside(new), self._resolvent.weights
+            rates = self._rates.of(new if weights is None else new / weights)
+            values, sharp = self._invariant_part(pole, new, rates, rounding)
+            if sharp:
+                self._adopt(new[:, : len(values)])
+                self.values = np.r_[self.values, values]
+                self.rates = np.r_[self.rates, rates[: len(values)]]
                 break
-            if added := self._invariant_part(pole, new, _BALANCED * balance):
-                self._adopt(trial.columns[:, : old + added])
-                return added
-        return 0
+            if len(values):
+                return complex(values[np.argmin(np.abs(pole - values))])
+        return None
 
-    def _adopt(self, columns: Array) -> None:
-        self._X = self._dynamics.basis(columns)
-        small = self._X.inner(self._dynamics.times(columns, precise=True))
-        eig: Any = np.linalg.eigh if self._dynamics.symmetric else np.linalg.eig
-        values, self._vectors = on_root(self._comm, lambda: tuple(eig(small)))
-        self.values = values.astype(complex)
+    def _candidates(
+        self, action: Callable[[Array], Array], start: Array
+    ) -> Iterator[tuple[Array, float]]:
+        """Yield Schur vectors by one method after another, and the rounding that each leaves."""
+        if not (vectors := self._schur_vectors(action, start, False)).shape[1]:
+            return
+        yield vectors, 0.0
+        # In the Euclidean product of EPS, a slender structure's displacements drown its velocities.
+        V, H = self._arnoldi(action, start, float)
+        yield blocks.mix(V, on_root(self._comm, lambda: _converged(H))), 0.0
+        # Balancing helps unknowns in unlike units, but magnifies rows that hold only rounding.
+        yield self._schur_vectors(action, start, True), _BALANCED
 
-    def residuals(self, chosen: Any) -> Array:
-        """Return ‖M⁻¹A x − λ x‖ for some of the values and their unit eigenvectors."""
-        dynamics, x = self._dynamics, self._X.columns @ self._vectors[:, chosen]
-        image = by_parts(lambda part: dynamics.mass_solve(dynamics.times(part)), x)
-        return self._norms(image - x * self.values[chosen])
+    def _basis(self, columns: Array | None) -> Basis:
+        """Return a basis. Weighted states do not meet the plant's constraints, but Z keeps them."""
+        basis = self._dynamics.basis(columns)
+        return basis if self._resolvent.weights is None else Basis(basis.M, columns)
+
+    def _adopt(self, new: Array) -> None:
+        columns = np.asfortranarray(np.hstack([self._X.columns, new]))
+        loads = np.hstack([self._loads, self._dynamics.mass.times(new, precise=True)])
+        self._X = self._basis(columns)
+        self._loads = self._dual(columns, loads)
+
+    def _dual(self, states: Array, loads: Array) -> Array:
+        """Return the combinations Y of the loads with Yᵀ · states = I.
+
+        M x cancels where M holds a stiffness, so states are not orthonormal to the last digit.
+        """
+        gram = blocks.inner(self._comm, states, loads)
+        return blocks.mix(loads, on_root(self._comm, lambda: np.linalg.inv(gram)))
 
     def _schur_vectors(
         self, action: Callable[[Array], Array], start: Array, balance: bool
     ) -> Array:
         """Return the converged Schur vectors for the largest eigenvalues of a real operator."""
         layout, units, room = self._X.M, self._units, self._dynamics.size - self._X.size
-        shell = _Shell(lambda y: units * action(y / units))
-        operator = PETSc.Mat().createPython(layout.getSizes(), shell, layout.getComm())
+
+        def times(x: PETSc.Vec, y: PETSc.Vec) -> None:
+            y.setArray((units * action(x.array_r.copy()[:, None] / units))[:, 0])
+
+        shell = Shell(times)
+        operator = shell.matrix(layout)
         eps, first = SLEPc.EPS().create(layout.getComm()), layout.createVecRight()
-        vectors: list[PETSc.Vec] = []
         with blocks.temporary(eps, operator, first):
-            operator.setUp()
             first.array[:] = (units * start)[:, 0]
             first.normalize()
             eps.setOperators(operator)
@@ -174,63 +194,84 @@ class Deflation:
             if balance:
                 eps.setBalance(SLEPc.EPS.Balance.ONESIDE)
             eps.setInitialSpace([first])
-            try:
-                eps.solve()
-                vectors = eps.getInvariantSubspace() if eps.getConverged() else []
-            except (PETSc.Error, SystemError) as error:
-                if not compat.is_petsc_error(error):
-                    raise
+            found = shell.run(eps.solve) and eps.getConverged()
+            vectors = eps.getInvariantSubspace() if found else []
             columns = np.empty((len(units), len(vectors)), order="F")
             for j, vector in enumerate(vectors):
                 with blocks.temporary(vector):
                     columns[:, j] = vector.array_r
-        if shell.failure is not None:
-            raise shell.failure
         return columns / units
 
-    def _invariant_part(self, pole: complex, new: Basis, rounding: float) -> int:
-        """Return the largest number of leading columns whose span Z maps into itself."""
-        image = self._inverse(pole, new.columns)
-        H = by_parts(new.coordinates, image)
-        lost = self._norms(image - new.columns @ H)
+    def _invariant_part(
+        self, pole: complex, new: Array, rates: Array, rounding: float
+    ) -> tuple[Values, bool]:
+        """Return the eigenvalues of the most leading columns whose span Z maps into itself.
+
+        Also tell whether the pole resolves them. It does, unless it resolves no such span.
+        """
+        image = by_parts(self._outside, self._resolvent(new, refinements=1))
+        dual = self._dual(new, self._dynamics.mass.times(new, precise=True))
+        H = self._sum(dual.T @ image)
+        lost = self._norms(image - new @ H)
 
         def is_invariant(k: int) -> bool:
             # Far from normal, ‖H‖ is no measure, and a tiny entry may hold a pair together.
             part, whole = np.linalg.eigvals(H[:k, :k]), np.linalg.eigvals(H)
             moved = np.abs(part[:, None] - whole).min(axis=1).max()
             leak = np.hypot(lost[:k], np.linalg.norm(H[k:, :k], axis=0)).max()
-            least = np.abs(part).min()
+            # Of a conjugate pair, the member nearer to σ counts. Im Z has its size on both.
+            least = max(np.abs(part).min(), np.abs(np.linalg.eigvals(H[:k, :k].imag)).min())
             allowed = np.clip(rounding * np.abs(H).max(), _INVARIANT * least, _SPLIT * least)
             return bool(leak <= allowed and moved <= _SPLIT * least)
 
-        return on_root(self._comm, lambda: next(filter(is_invariant, range(new.size, 0, -1)), 0))
+        def choose() -> tuple[Values, bool]:
+            values: Values = np.zeros(0, complex)
+            for k in filter(is_invariant, range(len(H), 0, -1)):
+                values = _eigenvalues(pole, H[:k, :k])
+                values = values.real + 0j if symmetric else values
+                if resolved(pole, values, self.values, rates[:k].min()):
+                    return values, True
+            return values, False
 
-    def _shift(self, pole: complex, state: Array) -> complex:
-        """Return the pole at which the plant can solve."""
-        if self._owner and pole != self._pole:
-            self._dynamics.destroy()
-        load = self._dynamics.mass.times(state)
-        shift = self._dynamics.solve(pole if pole.imag else pole.real, load, self._tolerance)[0]
-        self._pole = shift
-        return shift
+        symmetric = self._dynamics.symmetric
+        return on_root(self._comm, choose)
 
-    def _inverse(self, pole: complex, state: Array) -> Any:
-        load = self._dynamics.mass.times(self._outside(state))
-        shift, image = self._dynamics.solve(pole, load, self._tolerance)
-        if shift != pole:
-            raise SolverError("a pole that was in use had to be moved")
-        return by_parts(self._outside, image)
+    def _inverse(self, state: Array) -> Any:
+        return by_parts(self._outside, self._resolvent(self._outside(state)))
 
     def _outside(self, state: Array) -> Array:
-        return state - self._X.combine(self._X.coordinates(state)) if self._X.size else state
+        if not self._X.size:
+            return state
+        return state - self._X.combine(blocks.inner(self._comm, self._loads, state))
 
     def _random_state(self) -> Array:
         load = self._units * self._random.standard_normal(self._units.shape)
         return self._outside(self._dynamics.mass_solve(load))
 
-    def _norms(self, state: Any) -> Array:
-        squares = (state.conj() * by_parts(self._dynamics.mass.times, state)).real
-        return np.sqrt(np.abs(total(self._comm, squares.sum(axis=0))))
-
     def _sum(self, block: Any) -> Any:
         return by_parts(lambda part: total(self._comm, part), block)
+
+
+def _converged(H: Array) -> Array:
+    """Return Schur vectors for the largest Ritz values, as far as they have converged."""
+    ritz, vectors = np.linalg.eig(H[:-1])
+    moduli = np.abs(ritz)
+    unsettled = np.abs(H[-1, -1] * vectors[-1]) > _TOLERANCE * moduli
+    least = (1 + _SPLIT) * moduli[unsettled].max(initial=0.0)
+    try:
+        _, Q, k = scipy.linalg.schur(H[:-1], sort=lambda x, y: np.hypot(x, y) > least)
+    except scipy.linalg.LinAlgError:  # the values on the two sides cannot be told apart
+        return np.zeros((len(ritz), 0))
+    return Q[:, :k]
+
+
+def _eigenvalues(pole: complex, H: Any) -> Values:
+    """Return those of the real matrix T with H = (σ − T)⁻¹, in exactly conjugate pairs."""
+    values: Values = pole - 1 / np.linalg.eigvals(H).astype(complex)
+    if not pole.imag:
+        return values
+    # T tells which are pairs. H gives more digits of the member that is nearer to σ.
+    rough = np.linalg.eigvals(pole.real * np.eye(len(H)) - np.linalg.inv(H).real)
+    values = values[scipy.optimize.linear_sum_assignment(np.abs(rough[:, None] - values))[1]]
+    near = values[rough.imag * pole.imag > 0]
+    return np.r_[near, near.conj(), values[rough.imag == 0].real]

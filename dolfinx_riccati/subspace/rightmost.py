@@ -1,32 +1,30 @@
 """The rightmost eigenvalues of a plant: find some, show that none lies beyond, confirm them."""
 
-import contextlib
+import functools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import on_root
 from dolfinx_riccati.model.dynamics import Dynamics
+from dolfinx_riccati.subspace import confirmation
+from dolfinx_riccati.subspace.confirmation import ACCURACY, Comparison, Rates, from_the_right
 from dolfinx_riccati.subspace.deflation import Deflation
 from dolfinx_riccati.subspace.exclusion import Probe, Region, Values, cleared
-from dolfinx_riccati.support.arrays import EPS, Array, Indices
+from dolfinx_riccati.subspace.resolvent import Resolvent, balancing
+from dolfinx_riccati.support.arrays import EPS, Array, Mask
 from dolfinx_riccati.support.errors import ConvergenceError
 
 # Up to this size all eigenvalues take less time than a search.
 _DENSE = 500
-# The plant and its adjoint must agree on each eigenvalue to this fraction of its modulus.
-_ACCURACY = 1e-6
-# Values this far below all others are zeros, which rounding splits by √ε if they are defective.
-_ZERO = 1e-5
 # Real parts that differ by this fraction of the accuracy are equal.
 _TIE = 0.01
-# A residual may be this fraction of the radius, which multiplies the error of a vector.
-_BACKWARD = 1e-9
 # The radius is an estimate, which a feedback of low rank can exceed √n times. Distance is cheap.
 _BEYOND = 100.0
-# The first pole, as a fraction of the bulk of the spectrum: low, but clear of a zero eigenvalue.
-_FIRST_POLE = 1e-8
+# The first pole, as a fraction of the rate of most rows: low, but clear of a zero eigenvalue.
+_FIRST_POLE = 1e-6
 # A pole stands off its target by a part of the distance that holds so many neighbours.
 _NEIGHBOURS, _STAND_OFF = 6, 0.27
 # A real pole serves points this many times as far out, and gains nothing this close to another.
@@ -40,52 +38,57 @@ def rightmost(dynamics: Dynamics, count: int) -> Values:
     count = min(count, dynamics.size)
     if not dynamics.radius:
         return np.zeros(count, complex)
-    if dynamics.size <= _DENSE:
-        # Shifted inverses can still resolve slow modes that the rounding of stiff ones hides here.
-        with contextlib.suppress(ConvergenceError):
-            return _dense(dynamics, count)
-    return _Search(dynamics, count).run()
+    rates = Rates(dynamics)
+    rates.require_digits()
+    # Shifted inverses can still resolve slow modes that the rounding of stiff ones hides here.
+    if dynamics.size <= _DENSE and (values := _dense(dynamics, count, rates)) is not None:
+        return values
+    search = _Search(dynamics, count, rates, None)
+    try:
+        return search.run()
+    except ConvergenceError:
+        if dynamics.symmetric or (pole := search.pole_beside_all()) is None:
+            raise
+    del search
+    return _Search(dynamics, count, rates, balancing(dynamics, pole)).run()
 
 
-def _dense(dynamics: Dynamics, count: int) -> Values:
-    """Take the eigenvalues of VᵀAV, and confirm them by those of a rounded VᵀAᵀV."""
+def _dense(dynamics: Dynamics, count: int, rates: Rates) -> Values | None:
+    """Return eigenvalues of VᵀAV, if those of a rounded VᵀAᵀV confirm them."""
     V = dynamics.complete_basis()
     # The QR algorithm keeps small eigenvalues best if the stiffest unknowns come first.
     T = V.inner(dynamics.times(V.columns, precise=True))[::-1, ::-1]
     adjoint = V.inner(dynamics.transpose_times(V.columns))[::-1, ::-1]
     symmetric = dynamics.symmetric
 
-    def solve() -> Values:
-        found, vectors = np.linalg.eigh(T) if symmetric else np.linalg.eig(T)
-        values: Values = found.astype(complex)
-        chosen = from_the_right(values)[:count]
-        residuals = np.linalg.norm(T @ vectors - vectors * values, axis=0)
-        _require_small(values[chosen], residuals[chosen], float(np.abs(T).max()))
+    def solve() -> Values | None:
+        values: Values = (np.linalg.eigvalsh(T) if symmetric else np.linalg.eigvals(T)) + 0j
         rounding = 1 + EPS * np.random.default_rng(0).standard_normal(T.shape)
-        others: Values = np.linalg.eigvals(adjoint * rounding).astype(complex)
-        tolerances = _tolerances(values)[chosen]
-        for value, tolerance in zip(values[chosen], tolerances, strict=True):
-            if not _distance(value, others) <= tolerance:
-                raise _too_sensitive(value, others)
-        if (
-            others[from_the_right(others)[count - 1]].real
-            > values[chosen[-1]].real + tolerances.max()
-        ):
-            raise _too_sensitive(values[chosen[-1]], others)
-        return values[chosen]
+        others: Values = np.linalg.eigvals(adjoint * rounding) + 0j
+        null, other_null = (confirmation.zeros(side, rates.slowest) for side in (values, others))
+        exact = _agreement(values, others, count)
+        if not exact and null.sum() == other_null.sum():
+            values[null], others[other_null] = 0.0, 0.0
+        return values[from_the_right(values)[:count]] if _agreement(values, others, count) else None
 
     return on_root(dynamics.comm, solve)
+
+
+def _agreement(first: Values, second: Values, count: int) -> bool:
+    """Tell whether each of two whole spectra holds the rightmost values of the other."""
+    return all(
+        Comparison.of(x, confirmation.contenders(x, count), y, confirmation.ROUNDING).agree.all()
+        for x, y in ((first, second), (second, first))
+    )
 
 
 class _Search:
     """Probes and deflates at one pole after another. Values and probes are those of rank 0."""
 
-    def __init__(self, dynamics: Dynamics, count: int) -> None:
-        self._dynamics, self._count, self._modes = (
-            dynamics,
-            count,
-            Deflation(dynamics, seed=0, owner=True),
-        )
+    def __init__(self, dynamics: Dynamics, count: int, rates: Rates, weights: Array | None) -> None:
+        """Take the rates of the rows, and the weights of a diagonal similarity."""
+        self._dynamics, self._count, self._rates, self._weights = dynamics, count, rates, weights
+        self._modes = Deflation(Resolvent(dynamics, weights), rates, seed=0)
         self._probes: list[Probe] = []
         radius = _BEYOND * math.sqrt(dynamics.size) * dynamics.radius
         self._region = Region(radius, real=dynamics.symmetric)
@@ -93,45 +96,75 @@ class _Search:
     def run(self) -> Values:
         """Return the rightmost eigenvalues."""
         self._find()
-        values = self._modes.values
-        chosen = from_the_right(values)[: self._count]
-        residuals, radius = self._modes.residuals(chosen), self._dynamics.radius
-        on_root(self._dynamics.comm, lambda: _require_small(values[chosen], residuals, radius))
-        self._confirm(values[chosen], _tolerances(values)[chosen])
-        return values[chosen]
+        self._dynamics.destroy()
+        weights = None if self._weights is None else 1 / self._weights
+        with blocks.temporary(Resolvent(self._dynamics.adjoint, weights, check=True)) as resolvent:
+            values = self._confirmed(Deflation(resolvent, self._rates, seed=1))
+        return values[from_the_right(values)[: self._count]]
+
+    def pole_beside_all(self) -> float | None:
+        """Return a real pole a little right of the modes that the first probe has seen."""
+        if not self._probes:
+            return None
+        near = self._probes[0].estimates()[:_NEIGHBOURS]
+        return self._dynamics.comm.bcast(
+            near.real.max() + _STAND_OFF * np.abs(near - near[0]).max()
+        )
 
     def _find(self) -> None:
         """Deflate until no other eigenvalue can lie right of the last one wanted."""
         dynamics, modes, probes, idle = self._dynamics, self._modes, self._probes, 0
-        probes.append(modes.probe(_FIRST_POLE * dynamics.bulk))
+        first = _FIRST_POLE * self._rates.typical
+        probes.append(modes.probe(first, first))
         for _ in range(_MAX_POLES + self._count):
             if (step := on_root(dynamics.comm, self._next)) is None:
                 return
             target, pole, survey = step
-            enough = len(modes.values) >= self._count
+            enough, stand_off = on_root(dynamics.comm, self._enough), abs(pole - target)
             if enough:
-                probes.append(modes.probe(pole))
+                probes.append(modes.probe(pole, stand_off))
                 if survey or dynamics.comm.bcast(self._settles(probes[-1], target)):
                     idle = 0
                     continue
-            idle = 0 if modes.extend(pole) else idle + 1
+            idle = 0 if modes.extend(pole, stand_off) else idle + 1
             if len(modes.values) == dynamics.size:
                 return
             if idle > _MAX_IDLE or len(modes.values) > _MAX_MODES + self._count:
                 break
             if not (enough and idle):
-                probes.append(modes.probe(pole))
+                probes.append(modes.probe(pole, stand_off))
+        reason = (
+            f"The eigensolver converged to none at the last {idle} shifts there."
+            if idle > _MAX_IDLE
+            else f"The search has reached its limit, after {len(probes)} probes."
+        )
         raise ConvergenceError(
             f"The rightmost eigenvalues were not established: after {len(modes.values)} were "
-            f"found, another may still lie near {target:.6g}. The plant has many with about the "
-            "same real part, or is very far from normal. Try a smaller count or a coarser mesh."
+            f"found, another may still lie near {target:.6g}. {reason} Try a smaller count."
         )
+
+    @property
+    def _rate(self) -> float:
+        """The rate of the rows of the slowest mode."""
+        return float(self._modes.rates[np.argmin(np.abs(self._modes.values))])
+
+    @property
+    def _null(self) -> Mask:
+        """Which of the values rounding could explain."""
+        return confirmation.zeros(self._modes.values, self._rate)
+
+    def _enough(self) -> bool:
+        """Tell whether there are as many values as wanted, and one to compare small ones with."""
+        values = self._modes.values
+        return len(values) >= self._count and not (self._null.all() and values.any())
 
     def _border(self) -> float:
         """Return the real part right of which a further eigenvalue would change the answer."""
-        values = self._modes.values
+        values, null = self._modes.values, self._null
         last = from_the_right(values)[self._count - 1]
-        return float(values[last].real + _TIE * _tolerances(values)[last])
+        if null[last]:  # further zeros may lie as far out as these, and would change nothing
+            return float(np.abs(values[null]).max() + confirmation.ROUNDING * self._rate)
+        return float(values[last].real + _TIE * confirmation.real_tolerances(values)[last])
 
     def _settles(self, probe: Probe, target: complex) -> bool:
         """Tell whether a probe clears its target, and sees nothing that must be deflated."""
@@ -140,12 +173,17 @@ class _Search:
 
     def _next(self) -> tuple[complex, complex, bool] | None:
         """Return a point to settle, a pole for it, and whether that only surveys from afar."""
-        if len(self._modes.values) < self._count:
+        if not self._enough():
             target = complex(self._probes[-1].estimates()[0])
             return target, self._pole_near(target), False
         border = self._border()
         if (point := self._region.exposed(self._probes, border)) is None:
             return None
+        # If many lie right of the border, it will move past them, so the farthest come first.
+        if np.sum((latest := self._probes[-1]).sightings.real > border) > self._count:
+            farthest = complex(max(latest.estimates(), key=lambda value: value.real))
+            if not cleared(self._probes, np.array([farthest]))[0]:
+                return farthest, self._pole_near(farthest), False
         # Real poles are far cheaper than complex ones, so each scale gets one of them first.
         reach = abs(point - border) / _REAL_REACH
         used = np.array([abs(p.pole - border) for p in self._probes if not p.pole.imag])
@@ -157,58 +195,40 @@ class _Search:
 
     def _pole_near(self, target: complex) -> complex:
         spacing = _spacing(self._probes, target)
-        offset = max(_STAND_OFF * spacing, _ACCURACY * abs(target)) or EPS * self._dynamics.bulk
+        offset = max(_STAND_OFF * spacing, ACCURACY * abs(target)) or EPS * self._rates.slowest
         real = self._dynamics.symmetric or abs(target.imag) < offset
         return complex(target.real + offset, 0.0 if real else target.imag)
 
-    def _confirm(self, values: Values, tolerances: Array) -> None:
-        """Find each value again in the adjoint: far from normal, a residual proves little."""
-        self._dynamics.destroy()
-        comm = self._dynamics.comm
-        poles = comm.bcast([self._pole_near(value) for value in values])
-        adjoint = Deflation(self._dynamics.adjoint, seed=1, owner=False)
-        for value, tolerance, pole in zip(values, tolerances, poles, strict=True):
-            attempts = 0
-            while comm.bcast(not _distance(value, adjoint.values) <= tolerance):
-                if attempts == _MAX_IDLE:
-                    raise _too_sensitive(value, adjoint.values)
-                closer = value.real + (pole.real - value.real) * _STAND_OFF**attempts
-                adjoint.extend(complex(closer, value.imag if attempts else pole.imag))
-                attempts += 1
+    def _confirmed(self, adjoint: Deflation) -> Values:
+        """Return the values, once the adjoint has those that matter too.
+
+        Far from normal, or beside a penalty, a residual proves little. The adjoint takes other
+        poles, other random vectors and other roundings of the entries, so it has other errors.
+        """
+        comm, values = self._dynamics.comm, self._modes.values
+        attempts = np.zeros(len(values), int)
+        while True:
+            values, comparison = on_root(comm, lambda: self._compare(adjoint.values))
+            if comparison.agree.all():
+                return values
+            value = comparison.values[~comparison.agree][0]
+            tried = attempts[index := np.argmax(values == value)]
+            if tried == _MAX_IDLE:
+                raise comparison.refusal()
+            attempts[index] += 1
+            pole = on_root(comm, functools.partial(self._pole_near, value))
+            offset = (pole.real - value.real) * _STAND_OFF ** (tried + 0.5)
+            adjoint.extend(complex(value.real + offset, value.imag if tried else pole.imag), offset)
+
+    def _compare(self, others: Values) -> tuple[Values, Comparison]:
+        """Compare with the adjoint's values. Zeros on which they do not agree become exact."""
+        values = self._modes.values
+        null, other_null = confirmation.shared_zeros(values, others, self._rate)
+        if not Comparison.of(values, np.flatnonzero(null), others).agree.all():
+            values, others = np.where(null, 0.0, values), np.where(other_null, 0.0, others)
+        return values, Comparison.of(values, confirmation.contenders(values, self._count), others)
 
 
 def _spacing(probes: Sequence[Probe], target: complex) -> float:
     """Return the least radius about a point within which a probe has seen a few eigenvalues."""
     return min(float(np.sort(np.abs(p.estimates() - target))[:_NEIGHBOURS][-1]) for p in probes)
-
-
-def from_the_right(values: Values) -> Indices:
-    """Sort from right to left, with each value of the upper half plane before its conjugate."""
-    return np.lexsort((-values.imag, np.abs(values.imag), -values.real))
-
-
-def _tolerances(values: Values) -> Array:
-    """Return the error that each value may have."""
-    moduli = np.sort(np.abs(values))
-    beyond_gap = moduli[1:][moduli[:-1] < _ZERO * moduli[1:]]
-    # Exact zeros and rounded ones may leave several gaps. The smallest values lie below the first.
-    zero = _ZERO * beyond_gap[0] if len(beyond_gap) else 0.0
-    return np.maximum(_ACCURACY * np.abs(values), zero * (np.abs(values) < zero))
-
-
-def _distance(value: complex, others: Values) -> float:
-    return float(np.min(np.abs(others - value), initial=math.inf))
-
-
-def _require_small(values: Values, residuals: Array, radius: float) -> None:
-    for value, residual in zip(values, residuals, strict=True):
-        if not residual <= _ACCURACY * abs(value) + _BACKWARD * radius:
-            raise ConvergenceError(f"The eigenvalue {value:.6g} has a residual of {residual:.1e}.")
-
-
-def _too_sensitive(value: complex, others: Values) -> ConvergenceError:
-    return ConvergenceError(
-        f"The eigenvalue near {value:.6g} could not be confirmed: the nearest one found for the "
-        f"adjoint is {_distance(value, others):.1e} away. The plant is probably so far from "
-        "normal that rounding moves its eigenvalues. Try a smaller count, or other units."
-    )
