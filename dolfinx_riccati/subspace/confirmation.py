@@ -132,9 +132,9 @@ class Comparison(NamedTuple):
         value, error = self.values[~self.agree][0], abs(self.errors[~self.agree][0])
         found = f"differs by {error:.1e}" if error < math.inf else "was not found"
         return ConvergenceError(
-            f"The eigenvalue near {value:.6g} could not be confirmed: that of the transposed plant, "
-            f"with its entries changed by one rounding error, {found}. Try a smaller count, or "
-            "constraints in the place of any penalties."
+            f"The eigenvalue near {value:.6g} could not be confirmed: that of the transposed "
+            f"plant, with its entries changed by one rounding error, {found}. Try a smaller "
+            "count, or constraints in the place of any penalties."
         )
 
 
@@ -168,7 +168,7 @@ class Rates:
         dynamics = self._dynamics
         if dynamics.radius * ROUNDING < self.typical:
             return
-        state = np.sqrt(self._rows)[:, None] * dynamics.rough_state(dynamics.noise(1))
+        state = dynamics.mass_solve(np.sqrt(self._rows)[:, None] * dynamics.noise(1))
         with blocks.temporary(Resolvent(dynamics, None, check=True)) as resolvent:
             regular = resolvent.converges(self.typical, state)
         if not regular:
