@@ -43,6 +43,13 @@ def test_a_free_steel_rod(cells, alpha):
     assert_rightmost(dr.spectrum(structure(K, M, alpha * M + 1e-6 * K)), expected)
 
 
+@pytest.mark.parametrize("sign", [1.0, -1.0])
+@pytest.mark.parametrize("partner", [1, 2, 3])
+def test_a_coupling_whose_rows_cancel_is_not_overlooked(sign, partner):
+    pair = np.eye(4)[0] + sign * np.eye(4)[partner]
+    assert_rightmost(dr.spectrum(plant(np.outer(pair, pair)), count=1), [2.0, 0.0], 1)
+
+
 def test_the_rightmost_may_lie_at_the_far_end_of_the_spectrum():
     A, values = spectra.transport(700, 0.0)
     assert_rightmost(dr.spectrum(plant(-A), count=2), -values, 2)
@@ -99,7 +106,7 @@ def plate(comm):
 
 
 def clamp(V):
-    return models.dirichlet(V, lambda x: x[0] < 1e-9)
+    return fem.dirichletbc(np.zeros(3), fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)
 
 
 @pytest.mark.slow

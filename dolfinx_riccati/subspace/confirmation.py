@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
-from dolfinx_riccati.linalg import blocks
-from dolfinx_riccati.linalg.parallel import total
+from dolfinx_riccati.linalg.parallel import largest, total
+from dolfinx_riccati.linalg.solvers import SolverError
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.subspace.exclusion import Values
-from dolfinx_riccati.subspace.resolvent import SAMPLES, Resolvent
+from dolfinx_riccati.subspace.resolvent import SAMPLES
 from dolfinx_riccati.support.arrays import EPS, Array, Indices, Mask
 from dolfinx_riccati.support.errors import ConvergenceError
 
@@ -148,8 +148,10 @@ class Rates:
         own = self._rows[self._rows > 0]
         counts = total(comm, np.bincount(np.frexp(own)[1] + _OCTAVES, minlength=2 * _OCTAVES))
         median = int(np.searchsorted(np.cumsum(counts), counts.sum() / 2)) - _OCTAVES
+        #: The largest. The random signs of `Dynamics.radius` can cancel in the rows of a tie.
+        self.fastest = max(largest(comm, own), dynamics.radius)
         #: The least that is not zero, and the median of those within a factor of two.
-        self.slowest = float(min(comm.allgather(own.min(initial=dynamics.radius))))
+        self.slowest = float(min(comm.allgather(own.min(initial=self.fastest))))
         self.typical = max(2.0**median, self.slowest)
 
     def of(self, states: Array) -> Array:
@@ -162,19 +164,24 @@ class Rates:
         """Refuse a plant whose penalties have left no digit of the entries that they were added to.
 
         A penalty on the difference of two unknowns is singular. Once it drowns their other entries,
-        nearly every rounding makes it hold both, so two computations agree on a wrong value. The
-        solves show this for loads that are in scale with the rows.
+        nearly every rounding makes it hold both, so two computations agree on a wrong value. One
+        solve with a random load shows this, as the condition number of the equilibrated matrix.
         """
         dynamics = self._dynamics
-        if dynamics.radius * ROUNDING < self.typical:
+        if self.fastest * ROUNDING < self.typical:
             return
-        state = dynamics.mass_solve(np.sqrt(self._rows)[:, None] * dynamics.noise(1))
-        with blocks.temporary(Resolvent(dynamics, None, check=True)) as resolvent:
-            regular = resolvent.converges(self.typical, state)
-        if not regular:
+        root = np.sqrt(self.typical * dynamics.mass.diagonal() + np.abs(dynamics.diagonal()))
+        try:
+            load = root * dynamics.scaled(dynamics.noise(1))
+            state = dynamics.solve(self.typical, load, ACCURACY)[1]
+            condition = largest(dynamics.comm, root * state)
+        except SolverError:
+            condition = math.inf
+        if not condition * ROUNDING <= 1:
             raise ConvergenceError(
                 "Rounding decides the eigenvalues: some rows are "
-                f"{dynamics.radius / self.typical:.0e} times as stiff as most, and σM − A is "
-                f"singular to working precision at σ = {self.typical:.0e}. If those rows hold "
-                "penalties, use smaller ones, or constraints."
+                f"{self.fastest / self.typical:.0e} times as stiff as most, and σM − A with "
+                f"scaled rows and columns has a condition number of {condition:.0e} at "
+                f"σ = {self.typical:.0e}. If those rows hold penalties, use smaller ones, or "
+                "constraints."
             )

@@ -79,14 +79,6 @@ class Resolvent:
                 self._failures += 0 if self._settled else len(_TOLERANCES) - tries
         return self.pole
 
-    def converges(self, pole: float, state: Array) -> bool:
-        """Tell whether refinement converges at a pole, for a state."""
-        self._tolerance = _TOLERANCES[-1]
-        try:
-            return self._calibrate(pole, state)
-        except SolverError:
-            return False
-
     def relax(self) -> None:
         """Note that a solve has failed. The next `move` takes a wider tolerance, or retreats."""
         self._settled, self._failures = False, self._failures + 1

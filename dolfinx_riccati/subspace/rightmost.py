@@ -36,9 +36,8 @@ _MAX_POLES, _MAX_MODES, _MAX_IDLE = 100, 400, 6
 def rightmost(dynamics: Dynamics, count: int) -> Values:
     """Return `count` eigenvalues, or all if there are fewer, from right to left. Collective."""
     count = min(count, dynamics.size)
-    if not dynamics.radius:
+    if not (rates := Rates(dynamics)).fastest:
         return np.zeros(count, complex)
-    rates = Rates(dynamics)
     rates.require_digits()
     # Shifted inverses can still resolve slow modes that the rounding of stiff ones hides here.
     if dynamics.size <= _DENSE and (values := _dense(dynamics, count, rates)) is not None:
@@ -90,7 +89,7 @@ class _Search:
         self._dynamics, self._count, self._rates, self._weights = dynamics, count, rates, weights
         self._modes = Deflation(Resolvent(dynamics, weights), rates, seed=0)
         self._probes: list[Probe] = []
-        radius = _BEYOND * math.sqrt(dynamics.size) * dynamics.radius
+        radius = _BEYOND * math.sqrt(dynamics.size) * rates.fastest
         self._region = Region(radius, real=dynamics.symmetric)
 
     def run(self) -> Values:
