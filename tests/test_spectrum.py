@@ -114,7 +114,9 @@ def test_a_steel_bar_in_si_units(route):
     check(dr.spectrum(plant(A, M)), np.ravel(roots))
 
 
-@pytest.mark.parametrize("velocity", [40.0, 70.0, 150.0])
+@pytest.mark.parametrize(
+    "velocity", [40.0, *(pytest.param(v, marks=pytest.mark.slow) for v in (70.0, 150.0))]
+)
 def test_far_from_normal_the_values_are_right_or_refused(route, velocity):
     A, values = rod(100, velocity)
     try:
