@@ -92,8 +92,8 @@ class Deflation:
         """Return V and H of the Arnoldi process in the product of M. H has one more row."""
         mass = self._dynamics.mass.times
         steps = min(_PROBE_STEPS, self._dynamics.size - self._X.size)
-        V = np.zeros((len(start), steps + 1), kind, order="F")
-        H = np.zeros((steps + 1, steps), kind)
+        V: Any = np.zeros((len(start), steps + 1), kind, order="F")
+        H: Any = np.zeros((steps + 1, steps), kind)
         V[:, :1] = start / self._norms(start)
         for j in range(steps):
             z = by_parts(action, V[:, j : j + 1])
@@ -228,7 +228,7 @@ class Deflation:
             values: Values = np.zeros(0, complex)
             for k in filter(is_invariant, range(len(H), 0, -1)):
                 values = _eigenvalues(pole, H[:k, :k])
-                values = values.real + 0j if symmetric else values
+                values = values.real.astype(complex) if symmetric else values
                 if resolved(pole, values, self.values, rates[:k].min()):
                     return values, True
             return values, False
