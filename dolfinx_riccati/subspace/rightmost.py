@@ -61,9 +61,8 @@ def _dense(dynamics: Dynamics, count: int, rates: Rates) -> Values | None:
     symmetric = dynamics.symmetric
 
     def solve() -> Values | None:
-        values: Values = np.array(
-            (np.linalg.eigvalsh if symmetric else np.linalg.eigvals)(T), complex
-        )
+        found = np.linalg.eigvalsh(T) if symmetric else np.linalg.eigvals(T)
+        values: Values = found.astype(complex)
         rounding = 1 + EPS * np.random.default_rng(0).standard_normal(T.shape)
         others: Values = np.linalg.eigvals(adjoint * rounding).astype(complex)
         null, other_null = (confirmation.zeros(side, rates.slowest) for side in (values, others))
