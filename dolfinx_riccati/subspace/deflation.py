@@ -130,7 +130,8 @@ class Deflation:
             new, weights = self._outside(new), self._resolvent.weights
             rates = self._rates.of(new if weights is None else new / weights)
             values, sharp = self._invariant_part(pole, new, rates, rounding)
-            if sharp:
+            # After a retreat no nearer pole is to be had, and the confirmation judges the digits.
+            if sharp or (len(values) and self._resolvent.has_retreated):
                 self._adopt(new[:, : len(values)])
                 self.values = np.r_[self.values, values]
                 self.rates = np.r_[self.rates, rates[: len(values)]]

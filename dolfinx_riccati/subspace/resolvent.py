@@ -79,6 +79,11 @@ class Resolvent:
                 self._failures += 0 if self._settled else len(_TOLERANCES) - tries
         return self.pole
 
+    @property
+    def has_retreated(self) -> bool:
+        """Whether the solves have failed at the pole that was asked for."""
+        return self.pole != self._asked
+
     def relax(self) -> None:
         """Note that a solve has failed. The next `move` takes a wider tolerance, or retreats."""
         self._settled, self._failures = False, self._failures + 1

@@ -66,7 +66,7 @@ def _penalised(X, free, weight):
 
 
 def structure(random, penalty):
-    """A membrane that is held or free, in any units, whose lowest modes may be negatively damped."""
+    """A held or free membrane in any units, whose lowest modes may be negatively damped."""
     held, cells = bool(penalty) or random.random() < 0.6, random.integers(28, 38, 2)
     (Kx, Mx, x, ax, X), (Ky, My, y, ay, Y) = (_line(n, held) for n in cells)
     speed, density = 10 ** random.uniform(0, 3.7), 10 ** random.uniform(0, 4)
@@ -106,7 +106,7 @@ def structure(random, penalty):
 
 
 def transport(random, penalty):
-    """Convection, diffusion and reaction on a square, beside fast oscillators, of which one may grow."""
+    """Convection, diffusion and reaction beside fast oscillators, of which one may grow."""
     (Kx, Mx, x, *_), (Ky, My, y, ay, Y) = (_line(n, True) for n in random.integers(42, 52, 2))
     nu = 10 ** random.uniform(-1.2, 0)
     Ax = -nu * Kx - _band(Kx.shape[0], -0.5, 0.0, 0.5)
