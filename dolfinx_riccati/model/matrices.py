@@ -92,9 +92,19 @@ def communicator(comm: Any, given: Iterable[Any]) -> MPI.Intracomm:
 
 
 def from_matrices(
-    A: Any, B: Any, C: Any, mass: Any, comm: MPI.Intracomm | None, source: Any, feedthrough: Any
+    A: Any,
+    B: Any,
+    C: Any,
+    mass: Any,
+    comm: MPI.Intracomm | None,
+    source: Any,
+    feedthrough: Any,
+    held: Array | None = None,
 ) -> Plant:
-    """Check and distribute the matrices of a plant. Collective."""
+    """Check and distribute the matrices of a plant. Collective.
+
+    For a structure, `held` is `penalties.held` for the own rows.
+    """
     comm = communicator(comm, (A, mass, B, C))
 
     def evaluate(value: Any, t: float) -> Any:
@@ -154,7 +164,8 @@ def from_matrices(
     def literal() -> Plant:
         return Reduction(MatrixSpace(M, signs, full, None), full).plant()
 
-    if (walls := penalties.walls(start, M, full)) is None:
+    walls = None if held is None else penalties.supports(held, M, full)
+    if (walls := walls or penalties.walls(start, M, full)) is None:
         return literal()
     plant = Reduction(MatrixSpace(walls.mass, signs, full, walls), full).plant()
     return dataclasses.replace(plant, with_penalties=literal)

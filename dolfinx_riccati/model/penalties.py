@@ -5,6 +5,7 @@ diagonal or from a boundary integral, or they have a zero row in M and only a di
 Every function is collective.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -25,18 +26,12 @@ _STEPS = 200
 
 
 class Walls(NamedTuple):
-    """Own rows that are Dirichlet conditions, the solves with −A_ZZ, and the mass to use."""
+    """Own rows that are Dirichlet conditions, and the mass to use with them."""
 
     fixed: Mask
-    inverse: Inverse
+    #: Returns the boundary values that some loads bring about, with zeros elsewhere.
+    values: Callable[[Array], Array]
     mass: PETSc.Mat
-
-    def values(self, load: Array) -> Array:
-        """Return the boundary values that some loads bring about, with zeros elsewhere."""
-        found = np.zeros_like(load)
-        if largest(blocks.communicator(self.mass), load[self.fixed]):
-            found[self.fixed] = self.inverse(load[self.fixed])
-        return found
 
     def elimination(self) -> Elimination:
         """Return the elimination of these rows from a plant that has no other constraints."""
@@ -65,12 +60,55 @@ def walls(A: PETSc.Mat, M: PETSc.Mat, full: Full, known: Mask | None = None) -> 
     with blocks.temporary(block):
         if not largest(comm, zeroed) and not definiteness(block, _STEPS):
             return None
-        found = Walls(fixed, Inverse(block), _with_rows(M, zeroed))
-    C, shapes = np.abs(full.C.latest), found.values(full.B.latest)
+        inverse = Inverse(block)
+
+    def values(load: Array) -> Array:
+        found = np.zeros_like(load)
+        if largest(comm, load[fixed]):
+            found[fixed] = inverse(load[fixed])
+        return found
+
+    C, shapes = np.abs(full.C.latest), values(full.B.latest)
     elsewhere = total(comm, np.where(fixed, np.abs(shapes).sum(axis=1), 1.0) @ C)
     if largest(comm, yielding[fixed, None] * C[fixed] > _UNREAD * elsewhere):
         return None
-    return found
+    return Walls(fixed, values, _with_rows(M, zeroed))
+
+
+def supports(yielding: Array, M: PETSc.Mat, full: Full) -> Walls | None:
+    """Return the rows of a structure that penalties hold, given the `yielding` of each of those.
+
+    Returns None if there are none, if an output reads the force in one, or if a load moves one.
+    """
+    comm, fixed = blocks.communicator(M), yielding > 0
+
+    def is_felt(block: Array) -> bool:
+        elsewhere = total(comm, np.abs(block[~fixed]).sum(axis=0))
+        return bool(largest(comm, yielding[:, None] * np.abs(block) > _UNREAD * elsewhere))
+
+    data = full.B, full.C, full.f
+    if not largest(comm, fixed) or any(term.varies or is_felt(term.latest) for term in data):
+        return None
+
+    def at_rest(load: Array) -> Array:
+        if is_felt(load):
+            raise ValueError("A disturbance moves a support that a penalty holds. Use a force.")
+        return 0 * load
+
+    return Walls(fixed, at_rest, M)
+
+
+def held(K: PETSc.Mat, M: PETSc.Mat) -> Array:
+    """Return the fraction by which each own penalty in a stiffness yields, and 0 in other rows."""
+    with blocks.temporary(K.copy()) as A:
+        A.scale(-1.0)
+        if not may_have_penalties(A, M):
+            return np.zeros(K.getLocalSize()[0])
+        fixed, yielding = _penalties(A, M)
+    if largest(blocks.communicator(K), fixed):
+        with blocks.temporary(partition.part(K, fixed, fixed)) as block:
+            fixed &= bool(definiteness(block, _STEPS))
+    return np.where(fixed, np.maximum(yielding, np.finfo(float).tiny), 0.0)
 
 
 def may_have_penalties(A: PETSc.Mat, M: PETSc.Mat) -> bool:

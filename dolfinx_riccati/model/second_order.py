@@ -20,7 +20,7 @@ from petsc4py import PETSc
 from dolfinx_riccati.linalg import blocks, distribute
 from dolfinx_riccati.linalg.parallel import together
 from dolfinx_riccati.linalg.partition import symmetric_part
-from dolfinx_riccati.model import matrices
+from dolfinx_riccati.model import matrices, penalties
 from dolfinx_riccati.model.dissipation import is_passive
 from dolfinx_riccati.model.energy import energy_shift
 from dolfinx_riccati.model.plant import Plant
@@ -71,10 +71,20 @@ def from_matrices(
 
     B, C = loads("inputs"), _mapped(comm, sensors, given.outputs, given.velocity_outputs)
     source = None if given.source is None else loads("source")
-    A, mass, shift, passive = _first_order(given, stack)
-    with blocks.temporary(A, mass):
-        plant = matrices.from_matrices(A, B, C, mass, comm, source, feedthrough)
-    return dataclasses.replace(plant, passive=passive), shift
+    first = _first_order(given, stack)
+    with blocks.temporary(first.A, first.mass) as (A, mass):
+        plant = matrices.from_matrices(A, B, C, mass, comm, source, feedthrough, first.held)
+    return dataclasses.replace(plant, passive=first.passive), first.shift
+
+
+class _FirstOrder(NamedTuple):
+    A: PETSc.Mat
+    #: The matrix of the inner product, and its ω².
+    mass: PETSc.Mat
+    shift: float
+    #: Whether it is a free body that is passive, and `penalties.held` for the own rows.
+    passive: bool
+    held: Array
 
 
 class _Stack:
@@ -97,15 +107,18 @@ class _Stack:
         rows = scipy.sparse.vstack(self._moved(*stripes), "csr")
         return blocks.square(self.comm, scipy.sparse.csr_array(rows))
 
+    def block(self, upper: Array, lower: Array) -> Array:
+        """Return one block above another."""
+        return np.vstack(self._moved(upper, lower))
+
     def vectors(self, upper: Array, lower: Array) -> list[PETSc.Vec]:
         """Return the columns of one block above another."""
-        block = np.vstack(self._moved(upper, lower))
+        block = self.block(upper, lower)
         size = len(block), 2 * self.n
         return [PETSc.Vec().createWithArray(x.copy(), size, comm=self.comm) for x in block.T]
 
 
-def _first_order(given: Arguments, stack: _Stack) -> tuple[PETSc.Mat, PETSc.Mat, float, bool]:
-    """Return A, the matrix of the inner product, ω², and whether a free body is passive."""
+def _first_order(given: Arguments, stack: _Stack) -> _FirstOrder:
     comm, layout = stack.comm, stack.half
     start, end = layout[comm.rank : comm.rank + 2]
     zero = scipy.sparse.csr_array((end - start, stack.n))
@@ -126,7 +139,9 @@ def _first_order(given: Arguments, stack: _Stack) -> tuple[PETSc.Mat, PETSc.Mat,
             shift = energy_shift(elastic, mass)
             S = blocks.local_rows(elastic) + shift * M
         passive = bool(shift) and is_passive(stiffness, damping, mass)
-    return stack.matrix([zero, S], [-K, -D]), stack.matrix([S, zero], [zero, M]), shift, passive
+        held = penalties.held(stiffness, mass)[:, None]
+    A, product = stack.matrix([zero, S], [-K, -D]), stack.matrix([S, zero], [zero, M])
+    return _FirstOrder(A, product, shift, passive, stack.block(held, held)[:, 0])
 
 
 def _mapped(comm: MPI.Intracomm, convert: Callable[..., Any], *values: Any) -> Any:

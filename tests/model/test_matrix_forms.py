@@ -110,3 +110,23 @@ def test_all_states_as_outputs_still_give_the_operator_the_readings_and_a_filter
     assert_close(dr.KalmanProblem(system).solve().gain(0.0), L, 1e-7)
     limited = problem.solve(rtol=1e-4, max_basis=99)
     assert_raises_everywhere(ValueError, "or max_basis=100", lambda: limited.at(math.inf))
+
+
+@core
+@both_routes
+def test_a_penalty_beyond_double_precision_in_a_stiffness_is_a_support():
+    d, inner = rod(14), slice(1, -1)
+    K, D, loads = -d.A, 0.2 * d.M - 1e-3 * d.A, d.B + 1.0
+    cut = [X[inner, inner] for X in (K, d.M, D)]
+    exact = dr.System.second_order(cut[0], loads[inner], d.C[:, inner], (), *cut[1:])
+    K[[0, -1], [0, -1]] = 1e30
+    system = dr.System.second_order(K, loads, d.C, mass=d.M, damping=D)
+    found, expected = (dr.RiccatiProblem(S, math.inf).solve() for S in (system, exact))
+    assert system.dofs == 24
+    gain = found.controller().gain(0.0)[:, np.r_[1:13, 15:27]]
+    assert_close(gain, expected.controller().gain(0.0), 1e-7)
+    moved = np.eye(28)[14] * 1e30
+    assert dr.System.second_order(K, moved[14:], d.C, mass=d.M, damping=D).dofs == 28
+    assert_raises_everywhere(
+        ValueError, "moves a support", lambda: dr.KalmanProblem(system, disturbances=moved)
+    )

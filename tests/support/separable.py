@@ -93,9 +93,9 @@ def structure(random, penalty):
                 k, forces, C[:, :n], mass=m, damping=_part(D, free), comm=comm
             )
         B, C = (_spread(Z, free, K.shape[0]) for Z in (forces, C[:, :n].T))
-        return dr.System.second_order(
-            _penalised(K, free, penalty), B, C.T, mass=M, damping=D, comm=comm
-        )
+        stiff = _penalised(K, free, penalty)
+        damping = D if penalty > 1e20 else alpha * M + beta * stiff
+        return dr.System.second_order(stiff, B, C.T, mass=M, damping=damping, comm=comm)
 
     roots = [np.roots([1, alpha + beta * w, w]) for w in squares]
     seen = [j for j in np.argsort(squares)[:14] if not squares[j] or random.random() < 0.7]
