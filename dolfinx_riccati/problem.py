@@ -27,8 +27,9 @@ class RiccatiProblem:
         system: The plant, with its inputs u and outputs y.
         horizon: T. With `math.inf` the algebraic Riccati equation is solved.
         terminal: The rows of G: linear forms and points, or an array of shape (q, n).
-        control_weight: R: a scalar, a diagonal or a positive definite matrix. It may be a function
-            of t, or a UFL expression of constants and the system's `time`. Default 1.
+        control_weight: R: a scalar, a diagonal or a positive definite matrix, or a semidefinite
+            one if a feedthrough makes up for it. It may be a function of t, or a UFL expression of
+            constants and the system's `time`. Default 1.
         output_weight: W, likewise but semidefinite.
         state_weight: q, a bilinear form or a sparse matrix, which may depend on time.
         terminal_weight: q_T, a bilinear form or a sparse matrix.

@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_riccati as dr
-from support import exact, hard, models
+from support import exact, hard, models, separable
 from support.common import COMM, assert_close, assert_raises_everywhere, data_file, once
 from support.dense import random_problem, rod
 
@@ -249,3 +249,12 @@ def test_extended_precision_survives_saving(folder):
     assert solution._result.evolution.small.wide
     loaded = dr.load(folder / "wide.npz", problem.system)
     assert_close(loaded.controller().gain(0.0), solution.controller().gain(0.0), 1e-13)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "seed", [2161, 2165, 2175, 2176, pytest.param(2160, marks=pytest.mark.exhaustive)]
+)
+def test_separable_plants_with_thousands_of_unknowns(seed):
+    report = separable.trial(separable.case(seed), None, COMM)
+    assert report.verdict == "right", report

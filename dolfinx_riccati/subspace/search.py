@@ -28,6 +28,10 @@ _SETTLED, _ROUGHLY_SETTLED = 0.01, 0.25
 _FEW, _NEAR, _NEAR_STEPS = 6, 1e-3, 5
 
 
+class Unsettled(ConvergenceError):
+    """The search for an infinite horizon has ended before its Ritz vectors have converged."""
+
+
 def all_copies(task: Task, dynamics: Dynamics, known: Array) -> Modes:
     """Find every copy of the eigenvalues of `known`, or more than the inputs can hold.
 
@@ -104,13 +108,13 @@ def unstable_modes(task: Task, dynamics: Dynamics, width: int) -> Modes:
             ):
                 return confirmed(dynamics, dynamics.basis(basis.combine(U[:, :count])))
             if long and (rows := diagnosis.penalty_rows(task.plant)):
-                raise ConvergenceError(
+                raise Unsettled(
                     f"The unstable modes were not found with {basis.size} vectors. {rows} Try "
                     "eliminating those rows, as `bcs` does, or a finite horizon."
                 )
             previous = leading
             task.settings.report(0.0)
-    raise ConvergenceError(
+    raise Unsettled(
         f"The unstable modes were not found within max_basis = {limit} vectors. "
         "Try a larger max_basis or a finite horizon."
     )

@@ -15,6 +15,7 @@ import scipy.linalg
 from dolfinx_riccati.dense.model import inverse_root
 from dolfinx_riccati.dense.wide import rounded
 from dolfinx_riccati.linalg.parallel import largest
+from dolfinx_riccati.model import dissipation
 from dolfinx_riccati.model.closed import Closed
 from dolfinx_riccati.model.dissipation import Balance
 from dolfinx_riccati.model.dynamics import Dynamics
@@ -80,7 +81,12 @@ def frozen_modes(task: Task, dynamics: Dynamics, t: float) -> Unstable:
         return _by_decay(task, uncrossed, rate, nothing)
     if not balance.growing and (finite or (balance.damped and balance.margin)):
         return nothing
-    states, rates, count = _by_search(task, dynamics)
+    try:
+        states, rates, count = _by_search(task, dynamics)
+    except search.Unsettled:
+        if not (balance.growing or balance.margin):  # a passive plant with undamped modes
+            raise
+        return nothing._replace(balance=dissipation.UNKNOWN)  # the test by decay must find them
     found = nothing._replace(states=states, rates=rates)
     if not finite or (dynamics.symmetric and count >= balance.growing):
         return found
