@@ -1,8 +1,9 @@
 """The linear-quadratic control problem and its solve."""
 
-import copy
 import functools
 from collections.abc import Sequence
+
+import numpy as np
 
 from dolfinx_riccati.fem import signals
 from dolfinx_riccati.fem.kinds import Bilinear, Functionals, PetscOptions, Signal, Target, Varying
@@ -62,7 +63,8 @@ class RiccatiProblem:
         }
         R, W, r = (signals.plain(value, plant.space.clock, name) for name, value in given.items())
         rest = state_weight, terminal_weight, cross_weight, target
-        self._given = Arguments(horizon, terminal, copy.copy(R), copy.copy(W), r, *rest)
+        R, W = (X.copy() if isinstance(X, np.ndarray) else X for X in (R, W))  # for `_cost`
+        self._given = Arguments(horizon, terminal, R, W, r, *rest)
         with one_thread():
             #: The cost that is solved for. With many outputs it is one of the bare plant.
             self._solved = (system._many and system._many.cost(self._given)) or self._cost

@@ -1,5 +1,6 @@
 """Plants on which a solver is easily wrong. `make stress` runs thousands more."""
 
+import dataclasses
 import math
 
 import basix.ufl
@@ -258,3 +259,10 @@ def test_extended_precision_survives_saving(folder):
 def test_separable_plants_with_thousands_of_unknowns(seed):
     report = separable.trial(separable.case(seed), None, COMM)
     assert report.verdict == "right", report
+
+
+@pytest.mark.slow
+def test_a_mild_penalty_leaves_a_sensitive_gain_right_and_its_basis_small():
+    """The gain lies 1e4 times below ‖P‖ ‖B‖, and without the penalty takes about 90 vectors."""
+    report = separable.trial(dataclasses.replace(separable.case(2200), penalty=1e14), None, COMM)
+    assert report.verdict == "right" and report.basis_size < 160, report

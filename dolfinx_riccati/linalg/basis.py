@@ -12,8 +12,8 @@ from dolfinx_riccati.support.arrays import Array
 GRAM_RANGE = 1e-6
 # What remains of a column below this fraction of its norm is rounding error.
 ROUNDING = 3e-15
-# A unit column this close to the span counts as lying in it.
-_SPANNED = 1e-14
+#: A unit column this close to the span counts as lying in it.
+SPANNED = 1e-14
 # A unit column that shrinks to this when it is orthogonalised again was rounding error.
 _COLLAPSED = 0.1
 # The storage grows by half, and by at least so many columns, to keep copies rare.
@@ -73,7 +73,7 @@ class Basis:
     def span(self, block: Array) -> None:
         """Extend the basis until it holds every column, whatever its scale. Collective."""
         squares = total(self.comm, np.sum(block * blocks.times(self.M, block), axis=0))
-        self.extend(block[:, squares > 0] / np.sqrt(squares[squares > 0]), drop=_SPANNED)
+        self.extend(block[:, squares > 0] / np.sqrt(squares[squares > 0]), drop=SPANNED)
 
     @phase("Orthog")
     def extend(self, block: Array, drop: float = 0.0, relative: float = 1.0) -> float:

@@ -164,6 +164,11 @@ class Dynamics(Products):
         counts = np.bincount(octaves[rates > 0], minlength=2 * _LOWEST_OCTAVE)
         return octaves, total(self.comm, counts)
 
+    @staticmethod
+    def rate_of(octave: int) -> float:
+        """Return the rate at the top of an octave."""
+        return math.ldexp(1.0, octave - _LOWEST_OCTAVE)
+
     def growth_bound(self) -> float:
         """Return a rate at which no state's norm grows, from Gershgorin's discs of A + Aᵀ."""
         rows = blocks.local_rows(self._matrix)

@@ -6,13 +6,12 @@ import numpy as np
 
 from dolfinx_riccati.dense.model import at
 from dolfinx_riccati.model.plant import Plant
+from dolfinx_riccati.subspace import stiff
 from dolfinx_riccati.subspace.galerkin import Iterate
 from dolfinx_riccati.subspace.interface import Task
 from dolfinx_riccati.support.arrays import symmetric
 from dolfinx_riccati.support.errors import ConvergenceError
 
-# Rows are taken for penalties if their rates stand this far above those of all other rows.
-_PENALTY_GAP = 1e5
 _ROWS_SHOWN = 5
 # The mass is a poor measure of a plant whose norm can grow this much faster than any mode does.
 _FALSE_GROWTH = 100.0
@@ -149,17 +148,15 @@ def penalty_rows(plant: Plant) -> str:
     """Return a sentence on rows whose rates stand far above all others, if any do. Collective."""
     space, comm = plant.space, plant.space.comm
     octaves, counts = plant.dynamics().rate_octaves()
-    occupied = np.flatnonzero(counts)
-    gaps = np.flatnonzero(np.diff(occupied) > math.log2(_PENALTY_GAP))
-    if not len(gaps):
+    if (sides := stiff.gap(plant.dynamics())) is None:
         return ""
-    soft = occupied[gaps[-1]]
+    soft = sides[0]
     rows, count = (
         space.layout[comm.rank] + space.free[octaves > soft],
         int(counts[soft + 1 :].sum()),
     )
     shown = np.concatenate(comm.allgather(rows[:_ROWS_SHOWN]))[:_ROWS_SHOWN]
-    factor = 2.0 ** (occupied[-1] - soft)
+    factor = 2.0 ** (np.flatnonzero(counts)[-1] - soft)
     return (
         f"{count} rows of A ({', '.join(map(str, shown))}{', ...' * (count > len(shown))}) are up "
         f"to {factor:.0e} times as stiff as any other, like a penalty on Dirichlet values."

@@ -140,14 +140,16 @@ class Sweep:
                 return
             yield from cycle
 
-    def finish(self) -> float:
+    def finish(self, split: Callable[[Array], list[Array]]) -> float:
         """Take the other steps and extend the basis. Returns the largest correction outside it."""
         steps = self._taken + list(itertools.chain(*self._steps))
         self._poles.avoid([step.pole for step in steps if step.wild])
         ordinary = np.hstack([self._states, *(s.correction for s in steps if not s.wild)])
         # An amplified correction goes in by itself, or the others would pass for its rounding.
-        parts = [ordinary, *(step.correction for step in steps if step.wild)]
-        return max(self._basis.extend(block, self._negligible(), _MINOR) for block in parts)
+        (slow, *stiff), drop = split(ordinary), self._negligible()
+        parts = [slow, *(step.correction for step in steps if step.wild)]
+        found = [self._basis.extend(block, drop, _MINOR) for block in parts]
+        return max(found + [self._basis.extend(block, drop) for block in stiff])
 
     def _negligible(self) -> float:
         """Return the norm of a correction that does less than `drop` to P and to the gains.

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_riccati.dense.small import Samples
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.model.dynamics import Dynamics
-from dolfinx_riccati.subspace import acceptance, growth
+from dolfinx_riccati.subspace import acceptance, growth, stiff
 from dolfinx_riccati.subspace.acceptance import UNKNOWN, Error, Verdict
 from dolfinx_riccati.subspace.galerkin import Galerkin, Iterate
 from dolfinx_riccati.subspace.goals import Goal
@@ -33,9 +33,6 @@ _ROOM = 1 / 3
 # The vectors of an earlier solve must shrink the correction to this fraction to say anything about
 # the error. Until they have, it counts as so many times rtol.
 _MENDED, _UNPROVED = 0.5, 10.0
-# Rows whose rates are so many times the bulk of the spectrum are penalties. Their rounding hides
-# the slow Ritz values, unless the basis keeps the two apart.
-_PENALTY = 1e4
 
 
 def solve(task: Task, dynamics: Dynamics, goal: Goal, known: Array | None = None) -> Projected:
@@ -76,17 +73,6 @@ def _outside(dynamics: Dynamics, basis: Basis, loads: Array, tolerance: float) -
     return loads[:, missed > _SOLVE_SLACK * tolerance * dynamics.load_norms(loads)]
 
 
-def _lifts(task: Task, dynamics: Dynamics, pole: complex) -> Array:
-    """Return z = (σM − A)⁻¹ B for the inputs that act through a penalty.
-
-    Such a B is so large that the rounding of a basis V spoils Vᵀ B. With z in the basis,
-    Vᵀ B = (σ − Vᵀ A V) Vᵀ M z, in which A has the same errors, and they cancel in the gain.
-    """
-    B = task.plant.B(task.frozen_at)
-    z = dynamics.solve(pole, B, growth.ARNOLDI_TOLERANCE)[1].real
-    return z[:, dynamics.load_norms(B) > dynamics.bulk * dynamics.state_norms(z)]
-
-
 class _Subspace:
     """A basis, with what its last sweep has left behind."""
 
@@ -98,13 +84,15 @@ class _Subspace:
         self._poles = Poles(dynamics, task.cost.horizon, task.settings.poles)
         self.galerkin = Galerkin(task, basis)
         tolerance = max(_SEED_MARGIN * self._rtol * dynamics.symmetric, _FULL_ACCURACY)
-        basis.span(dynamics.mass_solve(_outside(dynamics, basis, goal.seeds, tolerance), tolerance))
+        self._split = stiff.Splitter(dynamics.adjoint)
+        seeds = dynamics.mass_solve(_outside(dynamics, basis, goal.seeds, tolerance), tolerance)
+        self._split.span(basis, seeds)
         self._replayed, self._started = False, task.settings.start is not None
         if known is not None:
             basis.span(known)
-        self._penalised = dynamics.radius > _PENALTY * dynamics.bulk
-        if self._penalised:
-            basis.span(_lifts(task, dynamics, self._poles()[0]))
+        if self._split.active:
+            B = task.plant.B(task.frozen_at)
+            self._split.span(basis, stiff.lifts(dynamics, B, self._poles()[0]))
         self._previous: Samples | None = None
         self._sweep: growth.Sweep | None = None
         self._correction = self._wish = self._change = math.inf
@@ -120,14 +108,16 @@ class _Subspace:
         if self._previous is not None:
             self._previous = self._previous.padded(self._basis.size)
         if self._sweeps or self._started:  # the seeds alone say nothing about the spectrum
-            if self._penalised:
-                self._separate_scales(self.galerkin.matrix())
             A = self.galerkin.matrix()
-            slow = np.abs(A.diagonal()) <= (self._dynamics.bulk if self._penalised else math.inf)
-            self._poles.adapt(A[np.ix_(slow, slow)])
-            stiff = self.galerkin.stiff or EPS * self._stiffness > self._rtol
-            if self._basis.comm.bcast(stiff and not self._penalised):
+            if self._split.active:  # the rounding of the stiff rates would hide the slow ones
                 self._separate_scales(A)
+                self._poles.adapt(self._split.slow_block(self.galerkin.matrix()))
+            else:
+                self._poles.adapt(A)
+                if self._basis.comm.bcast(
+                    self.galerkin.stiff or EPS * self._stiffness > self._rtol
+                ):
+                    self._separate_scales(A)
         return self.galerkin.solve(self._change if self._grew else 0.0)
 
     def _separate_scales(self, A: Array) -> None:
@@ -177,7 +167,7 @@ class _Subspace:
         self._hasty = iterate.step_tolerance > self.galerkin.accuracy.step_tolerance
         if self._can_sweep:
             sweep, self._sweep = self._sweep or self._begin_sweep(iterate, error), None
-            self._correction = sweep.finish()
+            self._correction = sweep.finish(self._split)
             if iterate.samples is not None and error.worst > self._rtol:
                 self._leading = sweep.leading.solution
         self._sweeps, self._grew = self._sweeps + 1, self._basis.size > size
