@@ -30,7 +30,7 @@ from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import private, together
 from dolfinx_riccati.linalg.partition import symmetric_part
 from dolfinx_riccati.model import second_order
-from dolfinx_riccati.model.dissipation import is_passive
+from dolfinx_riccati.model.dissipation import is_flutter_free
 from dolfinx_riccati.model.energy import energy_shift
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.second_order import Arguments
@@ -82,7 +82,7 @@ def from_forms(given: Arguments, bcs: list[Any], constraints: list[Any]) -> tupl
             source = _functional(parts, spaces, source, "source", _VELOCITY)
         ties = [constraining.checked(parts, item) for item in constraints if item is not None]
     fixed = constraining.dirichlet(parts, bcs)[0]
-    s, shift, passive = _energy(parts, given._replace(mass=m), fixed, ties)
+    s, shift, flutter_free = _energy(parts, given._replace(mass=m), fixed, ties)
     # The velocity of a fixed node is tied to nothing. That comes first, to override other ties.
     nodes = np.flatnonzero(fixed)
     at_rest = Constraint(V, nodes, scipy.sparse.csr_array((len(nodes), parts.layout[-1])))
@@ -90,7 +90,7 @@ def from_forms(given: Arguments, bcs: list[Any], constraints: list[Any]) -> tupl
     both += [replace(tie, V=spaces[_VELOCITY]) for tie in (at_rest, *ties)]
     a, mass = forces - placed(s, spaces, _Q, _VELOCITY), placed(s, spaces, _Q, _Q) + inertia
     first = assembly.Arguments(a, inputs, outputs, mass, bcs, both, None, source, None, None, None)
-    return replace(assembly.from_forms(first, PairSpace), passive=passive), shift
+    return replace(assembly.from_forms(first, PairSpace), flutter_free=flutter_free), shift
 
 
 def _space_of(stiffness: Any) -> fem.FunctionSpace:
@@ -137,7 +137,7 @@ def _functional(
 def _energy(
     parts: Parts, given: Arguments, fixed: Any, ties: list[Constraint]
 ) -> tuple[ufl.Form, float, bool]:
-    """Return s = (k + kᵀ)/2 + ω² m, which is definite, ω², and whether a free body is passive."""
+    """Return s = (k + kᵀ)/2 + ω² m, which is definite, ω², and whether no oscillation can grow."""
     assembler, k, m = (
         Assembler(parts, Clock(parts.comm, None, None), None),
         given.stiffness,
@@ -162,5 +162,7 @@ def _energy(
         if not (shift := energy_shift(kept(symmetric_part(K)), M)):
             return s, 0.0, False
         undamped = given.damping is None or is_zero(given.damping)
-        passive = is_passive(K, M if undamped else reduced(assembled(given.damping, "damping")), M)
-    return s + fem.Constant(parts.spaces[0].mesh, shift) * m, shift, passive
+        flutter_free = is_flutter_free(
+            K, M if undamped else reduced(assembled(given.damping, "damping")), M
+        )
+    return s + fem.Constant(parts.spaces[0].mesh, shift) * m, shift, flutter_free

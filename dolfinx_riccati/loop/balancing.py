@@ -171,7 +171,12 @@ def _gramian(parts: Parts, C: Array, settings: Settings, *, adjoint: bool) -> Ar
         return closed.adjoint if adjoint else closed
 
     plant = Plant.observed(
-        sensed.space, sensed.A, C, operations=operations, implicit=sensed.implicit, passive=True
+        sensed.space,
+        sensed.A,
+        C,
+        operations=operations,
+        implicit=sensed.implicit,
+        flutter_free=True,
     )
     cost = Cost.of_outputs(sensed.space, math.inf, np.eye(p))
     return factor(driver.solve(Task.of(plant, cost, Scheme(math.inf), settings)).at(math.inf))

@@ -116,6 +116,8 @@ class Cost:
     targeted: bool = False
     #: Whether the weight on the state stands for many outputs, so that P may still be asked for.
     folded: bool = False
+    #: With a user's cross term, an η with cost ≥ η uᵀ R u for all x, for the whole weight R on u.
+    input_share: float = 0.0
     #: What messages call its parts.
     words: Words = CONTROL
 

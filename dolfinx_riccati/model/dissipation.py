@@ -61,14 +61,20 @@ def balance(A: PETSc.Mat, M: PETSc.Mat, rate: float, factorise: bool) -> Balance
     return Balance(growing, max(least, 0.0), damped)
 
 
-def is_passive(K: PETSc.Mat, D: PETSc.Mat, M: PETSc.Mat) -> bool:
-    """Tell whether M q'' + D q' + K q = 0 never gains energy q'ᵀM q' + qᵀK q ≥ 0. Collective."""
+def is_flutter_free(K: PETSc.Mat, D: PETSc.Mat, M: PETSc.Mat) -> bool:
+    """Tell whether only real modes of M q'' + D q' + K q = 0 can grow. Collective.
+
+    With K and D symmetric, a complex eigenvalue has Re λ = −q*Dq / 2q*Mq. With K ⪰ 0 and a
+    semidefinite symmetric part of D, the energy q'ᵀM q' + qᵀK q cannot grow at all.
+    """
 
     def is_semidefinite(X: PETSc.Mat) -> bool:
         with blocks.temporary(blocks.combination(-1.0, X, 0.0, X)) as negated:
             return not balance(negated, M, 0.0, factorise=True).growing
 
-    return blocks.is_symmetric(K) and is_semidefinite(K) and is_semidefinite(D)
+    if not (blocks.is_symmetric(K) and is_semidefinite(D)):
+        return False
+    return blocks.is_symmetric(D) or is_semidefinite(K)
 
 
 def _lossless(A: PETSc.Mat, H: PETSc.Mat) -> Mask:

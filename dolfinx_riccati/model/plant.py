@@ -44,8 +44,8 @@ class Plant:
     #: Whether a singular mass, or one that is not M, makes A only a part of the plant's matrix.
     implicit: bool = False
     inertia: Term[Inertia] | None = None
-    #: Whether it is known that no mode grows, although the norm of the mass may.
-    passive: bool = False
+    #: Whether it is known that only real modes can grow, whatever the norm of the mass does.
+    flutter_free: bool = False
     #: Makes the same plant with other loads or sensors on all coefficients; None keeps its own.
     rewired: Callable[[Term[Array] | None, Term[Array] | None], "Plant"] | None = None
     #: If penalty rows have been eliminated, this makes the plant that still has them.
@@ -89,7 +89,9 @@ class Plant:
     def with_ports(self, loads: Term[Array] | None, sensors: Term[Array] | None) -> "Plant":
         """Return the plant with other inputs or outputs, and no D of the user's. Collective."""
         assert self.rewired is not None
-        return replace(self.rewired(loads, sensors), space=self.space, passive=self.passive)
+        return replace(
+            self.rewired(loads, sensors), space=self.space, flutter_free=self.flutter_free
+        )
 
     def adjoint(self, horizon: float) -> "Plant":
         """Return the plant of Aᵀ, with B and C exchanged and the clock reversed. Collective."""
@@ -107,7 +109,7 @@ class Plant:
             constant(np.zeros((self.inputs, 1))),
             operations=self.operations and operations,
             implicit=self.implicit,
-            passive=self.passive,
+            flutter_free=self.flutter_free,
             inertia=self.inertia and self.inertia.reversed(horizon),
         )
 

@@ -21,7 +21,7 @@ from dolfinx_riccati.linalg import blocks, distribute
 from dolfinx_riccati.linalg.parallel import together
 from dolfinx_riccati.linalg.partition import symmetric_part
 from dolfinx_riccati.model import matrices, penalties
-from dolfinx_riccati.model.dissipation import is_passive
+from dolfinx_riccati.model.dissipation import is_flutter_free
 from dolfinx_riccati.model.energy import energy_shift
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.support.arrays import Array, Indices
@@ -74,7 +74,7 @@ def from_matrices(
     first = _first_order(given, stack)
     with blocks.temporary(first.A, first.mass) as (A, mass):
         plant = matrices.from_matrices(A, B, C, mass, comm, source, feedthrough, first.held)
-    return dataclasses.replace(plant, passive=first.passive), first.shift
+    return dataclasses.replace(plant, flutter_free=first.flutter_free), first.shift
 
 
 class _FirstOrder(NamedTuple):
@@ -82,8 +82,8 @@ class _FirstOrder(NamedTuple):
     #: The matrix of the inner product, and its ω².
     mass: PETSc.Mat
     shift: float
-    #: Whether it is a free body that is passive, and `penalties.held` for the own rows.
-    passive: bool
+    #: Whether no oscillation can grow, and `penalties.held` for the own rows.
+    flutter_free: bool
     held: Array
 
 
@@ -138,10 +138,10 @@ def _first_order(given: Arguments, stack: _Stack) -> _FirstOrder:
         with blocks.temporary(symmetric_part(stiffness)) as elastic:
             shift = energy_shift(elastic, mass)
             S = blocks.local_rows(elastic) + shift * M
-        passive = bool(shift) and is_passive(stiffness, damping, mass)
+        flutter_free = bool(shift) and is_flutter_free(stiffness, damping, mass)
         held = penalties.held(stiffness, mass)[:, None]
     A, product = stack.matrix([zero, S], [-K, -D]), stack.matrix([S, zero], [zero, M])
-    return _FirstOrder(A, product, shift, passive, stack.block(held, held)[:, 0])
+    return _FirstOrder(A, product, shift, flutter_free, stack.block(held, held)[:, 0])
 
 
 def _mapped(comm: MPI.Intracomm, convert: Callable[..., Any], *values: Any) -> Any:

@@ -2,9 +2,11 @@
 
 import math
 import operator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 from petsc4py import PETSc
 
 from dolfinx_riccati.dense.wide import Matrix, Wide, widened
@@ -68,7 +70,7 @@ def make_cost(plant: Plant, given: Arguments) -> Cost:
     )
     _require_fitting_data(plant, cost)
     if cost.signed:
-        _require_semidefinite(plant, cost)
+        cost = replace(cost, input_share=_require_semidefinite(plant, cost))
     if _has_direct_terms(plant):
         _require_weighted_inputs(plant, cost)
     return cost
@@ -223,12 +225,12 @@ def _require_weighted_inputs(plant: Plant, cost: Cost) -> None:
             )
 
 
-def _require_semidefinite(plant: Plant, cost: Cost) -> None:
-    """Refuse a cross term that outweighs the squares of x and u.
+def _require_semidefinite(plant: Plant, cost: Cost) -> float:
+    """Refuse a cross term that outweighs the squares of x and u, and return `Cost.input_share`.
 
     The x that is worst for a given u lies in the span of Q⁻¹ [C, N], or of M⁻¹ [C, N] without Q.
     """
-    dynamics, running = plant.dynamics(), cost.running
+    dynamics, running, share = plant.dynamics(), cost.running, 1.0
     varies = plant.C.varies or plant.D.varies or cost.varying()
     for t in np.linspace(0, cost.horizon, _CHECKED_TIMES).tolist() if varies else [0.0]:
         loads, weight = np.hstack([plant.C(t), running.N(t)]), running.Q and running.Q(t)
@@ -253,3 +255,6 @@ def _require_semidefinite(plant: Plant, cost: Cost) -> None:
                 "must be positive semidefinite. Use a smaller cross_weight, or larger weights on "
                 "the state and the inputs."
             )
+        cancelled = whole[k:, :k] @ np.linalg.pinv(whole[:k, :k], 1e-14) @ whole[:k, k:]
+        share = min(share, 1 - scipy.linalg.eigvalsh(symmetric(cancelled), inputs).max(initial=0.0))
+    return plant.space.comm.bcast(share if share > SEMIDEFINITE else 0.0)

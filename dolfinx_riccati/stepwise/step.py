@@ -18,7 +18,7 @@ from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.terms import constant
 from dolfinx_riccati.stepwise import exponential, lowrank
-from dolfinx_riccati.subspace import goals, krylov, stability
+from dolfinx_riccati.subspace import goals, krylov, unstable
 from dolfinx_riccati.subspace.inputs import Inputs, output_error
 from dolfinx_riccati.subspace.interface import Factored, Settings, Task
 from dolfinx_riccati.support.arrays import EPS, Array
@@ -97,7 +97,7 @@ class Stepper:
         """Tell whether the plant, as last frozen, has an unstable mode that P has not shown."""
         assert self._dynamics is not None
         t = self._task.scheme.midpoint(self._task.scheme.steps - 1, self._task.scheme.tau)
-        return bool(len(stability.frozen_modes(self._task, self._dynamics, t).rates))
+        return bool(len(unstable.frozen_modes(self._task, self._dynamics, t).rates))
 
     def step(self, P: Factored, index: int, tau: float) -> Factored:
         """Return P after a step of size τ from a grid point. Collective."""

@@ -23,12 +23,19 @@ from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import on_root
 from dolfinx_riccati.model.dynamics import Dynamics
+from dolfinx_riccati.subspace.poles import Poles
 from dolfinx_riccati.support.arrays import EPS, Array
 
 #: About the chance that a mode is missed.
 CHANCE = 1e-6
-# The tolerance of the solves, and the relative residual at which a Ritz pair has converged.
-_TOLERANCE, _CONVERGED = 1e-12, 1e-10
+#: The tolerance of the solves. Badly scaled ones can stall above a smaller one.
+TOLERANCE = 1e-10
+# The relative residual at which a Ritz pair has converged.
+_CONVERGED = 1e-10
+# The poles lie at least this factor apart: closer ones damp less for each solve.
+_POLE_RATIO = 30.0
+# A pole damps oscillations well up to this multiple of itself, and poorly beyond its square.
+_REACH = 10.0
 # A Ritz value this close to the unit circle may belong to either side of it.
 _UNDECIDED = 1e-8
 # The Ritz values are examined each time that the number of steps has grown by this factor.
@@ -43,6 +50,28 @@ class Outcome(NamedTuple):
     modes: Basis
     #: The last bound on |w* M x| for a further mode. Up to `CHANCE`, there is none.
     bound: float
+
+
+def poles_for(dynamics: Dynamics, horizon: float, A: Array | None) -> list[float]:
+    """Return real poles across the spectrum, where possible those of a basis with projection A."""
+    poles = Poles(dynamics, horizon, None)
+    if A is not None and len(A):
+        poles.adapt(A)
+    chosen = poles()[:1]
+    for pole in poles():
+        if pole >= _POLE_RATIO * chosen[-1]:
+            chosen.append(pole)
+    if dynamics.radius >= _REACH**2 * chosen[-1]:
+        chosen.append(dynamics.radius / _REACH)
+    return dynamics.comm.bcast(chosen)
+
+
+def shortfall(bound: float, steps: int) -> str:
+    """Return the end of a sentence on a test that has not ended."""
+    return (
+        f"after {steps} steps from a random state, the bound on its part along such a mode was "
+        f"{bound:.0e}, above {CHANCE:.0e}."
+    )
 
 
 def lasting_modes(
@@ -61,7 +90,7 @@ def lasting_modes(
 
     def transform(x: Array) -> Array:
         for pole in poles:
-            shift, y = dynamics.solve(pole, dynamics.mass.times(x), _TOLERANCE)
+            shift, y = dynamics.solve(max(pole, 2 * rate), dynamics.mass.times(x), TOLERANCE)
             x = 2 * (shift - rate) * y - x
         report(0.0)
         return x

@@ -5,12 +5,9 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import TypeVar
 
-import numpy as np
-
 from dolfinx_riccati.linalg.solvers import SolverError
-from dolfinx_riccati.model.dissipation import Balance
 from dolfinx_riccati.model.dynamics import Dynamics
-from dolfinx_riccati.subspace import goals, hautus, krylov, stability, whole
+from dolfinx_riccati.subspace import goals, krylov, stability, unstable, whole
 from dolfinx_riccati.subspace.interface import Evolution, Task
 from dolfinx_riccati.subspace.projected import Projected
 from dolfinx_riccati.support.errors import ConvergenceError
@@ -61,27 +58,13 @@ def _on_a_basis(task: Task) -> Projected:
     plant, cost = task.plant, task.cost
     width = plant.outputs + len(cost.G.offset) + plant.inputs * cost.whole_state
     with _solvers(task, width) as dynamics:
-        unstable = stability.growing_modes(task, dynamics)
+        growing = unstable.growing_modes(task, dynamics)
         goal = (goals.Gains if cost.whole_state else goals.WholeOperator)(task, dynamics)
-        solution = krylov.solve(task.with_growth(unstable.rates), dynamics, goal, unstable.states)
+        solution = krylov.solve(task.with_growth(growing.rates), dynamics, goal, growing.states)
         if math.isinf(cost.horizon):
-            solution = _stabilised(task, dynamics, goal, solution, unstable.balance)
+            solution = stability.stabilised(task, dynamics, goal, solution, growing.balance)
     if _in_a_series(task):
         solution.start = solution.start._replace(solvers=(dynamics, task.settings.options))
-    return solution
-
-
-def _stabilised(
-    task: Task, dynamics: Dynamics, goal: goals.Goal, solution: Projected, balance: Balance
-) -> Projected:
-    """Return a solution whose loop is stable, after adding the modes that it has missed."""
-    if (missed := stability.unstable_loop(task, dynamics, solution, balance)) is None:
-        return solution
-    hautus.require_reached(task, dynamics, missed)
-    known = np.hstack([solution.basis.columns, missed.X.columns])
-    solution = krylov.solve(task.but(start=None), dynamics, goal, known)
-    if (missed := stability.unstable_loop(task, dynamics, solution, balance)) is not None:
-        raise stability.unstable_loop_error(missed)
     return solution
 
 

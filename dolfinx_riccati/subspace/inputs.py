@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from dolfinx_riccati.dense.wide import rounded
+from dolfinx_riccati.linalg.parallel import largest
 from dolfinx_riccati.subspace.interface import Task
 from dolfinx_riccati.support.arrays import Array
 
@@ -35,3 +37,13 @@ class Inputs(NamedTuple):
 def output_error(task: Task, t: float) -> Array:
     """Return y − r for x̂ = 0 and u = 0, as a column. Collective."""
     return rounded(task.plant.offset(t) - task.cost.r(t)[:, None])
+
+
+def input_share(task: Task, t: float) -> float:
+    """Return an η with cost ≥ η uᵀ R u for all x, where R is the whole weight on u. Collective."""
+    comm = task.plant.space.comm
+    if not task.crossed or not largest(comm, (inputs := Inputs.at(task, t)).N):
+        return 1.0
+    if task.cost.signed:
+        return task.cost.input_share
+    return comm.bcast(max(float(scipy.linalg.eigvalsh(task.cost.R(t), inputs.R)[0]), 0.0))

@@ -8,7 +8,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 import dolfinx_riccati as dr
-from dolfinx_riccati.subspace import decay, stability
+from dolfinx_riccati.subspace import decay, stability, unstable
 from support.common import assert_close, assert_raises_everywhere, once
 from support.dense import Dense, rod
 
@@ -55,7 +55,10 @@ def test_the_filter_corrects_a_fast_oscillation_that_no_noise_excites():
 @pytest.mark.core
 @pytest.mark.parametrize(
     ("rate", "copies", "match"),
-    [(2.0, 2, "cannot be stabilised"), (0.0, 1, "No stabilising solution|is invisible")],
+    [
+        (2.0, 2, "cannot be stabilised"),
+        (0.0, 1, "could not be shown to be stable: .*it has the eigenvalue"),
+    ],
 )
 def test_a_fast_oscillation_that_no_optimal_feedback_damps_is_refused(rate, copies, match):
     problem = dr.RiccatiProblem(beside_oscillators(rate, 0.0, math.inf, copies)[0], math.inf)
@@ -69,7 +72,8 @@ def test_without_evidence_an_infinite_horizon_is_refused_and_a_finite_one_warns(
     bank = [np.array([[0.0, 1.0], [-(w**2), -0.01]]) for w in np.linspace(3e3, 4e3, n // 2)]
     A, M = la.block_diag(d.A, *bank), la.block_diag(d.M, np.eye(n))
     system = dr.System.from_matrices(A, np.pad(d.B[:, 0], (0, n)), np.pad(d.C[0], (0, n)), M)
-    monkeypatch.setattr(stability, "_by_search", lambda _, A: (A.noise(0), np.zeros(0), 0))
+    monkeypatch.setattr(unstable, "_STEPS", 5)
+    monkeypatch.setattr(unstable, "_by_search", lambda _, A: (A.noise(0), np.zeros(0), 0))
     assert_raises_everywhere(
         dr.ConvergenceError,
         "could not be shown to be stable: after 50 steps",
@@ -110,8 +114,43 @@ def test_the_balance_counts_the_growing_modes_of_a_symmetric_plant(reaction):
 
 
 @pytest.mark.core
-def test_a_free_body_is_known_to_be_passive_unless_its_damping_is_negative():
+def test_a_free_body_is_known_to_be_free_of_flutter_unless_its_damping_is_negative():
     local = sp.diags_array(1.0 * (np.arange(40) < 5))
-    assert chain(40, local, held=False)._plant.passive
-    assert not chain(40, local - 1e-3 * sp.eye(40), held=False)._plant.passive
+    assert chain(40, local, held=False)._plant.flutter_free
+    assert not chain(40, local - 1e-3 * sp.eye(40), held=False)._plant.flutter_free
     assert chain(40, local)._plant.dynamics().balance(0.0)[:2] == (0, 0.0)
+
+
+def string(n, stiffness=0.0):
+    """Return K, a point force and a smooth sensor for a held string on an elastic bed."""
+    K = (n + 1) ** 2 * sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
+    x = np.arange(1, n + 1) / (n + 1)
+    b, c = n * np.eye(n)[int(0.31 * n)], np.exp(-100 * (x - 0.7) ** 2) / n
+    return (K + stiffness * sp.eye_array(n)).tocsr(), b, c
+
+
+def loop_eigenvalues(K, D, b, gain):
+    n = len(b)
+    A = np.block([[np.zeros((n, n)), np.eye(n)], [-K.toarray(), -D.toarray()]])
+    return once(lambda: la.eigvals(A - np.outer(np.r_[0 * b, b], gain)))
+
+
+@pytest.mark.parametrize("local", [False, True])
+def test_a_loose_tolerance_does_not_spill_over_into_lightly_damped_modes(local):
+    n = 150
+    K, b, c = string(n)
+    D = sp.diags_array(1.0 * (np.arange(n) < 0.3 * n) if local else np.full(n, 0.01)).tocsr()
+    system = dr.System.second_order(K, b, c, damping=D)
+    solution = dr.RiccatiProblem(system, math.inf, control_weight=1e-8).solve(rtol=1e-2)
+    assert solution.error_estimate < 1e-3
+    assert loop_eigenvalues(K, D, b, solution.controller().gain(0.0)[0]).real.max() < 0
+
+
+@pytest.mark.parametrize("local", [False, True])
+def test_a_buckled_string_is_stabilised(local):
+    n = 150
+    K, b, c = string(n, stiffness=-15.0)
+    D = sp.diags_array(1.0 * (np.arange(n) < (0.3 * n if local else n))).tocsr()
+    solution = dr.RiccatiProblem(dr.System.second_order(K, b, c, damping=D), math.inf).solve()
+    assert loop_eigenvalues(K, D, b, np.zeros(2 * n)).real.max() > 1
+    assert loop_eigenvalues(K, D, b, solution.controller().gain(0.0)[0]).real.max() < 0

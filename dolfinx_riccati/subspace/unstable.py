@@ -1,0 +1,147 @@
+"""The modes that grow, which join a basis before the solve. docs/stability.md has the arguments.
+
+A residual says nothing of a mode that the cost barely sees, until it has grown. Every function is
+collective.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_riccati.dense.wide import rounded
+from dolfinx_riccati.linalg.parallel import largest
+from dolfinx_riccati.model import dissipation
+from dolfinx_riccati.model.closed import Closed
+from dolfinx_riccati.model.dissipation import Balance
+from dolfinx_riccati.model.dynamics import Dynamics
+from dolfinx_riccati.subspace import decay, hautus, search
+from dolfinx_riccati.subspace.hautus import Modes
+from dolfinx_riccati.subspace.inputs import Inputs, input_share
+from dolfinx_riccati.subspace.interface import Task, some_times
+from dolfinx_riccati.subspace.projection import Projector
+from dolfinx_riccati.support.arrays import Array
+
+# Sweeps find a mode whose correction exceeds rtol/40. One that is fainter must grow 400 times to
+# cause an error of 10 rtol, and e⁵ is 150. So the test by decay looks for Re λ above this over T.
+_GROWTH_TIMES = 5.0
+# It takes up to so many steps. A bank of 20 oscillators with one frequency needs about 150.
+_STEPS = 400
+# With an `input_share` below this, cross terms can hide a growing mode from the cost.
+_SMALL_SHARE = 0.01
+
+
+class Unstable(NamedTuple):
+    """States that a basis must hold for the unstable modes, and the modes' growth rates."""
+
+    states: Array
+    rates: Array
+    #: What the energy shows of the open loop.
+    balance: Balance
+
+
+def growing_modes(task: Task, dynamics: Dynamics) -> Unstable:
+    """Return the `frozen_modes` of a plant, at a few times if it varies."""
+    found = [frozen_modes(task, dynamics, task.frozen_at)]
+    for t in [] if task.table is None else some_times(task.table, task.plant):
+        if t != task.frozen_at:
+            with task.dynamics(dynamics.width, t) as other:
+                found.append(frozen_modes(task, other, t))
+    states, rates, balances = zip(*found, strict=True)
+    return Unstable(np.hstack(states), np.hstack(rates), balances[0])
+
+
+def frozen_modes(task: Task, dynamics: Dynamics, t: float) -> Unstable:
+    """Return the modes that grow within the horizon, for the plant as it is at its time t.
+
+    For an infinite horizon, raises ConvergenceError if one of them fails the Hautus test.
+    """
+    T, flutter_free = task.cost.horizon, task.plant.flutter_free
+    rate = max(search.slowest_rate(dynamics, T), 0.0)
+    balance = dissipation.UNKNOWN if flutter_free else dynamics.balance(rate)
+    found, count = Unstable(dynamics.noise(0), np.zeros(0), balance), 0
+    if balance.growing or not (math.isfinite(T) or (balance.damped and balance.margin)):
+        try:
+            states, rates, count = _by_search(task, dynamics)
+        except search.Unsettled:
+            if not (balance.growing or balance.margin):  # a passive plant with undamped modes
+                raise
+            return found._replace(balance=dissipation.UNKNOWN)  # the loop's test must find them
+        found = found._replace(states=states, rates=rates)
+    if math.isinf(T):
+        return found._replace(balance=Balance(0)) if flutter_free else found
+    if input_share(task, t) < _SMALL_SHARE:
+        inputs = Inputs.at(task, t)
+        uncrossed = Closed(dynamics, inputs.weighted(inputs.B), inputs.N, decay.TOLERANCE)
+        return _by_decay(task, uncrossed, found, found.states[:, :0], _survive_cross_terms)
+    complete = count >= balance.growing if dynamics.symmetric else not balance.growing
+    if complete or flutter_free or not dynamics.balance(_GROWTH_TIMES / T).growing:
+        return found
+    return _by_decay(task, dynamics, found, found.states[:, : len(found.rates)], _are_seen)
+
+
+def _by_search(task: Task, dynamics: Dynamics) -> tuple[Array, Array, int]:
+    """Return the states and rates of the modes near the real axis that count, and their number."""
+    cost, nothing = task.cost, (dynamics.noise(0), np.zeros(0))
+    if not len((first := search.unstable_modes(task, dynamics, 1)).T):
+        return *nothing, 0
+    direct = adjoint = search.all_copies(task, dynamics, first.T)
+    if not dynamics.symmetric:
+        if not cost.whole_state:  # from here on only the adjoint's factorisations are used
+            dynamics.destroy()
+        adjoint = search.all_copies(task, dynamics.adjoint, first.T)
+    if math.isinf(cost.horizon):
+        hautus.require_reached(task, dynamics, adjoint)
+        hautus.require_seen(task, dynamics, direct)
+    elif not _are_seen(task, dynamics, direct):
+        return *nothing, len(direct.T)
+    both = cost.whole_state and not dynamics.symmetric
+    states = np.hstack([adjoint.X.columns, *[direct.X.columns] * both])
+    return states, np.linalg.eigvals(direct.T).real, len(direct.T)
+
+
+def _by_decay(
+    task: Task,
+    dynamics: Dynamics,
+    known: Unstable,
+    locked: Array,
+    matter: Callable[[Task, Dynamics, Modes], bool],
+) -> Unstable:
+    """Add the modes of a finite horizon that the search has missed, such as fast oscillations."""
+    rate, report = _GROWTH_TIMES / task.cost.horizon, task.settings.report
+    poles = decay.poles_for(dynamics, task.cost.horizon, None)
+    adjoint, bound = decay.lasting_modes(dynamics.adjoint, poles, rate, locked, _STEPS, report)
+    if bound > decay.CHANCE:
+        warnings.warn(
+            f"It could not be shown that the basis holds every mode that grows faster than "
+            f"{rate:.3g}: {decay.shortfall(bound, _STEPS)} If the cost barely sees such a mode, "
+            "the solution lacks it. A shorter horizon makes the test easier.",
+            stacklevel=2,
+        )
+    if adjoint.size == locked.shape[1]:
+        return known
+    direct = decay.lasting_modes(dynamics, poles, rate, locked[:, :0], _STEPS, report)
+    if not len((modes := search.confirmed(dynamics, direct.modes, rate)).T):
+        return known
+    if not matter(task, dynamics, modes):
+        return known
+    states = np.hstack([known.states, adjoint.columns, *[modes.X.columns] * task.cost.whole_state])
+    return known._replace(states=states, rates=np.r_[known.rates, np.linalg.eigvals(modes.T).real])
+
+
+def _are_seen(task: Task, dynamics: Dynamics, modes: Modes) -> bool:
+    """Tell whether some modes of A enter P at all within a finite horizon."""
+    sight = np.abs(hautus.sight(task, dynamics, modes.X)).max(initial=0.0)
+    return task.table is not None or bool(sight >= hautus.CANCELLED)
+
+
+def _survive_cross_terms(task: Task, dynamics: Dynamics, modes: Modes) -> bool:
+    """Tell the same of modes of A − B R⁻¹Nᵀ, whose weight Q − N R⁻¹Nᵀ may have cancelled."""
+    if task.table is not None:
+        return True
+    model, k = Projector(task, modes.X)(), modes.X.size
+    Q, terms = rounded(model.equation(0.0).Q)[:k, :k], model.C.T @ model.W @ model.C + model.Q
+    seen = np.linalg.norm(Q) > hautus.CANCELLED * np.linalg.norm(terms)
+    return bool(largest(dynamics.comm, seen or rounded(model.start)[:k, :k].any()))
