@@ -57,7 +57,8 @@ def test_the_filter_corrects_a_fast_oscillation_that_no_noise_excites():
     ("rate", "copies", "match"),
     [
         (2.0, 2, "cannot be stabilised"),
-        (0.0, 1, "could not be shown to be stable: .*it has the eigenvalue"),
+        # Either the search before the solve or the test of the loop meets it first.
+        (0.0, 1, r"neither grows nor decays is invisible|it has the eigenvalue \S*3000j"),
     ],
 )
 def test_a_fast_oscillation_that_no_optimal_feedback_damps_is_refused(rate, copies, match):
