@@ -92,6 +92,15 @@ def test_hard_plants(seed):
     assert report.verdict == "right", f"{case}: {report}"
 
 
+@slow
+@heavy
+def test_a_plant_with_penalties_is_solved_on_a_basis_while_it_varies():
+    case = moving.case(2110)
+    report = hard.trial(case, once(case.references), COMM)
+    assert report.verdict == "right", f"{case}: {report}"
+    assert report.basis_size < 40
+
+
 @pytest.mark.parametrize("method", ["lie", "strang"])
 def test_a_splitting_gives_what_the_stepwise_engine_gives(method, sparse_only):
     problem = RODS["everything"][0].problem()

@@ -84,7 +84,7 @@ class _Subspace:
         self._poles = Poles(dynamics, task.cost.horizon, task.settings.poles)
         self.galerkin = Galerkin(task, basis)
         tolerance = max(_SEED_MARGIN * self._rtol * dynamics.symmetric, _FULL_ACCURACY)
-        self._split = stiff.Splitter(dynamics.adjoint)
+        self._split = stiff.Splitter(dynamics.adjoint, task.plant.A.varies)
         seeds = dynamics.mass_solve(_outside(dynamics, basis, goal.seeds, tolerance), tolerance)
         self._split.span(basis, seeds)
         self._replayed, self._started = False, task.settings.start is not None

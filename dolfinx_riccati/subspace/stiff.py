@@ -26,15 +26,18 @@ def gap(dynamics: Dynamics) -> tuple[int, int] | None:
 
 
 class Splitter:
-    """Splits states into a slow and a stiff part, so that each enters a basis by itself."""
+    """Splits states into a slow and a stiff part, so that each enters a basis by itself.
 
-    def __init__(self, dynamics: Dynamics) -> None:
-        self._dynamics, octaves = dynamics, gap(dynamics)
+    If A varies, nothing is split: stiff vectors in the basis let rounding spoil the time steps.
+    """
+
+    def __init__(self, dynamics: Dynamics, varies: bool) -> None:
+        self._dynamics, octaves = dynamics, None if varies else gap(dynamics)
         self._pole = 0.0 if octaves is None else dynamics.rate_of(sum(octaves) // 2)
 
     @property
     def active(self) -> bool:
-        """Whether the plant has penalties."""
+        """Whether states are split."""
         return bool(self._pole)
 
     def __call__(self, states: Array) -> list[Array]:
