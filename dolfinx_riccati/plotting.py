@@ -118,7 +118,7 @@ def _field(title: str, shape: Picture, axes: Any) -> None:
 
 
 def _curves(title: str, curves: Curves, axes: Any) -> None:
-    """Labels differ in colour. If they have several columns, those do, and labels in dashes."""
+    """Colours mark the labels. With several columns they mark those, and dashes the labels."""
     from matplotlib import cm, colors, ticker
 
     columns = {label: np.atleast_2d(np.transpose(y)) for label, (_, y) in curves.items()}
@@ -127,13 +127,10 @@ def _curves(title: str, curves: Curves, axes: Any) -> None:
     for i, (label, block) in enumerate(columns.items()):
         dashes = (0, (5, 2) + (1, 2) * (i - 1)) if i and count > 1 else "solid"
         for j, y in enumerate(block):
-            colour = (
-                f"C{i}"
-                if count == 1
-                else f"C{j}"
-                if count <= _COLOURS
-                else scale.cmap(j / (count - 1))
-            )
+            if count > _COLOURS:
+                colour: Any = scale.cmap(j / (count - 1))
+            else:
+                colour = f"C{i if count == 1 else j}"
             axes.plot(curves[label][0], y, linewidth=1.2, color=colour, linestyle=dashes)
         axes.plot([], color=f"C{i}" if count == 1 else "black", linestyle=dashes, label=label)
     if count > _COLOURS:

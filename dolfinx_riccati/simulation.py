@@ -178,9 +178,8 @@ def _period(controller: Any, sample_time: float | None) -> float | None:
 
 
 def _check_readers(controller: Any, duration: float, noise: Any) -> None:
-    if isinstance(controller, Compensator) and duration > controller.horizon * (
-        1 + checks.TIME_SLACK
-    ):
+    slack = 1 + checks.TIME_SLACK
+    if isinstance(controller, Compensator) and duration > controller.horizon * slack:
         raise ValueError(
             f"The compensator ends at t = {controller.horizon:g}, before the run does."
         )

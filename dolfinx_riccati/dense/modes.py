@@ -71,7 +71,7 @@ def least_singular_value(X: Any) -> float:
 
 
 def sorted_schur(A: Array, slowest: float) -> tuple[Array, Array, int]:
-    """Return a real Schur form with the rates from `slowest` on in front, and their number."""
+    """Return a real Schur form with the eigenvalues Re λ ≥ slowest first, and their number."""
     T, U = scipy.linalg.schur(A)
     # Sorting moves sensitive eigenvalues across the border, which SciPy's own sort refuses.
     T, U, _, _, count, *_ = scipy.linalg.lapack.dtrsen(T.diagonal() >= slowest, T, U, job="N")

@@ -1,6 +1,5 @@
 """Second-order plants given as weak forms, as first-order ones in the energy inner product."""
 
-import contextlib
 from dataclasses import replace
 from typing import Any
 
@@ -138,16 +137,10 @@ def _energy(
     parts: Parts, given: Arguments, fixed: Any, ties: list[Constraint]
 ) -> tuple[ufl.Form, float, bool]:
     """Return s = (k + kᵀ)/2 + ω² m, which is definite, ω², and whether no oscillation can grow."""
-    assembler, k, m = (
-        Assembler(parts, Clock(parts.comm, None, None), None),
-        given.stiffness,
-        given.mass,
-    )
+    k, m = given.stiffness, given.mass
+    assembler = Assembler(parts, Clock(parts.comm, None, None), None)
     elimination = constraining.eliminate(parts, fixed, ties)
-    with contextlib.ExitStack() as stack:
-
-        def kept(matrix: PETSc.Mat) -> PETSc.Mat:
-            return stack.enter_context(blocks.temporary(matrix))
+    with blocks.scope() as kept:
 
         def assembled(form: ufl.Form, name: str) -> PETSc.Mat:
             return kept(assembler.matrix(assembler.compile(form, 2, name), name))
@@ -162,7 +155,7 @@ def _energy(
         if not (shift := energy_shift(kept(symmetric_part(K)), M)):
             return s, 0.0, False
         undamped = given.damping is None or is_zero(given.damping)
-        flutter_free = is_flutter_free(
-            K, M if undamped else reduced(assembled(given.damping, "damping")), M
-        )
+        # M stands in for a zero damping: both are symmetric and semidefinite.
+        D = M if undamped else reduced(assembled(given.damping, "damping"))
+        flutter_free = is_flutter_free(K, D, M)
     return s + fem.Constant(parts.spaces[0].mesh, shift) * m, shift, flutter_free

@@ -30,6 +30,13 @@ def temporary(*objects: Any) -> Iterator[Any]:
             item.destroy()
 
 
+@contextlib.contextmanager
+def scope() -> Iterator[Callable[[PETSc.Mat], PETSc.Mat]]:
+    """Yield a function that returns its matrix, to be destroyed when the enclosed code ends."""
+    with contextlib.ExitStack() as stack:
+        yield lambda matrix: stack.enter_context(temporary(matrix))
+
+
 def communicator(matrix: PETSc.Mat) -> MPI.Intracomm:
     """Return a communicator of a PETSc object's ranks: the library's, which outlives it, if any."""
     inner = matrix.getComm().tompi4py()

@@ -176,7 +176,7 @@ def _gramian(parts: Parts, C: Array, settings: Settings, *, adjoint: bool) -> Ar
         C,
         operations=operations,
         implicit=sensed.implicit,
-        flutter_free=True,
+        flutter_free=True,  # a loop from a solve is stable, so no test by decay is needed
     )
     cost = Cost.of_outputs(sensed.space, math.inf, np.eye(p))
     return factor(driver.solve(Task.of(plant, cost, Scheme(math.inf), settings)).at(math.inf))

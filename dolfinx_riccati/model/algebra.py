@@ -7,7 +7,6 @@ The unknowns without mass are changed into w and p, so that the plant reads
 with a regular A_ww (index 1) and a G of full rank (index 2). Either part may be missing.
 """
 
-import contextlib
 import copy
 from collections.abc import Callable
 from typing import NamedTuple
@@ -48,11 +47,7 @@ class Algebra:
 
     def __init__(self, M: PETSc.Mat, A: Blocks) -> None:
         self.comm = comm = blocks.communicator(M)
-        with contextlib.ExitStack() as stack:
-
-            def kept(matrix: PETSc.Mat) -> PETSc.Mat:
-                return stack.enter_context(blocks.temporary(matrix))
-
+        with blocks.scope() as kept:
             rows, columns = partition.sums(A.aa)
             empty = (rows == 0) & (columns == 0)
             self._right, self._left = _kernels(A.aa, ~empty, kept)

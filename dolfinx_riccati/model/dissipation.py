@@ -3,7 +3,6 @@
 H = −(A + Aᵀ)/2. An eigenvalue λ with the unit eigenvector v has Re λ = −v* H v.
 """
 
-import contextlib
 import math
 from typing import NamedTuple
 
@@ -36,11 +35,7 @@ UNKNOWN = Balance(math.inf)
 def balance(A: PETSc.Mat, M: PETSc.Mat, rate: float, factorise: bool) -> Balance:
     """Examine H + rate · M, by one factorisation or by conjugate gradients. Collective."""
     comm = blocks.communicator(M)
-    with contextlib.ExitStack() as stack:
-
-        def kept(matrix: PETSc.Mat) -> PETSc.Mat:
-            return stack.enter_context(blocks.temporary(matrix))
-
+    with blocks.scope() as kept:
         H = kept(blocks.combination(-0.5, A, -0.5, kept(partition.transposed(A))))
         lossless = _lossless(A, H)
         if not largest(comm, ~lossless):

@@ -6,7 +6,6 @@
 The rows are numbered as they stand here on any number of ranks, so stacked data need no reordering.
 """
 
-import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -124,13 +123,13 @@ def _first_order(given: Arguments, stack: _Stack) -> _FirstOrder:
     zero = scipy.sparse.csr_array((end - start, stack.n))
     own = np.arange(end - start)
     identity = scipy.sparse.csr_array((np.ones(len(own)), (own, own + start)), zero.shape)
-    with contextlib.ExitStack() as owner:
+    with blocks.scope() as kept:
 
         def matrix(name: str, default: Any = None) -> PETSc.Mat:
             if (value := getattr(given, name)) is None and default is not None:
-                return owner.enter_context(blocks.temporary(blocks.square(comm, default)))
+                return kept(blocks.square(comm, default))
             made = distribute.square_matrix(comm, value, layout, name)
-            return owner.enter_context(blocks.temporary(made))
+            return kept(made)
 
         stiffness, mass = matrix("stiffness"), matrix("mass", identity)
         damping = matrix("damping", zero)

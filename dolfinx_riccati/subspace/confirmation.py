@@ -23,7 +23,7 @@ ROUNDING = 100 * EPS
 # Zeros lie this far below all other values.
 _GAP = 1e-3
 # The rigid motions of two solids. More values at the level of rounding are rather slow modes that
-# a penalty in every row has drowned.
+# are lost in the rounding of a penalty in every row.
 _MAX_ZEROS = 24
 # A rate this far above the median is that of a penalty, whose rounding excuses no error.
 _OUTLIER = 1e4
@@ -39,7 +39,7 @@ def from_the_right(values: Values) -> Indices:
 def real_tolerances(values: Values) -> Array:
     """Return the error that each real part may have.
 
-    A mode that is far faster than most has no use for a fraction of its modulus.
+    For a mode far faster than the median, it is a fraction of the real part, not of the modulus.
     """
     moduli = np.abs(values)
     typical = np.median(moduli[moduli > 0]) if moduli.any() else 0.0
@@ -163,8 +163,8 @@ class Rates:
     def require_digits(self) -> None:
         """Refuse a plant whose penalties have left no digit of the entries that they were added to.
 
-        A penalty on the difference of two unknowns is singular. Once it drowns their other entries,
-        nearly every rounding makes it hold both, so two computations agree on a wrong value. One
+        A penalty on the difference of two unknowns is singular. Above 1/ε times their other
+        entries, nearly every rounding fixes both, so two computations agree on a wrong value. One
         solve with a random load shows this, as the condition number of the equilibrated matrix.
         """
         dynamics = self._dynamics

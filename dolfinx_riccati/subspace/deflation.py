@@ -147,7 +147,7 @@ class Deflation:
         if not (vectors := self._schur_vectors(action, start, False)).shape[1]:
             return
         yield vectors, 0.0
-        # In the Euclidean product of EPS, a slender structure's displacements drown its velocities.
+        # In the Euclidean product of EPS, a slender structure's velocities are below rounding.
         V, H = self._arnoldi(action, start, float)
         yield blocks.mix(V, on_root(self._comm, lambda: _converged(H))), 0.0
         # Balancing helps unknowns in unlike units, but magnifies rows that hold only rounding.

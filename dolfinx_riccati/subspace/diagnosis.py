@@ -148,7 +148,7 @@ def penalty_rows(plant: Plant) -> str:
     """Return a sentence on rows whose rates stand far above all others, if any do. Collective."""
     space, comm = plant.space, plant.space.comm
     octaves, counts = plant.dynamics().rate_octaves()
-    if (sides := stiff.gap(plant.dynamics())) is None:
+    if (sides := stiff.gap(counts)) is None:
         return ""
     soft = sides[0]
     rows, count = (

@@ -29,9 +29,9 @@ _OVERESTIMATE = 2.0
 _LEAST_DAMPING = 0.01
 # The test by decay may take `max_basis` steps, and at least so many. Where a more exact gain would
 # do instead, it gets only so many, which is enough unless the damping is light.
-_LEAST_STEPS, _BRIEF = 1000, 100
+_LEAST_STEPS, _FEW_STEPS = 1000, 100
 # No solve is asked for a smaller error than this.
-_FINEST = 1e-13
+_LEAST_RTOL = 1e-13
 # A solve may need its missing modes, then a more exact gain, and each of these once more.
 _ROUNDS = 5
 
@@ -40,16 +40,17 @@ def stabilised(
     task: Task, dynamics: Dynamics, goal: Goal, solution: Projected, balance: Balance
 ) -> Projected:
     """Return the solution, or a better one, once its loop has been shown to be stable."""
-    if task.plant.flutter_free and not task.plant.inputs:  # the search has seen every mode
+    if task.plant.flutter_free and not task.plant.inputs:  # open loop, already searched
         return solution
     task, cause = task.but(start=None), ""
     for _ in range(_ROUNDS):
         basis, law = solution.feedback(0.0, math.inf)
         A = projected(dynamics, basis)
         safe = _safe_error(task, dynamics, solution, A, balance)
-        if (exact := solution.error.worst <= safe) and balance.margin:
+        if (accurate := solution.error.worst <= safe) and balance.margin:
             return solution
-        steps = _BRIEF if exact or safe >= _FINEST else max(task.settings.max_basis, _LEAST_STEPS)
+        can_refine = safe >= _LEAST_RTOL
+        steps = _FEW_STEPS if accurate or can_refine else max(task.settings.max_basis, _LEAST_STEPS)
         K = dynamics.mass.times(basis.combine(law[:-1]))
         loop = Closed(dynamics.adjoint, K, task.plant.B.latest, decay.TOLERANCE)
         poles = decay.poles_for(dynamics, math.inf, A)
@@ -58,9 +59,9 @@ def stabilised(
             hautus.require_reached(task, dynamics, missed)
             value = max(np.linalg.eigvals(missed.T), key=lambda value: value.real)
             cause = f"it has the eigenvalue {value:.4g}."
-        elif bound <= decay.CHANCE or exact:
+        elif bound <= decay.CHANCE or accurate:
             return solution
-        elif safe >= _FINEST:
+        elif can_refine:
             task, cause = task.but(rtol=safe / 2), f"that needs the gain to {safe:.0e} of itself."
         else:
             raise _refusal(f"{decay.shortfall(bound, steps)} A larger max_basis allows more steps.")
@@ -89,7 +90,7 @@ def _safe_error(
     reach = np.maximum(dynamics.load_norms(loads), np.linalg.norm(basis.inner(loads), axis=0))
     if not (size := _UNDERESTIMATE * np.linalg.norm(gains) * np.linalg.norm(reach)):
         return math.inf
-    # An overdamped structure creeps more slowly than its velocities decay.
+    # An overdamped structure has real eigenvalues near −K/D, which can lie inside the margin of D.
     margin = min(balance.margin / _OVERESTIMATE, np.abs(ritz).min())
     margin = margin or _LEAST_DAMPING * np.median(-ritz.real)
     return dynamics.comm.bcast(float(math.sqrt(share) * margin / size))

@@ -14,13 +14,13 @@ from dolfinx_riccati.support.arrays import Array
 
 # Rows are penalties if their rates stand this far above those of all other rows.
 _GAP = 1e5
-# Nothing mends an error in these solves later.
+# The tolerance of the solves, which no later step refines.
 _TOLERANCE = 1e-12
 
 
-def gap(dynamics: Dynamics) -> tuple[int, int] | None:
-    """Return the octaves of `rate_octaves` on both sides of the highest such gap, if any."""
-    occupied = np.flatnonzero(dynamics.rate_octaves()[1])
+def gap(counts: Array) -> tuple[int, int] | None:
+    """Return the octaves on both sides of the highest such gap in the counts of `rate_octaves`."""
+    occupied = np.flatnonzero(counts)
     gaps = np.flatnonzero(np.diff(occupied) > math.log2(_GAP))
     return (int(occupied[gaps[-1]]), int(occupied[gaps[-1] + 1])) if len(gaps) else None
 
@@ -32,7 +32,8 @@ class Splitter:
     """
 
     def __init__(self, dynamics: Dynamics, varies: bool) -> None:
-        self._dynamics, octaves = dynamics, None if varies else gap(dynamics)
+        self._dynamics = dynamics
+        octaves = None if varies else gap(dynamics.rate_octaves()[1])
         self._pole = 0.0 if octaves is None else dynamics.rate_of(sum(octaves) // 2)
 
     @property

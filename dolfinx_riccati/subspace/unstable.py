@@ -24,9 +24,9 @@ from dolfinx_riccati.subspace.interface import Task, some_times
 from dolfinx_riccati.subspace.projection import Projector
 from dolfinx_riccati.support.arrays import Array
 
-# Sweeps find a mode whose correction exceeds rtol/40. One that is fainter must grow 400 times to
+# Sweeps find a mode whose correction exceeds rtol/40. A smaller one must grow 400 times to
 # cause an error of 10 rtol, and e⁵ is 150. So the test by decay looks for Re λ above this over T.
-_GROWTH_TIMES = 5.0
+_RATE_TIMES_HORIZON = 5.0
 # It takes up to so many steps. A bank of 20 oscillators with one frequency needs about 150.
 _STEPS = 400
 # With an `input_share` below this, cross terms can hide a growing mode from the cost.
@@ -74,12 +74,12 @@ def frozen_modes(task: Task, dynamics: Dynamics, t: float) -> Unstable:
         return found._replace(balance=Balance(0)) if flutter_free else found
     if input_share(task, t) < _SMALL_SHARE:
         inputs = Inputs.at(task, t)
-        uncrossed = Closed(dynamics, inputs.weighted(inputs.B), inputs.N, decay.TOLERANCE)
-        return _by_decay(task, uncrossed, found, found.states[:, :0], _survive_cross_terms)
+        decoupled = Closed(dynamics, inputs.weighted(inputs.B), inputs.N, decay.TOLERANCE)
+        return _by_decay(task, decoupled, found, found.states[:, :0], _observable_with_cross_terms)
     complete = count >= balance.growing if dynamics.symmetric else not balance.growing
-    if complete or flutter_free or not dynamics.balance(_GROWTH_TIMES / T).growing:
+    if complete or flutter_free or not dynamics.balance(_RATE_TIMES_HORIZON / T).growing:
         return found
-    return _by_decay(task, dynamics, found, found.states[:, : len(found.rates)], _are_seen)
+    return _by_decay(task, dynamics, found, found.states[:, : len(found.rates)], _observable)
 
 
 def _by_search(task: Task, dynamics: Dynamics) -> tuple[Array, Array, int]:
@@ -95,7 +95,7 @@ def _by_search(task: Task, dynamics: Dynamics) -> tuple[Array, Array, int]:
     if math.isinf(cost.horizon):
         hautus.require_reached(task, dynamics, adjoint)
         hautus.require_seen(task, dynamics, direct)
-    elif not _are_seen(task, dynamics, direct):
+    elif not _observable(task, dynamics, direct):
         return *nothing, len(direct.T)
     both = cost.whole_state and not dynamics.symmetric
     states = np.hstack([adjoint.X.columns, *[direct.X.columns] * both])
@@ -107,10 +107,10 @@ def _by_decay(
     dynamics: Dynamics,
     known: Unstable,
     locked: Array,
-    matter: Callable[[Task, Dynamics, Modes], bool],
+    is_observable: Callable[[Task, Dynamics, Modes], bool],
 ) -> Unstable:
     """Add the modes of a finite horizon that the search has missed, such as fast oscillations."""
-    rate, report = _GROWTH_TIMES / task.cost.horizon, task.settings.report
+    rate, report = _RATE_TIMES_HORIZON / task.cost.horizon, task.settings.report
     poles = decay.poles_for(dynamics, task.cost.horizon, None)
     adjoint, bound = decay.lasting_modes(dynamics.adjoint, poles, rate, locked, _STEPS, report)
     if bound > decay.CHANCE:
@@ -125,19 +125,19 @@ def _by_decay(
     direct = decay.lasting_modes(dynamics, poles, rate, locked[:, :0], _STEPS, report)
     if not len((modes := search.confirmed(dynamics, direct.modes, rate)).T):
         return known
-    if not matter(task, dynamics, modes):
+    if not is_observable(task, dynamics, modes):
         return known
     states = np.hstack([known.states, adjoint.columns, *[modes.X.columns] * task.cost.whole_state])
     return known._replace(states=states, rates=np.r_[known.rates, np.linalg.eigvals(modes.T).real])
 
 
-def _are_seen(task: Task, dynamics: Dynamics, modes: Modes) -> bool:
+def _observable(task: Task, dynamics: Dynamics, modes: Modes) -> bool:
     """Tell whether some modes of A enter P at all within a finite horizon."""
     sight = np.abs(hautus.sight(task, dynamics, modes.X)).max(initial=0.0)
     return task.table is not None or bool(sight >= hautus.CANCELLED)
 
 
-def _survive_cross_terms(task: Task, dynamics: Dynamics, modes: Modes) -> bool:
+def _observable_with_cross_terms(task: Task, dynamics: Dynamics, modes: Modes) -> bool:
     """Tell the same of modes of A − B R⁻¹Nᵀ, whose weight Q − N R⁻¹Nᵀ may have cancelled."""
     if task.table is not None:
         return True
