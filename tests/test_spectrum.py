@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_riccati as dr
-from dolfinx_riccati.subspace import rightmost
+from dolfinx_riccati.eigen import rightmost
 from support import models
 from support.common import COMM, assert_raises_everywhere, data_file
 

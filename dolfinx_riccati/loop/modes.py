@@ -5,6 +5,9 @@ Every function is collective.
 
 import numpy as np
 
+from dolfinx_riccati.eigen.confirmation import from_the_right
+from dolfinx_riccati.eigen.exclusion import Values
+from dolfinx_riccati.eigen.rightmost import rightmost
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import largest, phase
 from dolfinx_riccati.loop.balancing import TOLERANCE, Parts, factorised
@@ -12,9 +15,6 @@ from dolfinx_riccati.loop.coupled import Realisation, coupled
 from dolfinx_riccati.model.closed import Closed
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.plant import Plant
-from dolfinx_riccati.subspace.confirmation import from_the_right
-from dolfinx_riccati.subspace.exclusion import Values
-from dolfinx_riccati.subspace.rightmost import rightmost
 from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.errors import ConvergenceError
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
+from dolfinx_riccati.eigen.exclusion import Values
+from dolfinx_riccati.eigen.resolvent import SAMPLES
 from dolfinx_riccati.linalg.parallel import largest, total
 from dolfinx_riccati.linalg.solvers import SolverError
 from dolfinx_riccati.model.dynamics import Dynamics
-from dolfinx_riccati.subspace.exclusion import Values
-from dolfinx_riccati.subspace.resolvent import SAMPLES
 from dolfinx_riccati.support.arrays import EPS, Array, Indices, Mask
 from dolfinx_riccati.support.errors import ConvergenceError
 

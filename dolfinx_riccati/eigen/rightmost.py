@@ -6,14 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dolfinx_riccati.eigen import confirmation
+from dolfinx_riccati.eigen.confirmation import ACCURACY, Comparison, Rates, from_the_right
+from dolfinx_riccati.eigen.deflation import Deflation
+from dolfinx_riccati.eigen.exclusion import Probe, Region, Values, cleared
+from dolfinx_riccati.eigen.resolvent import Resolvent, balancing
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import on_root
 from dolfinx_riccati.model.dynamics import Dynamics
-from dolfinx_riccati.subspace import confirmation
-from dolfinx_riccati.subspace.confirmation import ACCURACY, Comparison, Rates, from_the_right
-from dolfinx_riccati.subspace.deflation import Deflation
-from dolfinx_riccati.subspace.exclusion import Probe, Region, Values, cleared
-from dolfinx_riccati.subspace.resolvent import Resolvent, balancing
 from dolfinx_riccati.support.arrays import EPS, Array, Mask
 from dolfinx_riccati.support.errors import ConvergenceError
 

@@ -9,14 +9,14 @@ import scipy.optimize
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
+from dolfinx_riccati.eigen.confirmation import ACCURACY, Rates, resolved
+from dolfinx_riccati.eigen.exclusion import Probe, Values
+from dolfinx_riccati.eigen.resolvent import SAMPLES, Resolvent
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import on_root, total
 from dolfinx_riccati.linalg.shell import Shell
 from dolfinx_riccati.linalg.solvers import SolverError
-from dolfinx_riccati.subspace.confirmation import ACCURACY, Rates, resolved
-from dolfinx_riccati.subspace.exclusion import Probe, Values
-from dolfinx_riccati.subspace.resolvent import SAMPLES, Resolvent
 from dolfinx_riccati.support.arrays import Array, by_parts
 
 T = TypeVar("T")
