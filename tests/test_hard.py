@@ -247,7 +247,7 @@ def test_extended_precision_survives_saving(folder):
     problem = d.but(B=np.eye(21)[:, -1:], C=np.eye(21)[:1], G=d.G[:0]).problem()
     solution = problem.solve(rtol=1e-12)
     solution.save(folder / "wide.npz")
-    assert solution._result.evolution.small.wide
+    assert solution._result.evolution.projected.extended
     loaded = dr.load(folder / "wide.npz", problem.system)
     assert_close(loaded.controller().gain(0.0), solution.controller().gain(0.0), 1e-13)
 

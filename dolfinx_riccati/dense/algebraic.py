@@ -6,10 +6,10 @@ import math
 import numpy as np
 
 from dolfinx_riccati.dense import doubling
+from dolfinx_riccati.dense.extended import DoubleDouble, Matrix, rounded
 from dolfinx_riccati.dense.maps import Blowup, Equation, finite, solve
 from dolfinx_riccati.dense.model import Model
 from dolfinx_riccati.dense.trajectory import Trajectory
-from dolfinx_riccati.dense.wide import Matrix, Wide, rounded
 
 # Refinement must gain this factor in each round, and ends with a correction this small.
 _CONTRACTION, _REFINED, _MAX_REFINEMENTS = 1e-3, 1e-19, 8
@@ -30,9 +30,9 @@ class Stationary(Trajectory):
         Y = _stabilising(Equation(A, b, full.Q[:k, :k], k)) if k else A
         closed = A - b @ (b.T @ Y)
         q = -solve(closed.T, Y @ f + full.Q[:k, k:])
-        push = b.T @ q
-        steady = -solve(closed, f - b @ push)
-        terms = full.Q[k:, k:], 2 * (q.T @ f), -(push.T @ push)
+        bq = b.T @ q
+        steady = -solve(closed, f - b @ bq)
+        terms = full.Q[k:, k:], 2 * (q.T @ f), -(bq.T @ bq)
         size = sum(abs(rounded(term).item()) for term in terms)
         self.rate = rounded(sum(terms)).item() / (size or 1.0)
         self.times = [math.inf]
@@ -45,7 +45,7 @@ class Stationary(Trajectory):
 
 def _stabilising(equation: Equation) -> Matrix:
     """In extended precision, refine a solution in double precision for as long as that is quick."""
-    if isinstance(equation.A, Wide):
+    if isinstance(equation.A, DoubleDouble):
         Y, last = 0.0 * equation.Q, math.inf
         with contextlib.suppress(Blowup):
             for _ in range(_MAX_REFINEMENTS):

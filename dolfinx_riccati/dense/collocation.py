@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfinx_riccati.dense.maps import Blowup, Equation
 from dolfinx_riccati.dense.model import Model
-from dolfinx_riccati.dense.radau import Escape, Guide, Norm, Radau, Step
+from dolfinx_riccati.dense.radau import Guide, Norm, Radau, Step, StepSizeUnderflow
 from dolfinx_riccati.dense.trajectory import Schedule, Stepping, Trajectory
 from dolfinx_riccati.support.arrays import EPS, Array
 from dolfinx_riccati.support.clocks import backwards
@@ -23,18 +23,18 @@ _KEPT_NUMBERS, _LEAST_KEPT = 2**25, 24
 # A run may take so many steps, and so many more for each piece of the data.
 _MAX_STEPS, _STEPS_FOR_A_PIECE = 20_000, 100
 # A piece that is shorter than this fraction of the horizon is left out.
-_SLIVER = 1e-14
+_LEAST_PIECE = 1e-14
 # The sizes that errors refer to may be too large by this factor.
-_MISJUDGED = 10.0
+_OVERESTIMATE = 10.0
 # The tolerance of the run that finds them.
 _ROUGH = 1e-3
 # Nothing is resolved below this fraction of its peak, and no gain below this of ‖Y‖ ‖b‖.
-_FAINTEST, _CANCELLED = 1e-14, 1e-6
+_FLOOR, _CANCELLED = 1e-14, 1e-6
 # The first step is this many times the fastest time scale.
 _FIRST_STEP = 30.0
 
 
-class Drowned(Blowup):
+class RoundoffDominated(Blowup):
     """Y has escaped in steps whose errors were those of rounding, so shorter ones cannot help."""
 
 
@@ -58,18 +58,18 @@ class Collocation(Trajectory):
         self._model, self.horizon = model, schedule.scheme.horizon
         assert schedule.breaks is not None
         T, pairs = self.horizon, itertools.pairwise(schedule.breaks.tolist())
-        self._pieces = [(a, b) for a, b in pairs if b - a > _SLIVER * T][::-1]
+        self._pieces = [(a, b) for a, b in pairs if b - a > _LEAST_PIECE * T][::-1]
         self._stretch: tuple[int, list[Step]] = -1, []
         self._first = min(_FIRST_STEP * schedule.finest, T / 8)
         self.times = sorted({*schedule.times(), *schedule.onsets(), *schedule.marks})
         if (sizes := stepping.sizes) is None or len(sizes) != len(self.times):
-            self._ahead = np.zeros((len(self.times), 3 + model.equation(0.0).b.shape[1]))
-            sizes = self._careful_run(_ROUGH, None, rough=True)
+            self._later_peaks = np.zeros((len(self.times), 3 + model.equation(0.0).b.shape[1]))
+            sizes = self._run_with_retries(_ROUGH, None, rough=True)
         for _ in range(2):
-            self._ahead = np.maximum(stepping.foresight * sizes, _FAINTEST * sizes[0])
+            self._later_peaks = np.maximum(stepping.peak_fraction * sizes, _FLOOR * sizes[0])
             #: The largest size of each part of Y, and of each gain, from each sample on.
-            self.sizes = self._careful_run(stepping.tolerance, guide, rough=False)
-            if np.all(sizes[0, :1] <= _MISJUDGED * self.sizes[0, :1]):
+            self.sizes = self._run_with_retries(stepping.tolerance, guide, rough=False)
+            if np.all(sizes[0, :1] <= _OVERESTIMATE * self.sizes[0, :1]):
                 break
             sizes = self.sizes
 
@@ -88,18 +88,18 @@ class Collocation(Trajectory):
         steps = self._stretch[1]
         return steps[bisect.bisect_right(steps, s, key=lambda step: step.start) - 1](s)
 
-    def _careful_run(self, tolerance: float, guide: Guide | None, rough: bool) -> Array:
+    def _run_with_retries(self, tolerance: float, guide: Guide | None, rough: bool) -> Array:
         """Start again with a far smaller tolerance if Y escapes, which the exact one cannot."""
         while True:
             self._tolerance = tolerance
             radau = Radau(tolerance, self._first, self.horizon, guide, rough)
             try:
                 return self._run(radau)
-            except Escape:
-                if 2 * radau.blurred > radau.taken:
-                    raise Drowned(
+            except StepSizeUnderflow:
+                if 2 * radau.noisy > radau.taken:
+                    raise RoundoffDominated(
                         f"The Riccati solution overflows (error inf), after rounding errors above "
-                        f"{tolerance:.0e} in {radau.blurred} of {radau.taken} time steps. Try "
+                        f"{tolerance:.0e} in {radau.noisy} of {radau.taken} time steps. Try "
                         "states in other units, or less extreme weights."
                     ) from None
                 if (tolerance := tolerance * _ROUGH) < EPS:
@@ -142,10 +142,10 @@ class Collocation(Trajectory):
         return self._model.equation(min(max(self.horizon - s, first), last))
 
     def _norm(self, s: float) -> Norm:
-        ahead = self._ahead[min(bisect.bisect_left(self.times, s), len(self.times) - 1)]
+        later_peaks = self._later_peaks[min(bisect.bisect_left(self.times, s), len(self.times) - 1)]
 
         def norm(error: Array, Y: Array, b: Array) -> float:
-            units = np.maximum(ahead, _sizes(Y, b))
+            units = np.maximum(later_peaks, _sizes(Y, b))
             quadratic, linear, constant = units[:3]
             units[1] = max(linear, math.sqrt(quadratic * constant))
             units[2] = max(constant, linear * (linear / quadratic) if quadratic else 0.0)

@@ -11,12 +11,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dolfinx_riccati.dense.maps import Blowup, Equation, Map, WideMap, growth
+from dolfinx_riccati.dense.extended import Matrix, rounded
+from dolfinx_riccati.dense.maps import Blowup, Equation, ExtendedMap, Map, growth
 from dolfinx_riccati.dense.modes import bernoulli
-from dolfinx_riccati.dense.wide import Matrix, rounded
 from dolfinx_riccati.support.arrays import EPS
 
-_MAX_GROWTH, _MAX_WIDE_GROWTH = 30.0, 1000.0
+_MAX_GROWTH, _MAX_EXTENDED_GROWTH = 30.0, 1000.0
 _REPEATS = 8
 # The allowed growth rises by these factors at a restart, until its square would overflow.
 _RELAXATION, _SETTLED_RELAXATION, _HIGHEST_GROWTH = 2.0, 100.0, 1e60
@@ -24,7 +24,7 @@ _MAX_RESTARTS = 500
 # Enough to lead from the fastest rate that a float can hold beside a slow one to that one.
 _MAX_DOUBLINGS = 200
 # A flow whose Φ is this small has forgotten its start, to the square of it.
-_FORGOTTEN = 1e-12
+_CONVERGED = 1e-12
 
 
 def _relaxed(slack: float, Y: Matrix, change: Matrix) -> float:
@@ -35,7 +35,7 @@ def _relaxed(slack: float, Y: Matrix, change: Matrix) -> float:
 
 def _doublings(step: Map, states: int, slack: float) -> Iterator[Map]:
     """Yield the powers 1, 2, 4, … of a map, for as long as their growth is harmless."""
-    allowed = slack * (_MAX_WIDE_GROWTH if isinstance(step, WideMap) else _MAX_GROWTH)
+    allowed = slack * (_MAX_EXTENDED_GROWTH if isinstance(step, ExtendedMap) else _MAX_GROWTH)
     while True:
         yield step
         step = step.then(step)
@@ -52,18 +52,20 @@ class Powers:
 
     def advance(self, Y: Matrix, count: int, factor: Matrix | None = None) -> Matrix:
         """Apply the map `count` times to Y. A factor Z, with Z Zᵀ = Y, saves work."""
-        Y, left = self._advance_a_little(Y, count, factor)
+        Y, left = self._advance_by_repeats(Y, count, factor)
         slack = 1.0
         for _ in range(_MAX_RESTARTS):
             if not left:
                 return Y
             closed = Powers(self.maps[-1].about(Y), left, self._states, slack)
-            change, left = closed._advance_a_little(0.0 * Y, left, None)
+            change, left = closed._advance_by_repeats(0.0 * Y, left, None)
             slack = _relaxed(slack, Y, change)
             Y, left = Y + change, left << (len(closed.maps) - 1)
         raise Blowup("The Riccati flow keeps growing over the whole horizon (error inf).")
 
-    def _advance_a_little(self, Y: Matrix, count: int, factor: Matrix | None) -> tuple[Matrix, int]:
+    def _advance_by_repeats(
+        self, Y: Matrix, count: int, factor: Matrix | None
+    ) -> tuple[Matrix, int]:
         """Go as far as a few repeats lead. Returns Y and how often the last power is still due."""
         top = len(self.maps) - 1
         repeats = min(count >> top, _REPEATS)
@@ -88,7 +90,7 @@ class Flow:
         return self._powers.maps
 
     @property
-    def reach(self) -> float:
+    def longest_span(self) -> float:
         """The span of the last map."""
         return math.ldexp(self._step, len(self.maps) - 1)
 
@@ -119,9 +121,9 @@ def limit(equation: Equation) -> Matrix:
 def _settled(equation: Equation, mirror_from: int) -> Matrix:
     Y, centred, slack = 0.0 * equation.Q, equation, 1.0
     for restarts in range(_MAX_RESTARTS if math.isfinite(equation.longest_step()) else 0):
-        flows = _doublings(centred.first_map(), equation.states, slack)
+        flows = _doublings(centred.cayley_map(), equation.states, slack)
         for level, flow in enumerate(flows):
-            if growth(flow, equation.states) < _FORGOTTEN:
+            if growth(flow, equation.states) < _CONVERGED:
                 return Y + flow.H
             if level == _MAX_DOUBLINGS:
                 raise Blowup("The Riccati flow does not settle (error inf).")

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from dolfinx_riccati.dense.wide import Matrix, Wide, rounded
+from dolfinx_riccati.dense.extended import DoubleDouble, Matrix, rounded
 from dolfinx_riccati.support.arrays import EPS, Array, norm_estimate, symmetric
 from dolfinx_riccati.support.errors import ConvergenceError
 
 # The Padé approximant of degree 5 is exact to rounding for matrices up to these norms.
-_PADE_NORM, _WIDE_PADE_NORM = 0.3, 0.015
+_PADE_NORM, _EXTENDED_PADE_NORM = 0.3, 0.015
 _PADE_ORDER = 10
 _OVERFLOW = 1e150
 # The midpoint rule spans so many of the longest exact steps, which costs three digits at most.
@@ -47,7 +47,7 @@ def nonlinear_flow(D: Matrix, b: Matrix, tau: float = 1.0) -> Matrix:
         return D
     Db = D @ b
     damping = np.eye(b.shape[1]) + tau * (b.T @ Db)
-    if isinstance(Db, Wide) or Db.ndim > 2:
+    if isinstance(Db, DoubleDouble) or Db.ndim > 2:
         return finite(symmetric(D - Db @ solve(damping, tau * Db.swapaxes(-1, -2))))
     removed = Db @ (math.sqrt(tau) * _inverse_root(damping))
     return finite(D - removed @ removed.T)
@@ -120,30 +120,30 @@ class RiccatiMap(NamedTuple):
         return not self.U.size
 
 
-class WideMap(NamedTuple):
+class ExtendedMap(NamedTuple):
     """The same map in extended precision, where Γ is kept whole."""
 
-    E: Wide
-    Gamma: Wide
-    H: Wide
+    E: DoubleDouble
+    Gamma: DoubleDouble
+    H: DoubleDouble
 
     @property
-    def Phi(self) -> Wide:
+    def Phi(self) -> DoubleDouble:
         """Φ = I + E."""
         return self.E + np.eye(len(self.E))
 
-    def __call__(self, Y: Matrix) -> Wide:
+    def __call__(self, Y: Matrix) -> DoubleDouble:
         """Return the image of Y."""
         damped = Y if self.is_linear else solve(np.eye(len(Y)) + Y @ self.Gamma, Y)
         return finite(symmetric(self.H + self.Phi.T @ damped @ self.Phi))
 
-    def of_factor(self, Z: Wide) -> Wide:
+    def of_factor(self, Z: DoubleDouble) -> DoubleDouble:
         """Return the image of Z Zᵀ."""
         moved = self.Phi.T @ Z
         damped = solve(np.eye(Z.shape[1]) + Z.T @ self.Gamma @ Z, moved.T)
         return finite(symmetric(self.H + moved @ damped))
 
-    def then(self, second: "WideMap") -> "WideMap":
+    def then(self, second: "ExtendedMap") -> "ExtendedMap":
         """Return the map that applies this one and then `second`."""
         Gamma, F, Phi = self.Gamma, second.E, second.Phi
         if not second.is_linear:
@@ -151,11 +151,11 @@ class WideMap(NamedTuple):
             F = F - added @ (self.H @ Phi)  # I + F = (I + Γ₂ H₁)⁻¹ Φ₂
             Gamma = finite(symmetric(Gamma + self.Phi @ added @ self.Phi.T))
         H = second.H + Phi.T @ (self.H + self.H @ F)
-        return WideMap(self.E + F + self.E @ F, Gamma, finite(symmetric(H)))
+        return ExtendedMap(self.E + F + self.E @ F, Gamma, finite(symmetric(H)))
 
-    def about(self, Y: Wide) -> "WideMap":
+    def about(self, Y: DoubleDouble) -> "ExtendedMap":
         """Return D ↦ self(Y + D) − Y, whose Φ is that of the loop that Y closes."""
-        moved = WideMap(0.0 * Y, 0.0 * Y, Y).then(self)
+        moved = ExtendedMap(0.0 * Y, 0.0 * Y, Y).then(self)
         return moved._replace(H=moved.H - Y)
 
     @property
@@ -164,14 +164,18 @@ class WideMap(NamedTuple):
         return not self.Gamma.high.any()
 
 
-#: A `RiccatiMap` or a `WideMap`.
+#: A `RiccatiMap` or a `ExtendedMap`.
 Map = Any
 
 
 def nonlinear_map(b: Matrix) -> Map:
     """Return Y ↦ (I + Y b bᵀ)⁻¹ Y, which is the identity if b has no columns."""
     zero = b[:, :0] @ b[:, :0].T
-    return WideMap(zero, b @ b.T, zero) if isinstance(b, Wide) else RiccatiMap(zero, b, zero)
+    return (
+        ExtendedMap(zero, b @ b.T, zero)
+        if isinstance(b, DoubleDouble)
+        else RiccatiMap(zero, b, zero)
+    )
 
 
 def growth(step: Map, states: int) -> float:
@@ -222,17 +226,17 @@ class Equation(NamedTuple):
         """Return the longest step that `short_map` can take."""
         A, b, Q = map(rounded, self[:3])
         rate = 1.3 * norm_estimate(A) + np.sqrt(_norm(Q)) * np.sqrt(_norm(b @ b.T))
-        norm = _WIDE_PADE_NORM if isinstance(self.A, Wide) else _PADE_NORM
+        norm = _EXTENDED_PADE_NORM if isinstance(self.A, DoubleDouble) else _PADE_NORM
         return norm / finite(rate) if rate else math.inf
 
-    def first_map(self) -> Map:
+    def cayley_map(self) -> Map:
         """Return a map whose powers lead to the stationary solution, in as few doublings as may be.
 
         For a symmetric A without fast growth that is the implicit midpoint rule, which has the same
         fixed point, with a step far beyond the fastest time scale.
         """
         (A, b, Q, _), h = self, self.longest_step()
-        if isinstance(A, Wide) or not np.array_equal(A, A.T):
+        if isinstance(A, DoubleDouble) or not np.array_equal(A, A.T):
             return self.short_map(h)
         rate = 2 / (_MIDPOINT_STEPS * h)
         if scipy.linalg.lapack.dpotrf(rate / 2 * np.eye(len(A)) - A)[1]:
@@ -241,10 +245,10 @@ class Equation(NamedTuple):
         X = root @ root.T / rate  # (γ − A)⁻¹
         Xb = X @ b
         damping = _inverse_root(np.eye(b.shape[1]) + Xb.T @ Q @ Xb)
-        U, felt = Xb @ damping, X @ (Q @ Xb @ damping)
-        H = symmetric(X @ Q @ X) - felt @ felt.T
+        U, QU = Xb @ damping, X @ (Q @ Xb @ damping)
+        H = symmetric(X @ Q @ X) - QU @ QU.T
         # Φ and −Φ give the same map, and the second is close to I on the slow modes.
-        return RiccatiMap(2 * (X @ A - rate * U @ felt.T), math.sqrt(2 * rate) * U, 2 * rate * H)
+        return RiccatiMap(2 * (X @ A - rate * U @ QU.T), math.sqrt(2 * rate) * U, 2 * rate * H)
 
     def short_map(self, h: float) -> Map:
         """Return the exact flow over a short step, from the exponential of the Hamiltonian."""
@@ -261,8 +265,8 @@ class Equation(NamedTuple):
         both = solve(np.eye(k) + D[:k, :k], D[:k])
         E, Gamma = -both[:, :k], symmetric(both[:, k:]) / unit
         H = symmetric(D[k:, :k] + D[k:, :k] @ E) * unit
-        if isinstance(E, Wide):
-            return WideMap(E, Gamma, H)
+        if isinstance(E, DoubleDouble):
+            return ExtendedMap(E, Gamma, H)
         scale = _spread(np.sqrt(h * S.diagonal()), h * self.A / _PADE_NORM)
         return RiccatiMap(E, _factor(Gamma, scale), H)
 

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.linalg
 
 from dolfinx_riccati.dense import piecewise
+from dolfinx_riccati.dense.extended import DoubleDouble, Matrix, rounded, to_extended
+from dolfinx_riccati.dense.interpolation import Interpolant
 from dolfinx_riccati.dense.maps import Equation
-from dolfinx_riccati.dense.table import Interpolant
-from dolfinx_riccati.dense.wide import Matrix, Wide, rounded, widened
 from dolfinx_riccati.support.arrays import Array, symmetric
 
 # Data that vary are balanced by their largest values at so many times.
@@ -27,8 +27,12 @@ def at(data: Data, t: float) -> Matrix:
 
 def mapped(operation: Callable[[Matrix], Matrix], data: Data) -> Data:
     """Apply a linear operation to data now, or to a function whenever that is evaluated."""
-    if isinstance(data, Interpolant) and not isinstance(first := operation(data.first), Wide):
-        return Interpolant(data.table, first, np.array([operation(X) for X in data.changes]))
+    if isinstance(data, Interpolant) and not isinstance(
+        first := operation(data.first), DoubleDouble
+    ):
+        return Interpolant(
+            data.interpolation, first, np.array([operation(X) for X in data.changes])
+        )
     return functools.partial(_composed, operation, data) if callable(data) else operation(data)
 
 
@@ -39,7 +43,7 @@ def _composed(operation: Callable[[Matrix], Matrix], data: Data, t: float) -> Ma
 def inverse_root(R: Matrix) -> Matrix:
     """Return X with X Xᵀ = R⁻¹."""
     X = np.linalg.inv(np.linalg.cholesky(rounded(R))).T
-    if isinstance(R, Wide):  # one Newton step doubles the digits
+    if isinstance(R, DoubleDouble):  # one Newton step doubles the digits
         return X - X @ (0.5 * (X.T @ R @ X - np.eye(len(X))))
     return X
 
@@ -112,7 +116,7 @@ class Model:
         """Y(0), the terminal cost."""
         return self.terminal @ self.terminal.T + self.final
 
-    def in_units(self, units: Array, wide: bool) -> "Model":
+    def in_units(self, units: Array, extended: bool) -> "Model":
         """Return the model for the states x / units, in extended or in double precision."""
         states, both = units[:, None], np.append(units, 1.0)
         changes: dict[str, Callable[[Matrix], Matrix]] = {
@@ -125,7 +129,7 @@ class Model:
             **dict.fromkeys(("N", "linear"), lambda functional: functional * states),
             **dict.fromkeys(("D", "offset", "push", "constant"), lambda X: X),
         }
-        before, after = (widened, widened) if wide else (lambda X: X, rounded)
+        before, after = (to_extended, to_extended) if extended else (lambda X: X, rounded)
 
         def changed(change: Callable[[Matrix], Matrix], data: Data) -> Data:
             return mapped(lambda X: after(change(before(X))), data)

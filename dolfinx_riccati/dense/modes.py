@@ -10,7 +10,7 @@ import scipy.linalg
 from dolfinx_riccati.support.arrays import EPS, Array
 
 #: Rounding moves a simple eigenvalue by up to this many ε times the entries that it rests on.
-BLUR = 100.0
+EIGENVALUE_ROUNDING = 100.0
 # Computed eigenvectors that are parallel to within this belong to one Jordan block.
 _PARALLEL = 1e-7
 
@@ -25,14 +25,14 @@ class Mode(NamedTuple):
     vectors: Any
 
 
-class Touch(NamedTuple):
+class HautusMargin(NamedTuple):
     """The size of some functionals on the mode that they touch least, and its growth rate."""
 
     size: float
     rate: float
 
 
-def lasting_modes(A: Array) -> Iterator[Mode]:
+def nondecaying_modes(A: Array) -> Iterator[Mode]:
     """Yield each eigenvalue of the upper half plane that does not decay."""
     if not len(A):
         return
@@ -41,27 +41,29 @@ def lasting_modes(A: Array) -> Iterator[Mode]:
     left, vectors = (X[np.argsort(order)] for X in both)
     # Rayleigh quotients do not share the error of ε‖A‖ that stiff rows give to the eigenvalues.
     values = np.sum(vectors.conj() * (A @ vectors), axis=0)
-    blur = BLUR * EPS * np.sum(np.abs(vectors) * (np.abs(A) @ np.abs(vectors)), axis=0)
+    rounding = (
+        EIGENVALUE_ROUNDING * EPS * np.sum(np.abs(vectors) * (np.abs(A) @ np.abs(vectors)), axis=0)
+    )
     # The condition number is 1/|w*v|. A Jordan block of size 2 moves by √ε at most.
     cosines = np.maximum(np.abs(np.sum(left.conj() * vectors, axis=0)), math.sqrt(EPS))
-    for i in np.flatnonzero((values.real >= -blur) & (values.imag >= 0)):
-        same = np.abs(values - values[i]) <= blur + blur[i]
+    for i in np.flatnonzero((values.real >= -rounding) & (values.imag >= 0)):
+        same = np.abs(values - values[i]) <= rounding + rounding[i]
         U, sizes, _ = np.linalg.svd(vectors[:, same], full_matrices=False)
         rate = max(float(values[i].real), 0.0)
-        yield Mode(rate, rate * cosines[i] <= blur[i], U[:, sizes > _PARALLEL * sizes[0]])
+        yield Mode(rate, rate * cosines[i] <= rounding[i], U[:, sizes > _PARALLEL * sizes[0]])
 
 
-def faintest(modes: list[Mode], rows: Array, *, entrywise: bool) -> Touch:
+def least_margin(modes: list[Mode], rows: Array, *, entrywise: bool) -> HautusMargin:
     """Return the mode that the functionals in `rows` touch least.
 
     Each functional is measured against its norm or, if `entrywise`, against the products that
     it sums. That does not depend on the units of the states, and finds exact cancellation only.
     """
-    found = Touch(math.inf, 0.0)
+    found = HautusMargin(math.inf, 0.0)
     for rate, _, X in modes:
         scale = np.linalg.norm(np.abs(rows) @ np.abs(X) if entrywise else rows, axis=1)
         seen = rows @ X / np.where(scale > 0, scale, 1.0)[:, None]
-        found = min(found, Touch(least_singular_value(seen), rate))
+        found = min(found, HautusMargin(least_singular_value(seen), rate))
     return found
 
 
@@ -84,7 +86,7 @@ def bernoulli(A: Array, b: Array) -> Array | None:
     Y = W X⁻¹ Wᵀ, where Aᵀ W = W T spans those modes and Tᵀ X + X T = Wᵀ b bᵀ W. Returns None if
     no mode grows, or if X is not definite in double precision, as for a mode that b misses.
     """
-    if not (rates := [mode.rate for mode in lasting_modes(A) if not mode.neutral]):
+    if not (rates := [mode.rate for mode in nondecaying_modes(A) if not mode.neutral]):
         return None
     T, W, count = sorted_schur(A.T, min(rates) / 2)
     T, W = T[:count, :count], W[:, :count]

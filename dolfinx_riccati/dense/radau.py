@@ -17,7 +17,7 @@ from numpy.polynomial import legendre
 
 from dolfinx_riccati.dense.lyapunov import Lyapunov
 from dolfinx_riccati.dense.maps import Blowup, Equation, finite
-from dolfinx_riccati.dense.modes import BLUR
+from dolfinx_riccati.dense.modes import EIGENVALUE_ROUNDING
 from dolfinx_riccati.dense.piecewise import combination
 from dolfinx_riccati.support.arrays import EPS, Array, symmetric
 
@@ -25,27 +25,27 @@ from dolfinx_riccati.support.arrays import EPS, Array, symmetric
 _STAGES = ((2e-4, 3), (3e-8, 5), (1e-11, 7), (0.0, 9))
 # Newton's method ends at this fraction of the tolerance. It is given up if it contracts by less
 # than the first of these, and gets a new Jacobian for the next step if by less than the second.
-_NEWTON_SHARE, _DIVERGING, _SLUGGISH, _MAX_ITERATIONS = 0.05, 0.7, 0.1, 25
+_NEWTON_SHARE, _DIVERGING, _SLOW, _MAX_ITERATIONS = 0.05, 0.7, 0.1, 25
 # A step grows and shrinks by these factors at most, and aims at this fraction of the tolerance.
 _GROWTH, _SHRINKAGE, _SAFETY = 6.0, 0.1, 0.4
 # No step is asked for less than so many times the error that rounding gives it.
 _NOISE_MARGIN = 10.0
 # No iteration is trusted to leave less than this fraction of its change undone.
-_FASTEST = 0.05
+_LEAST_CONTRACTION = 0.05
 # An error may change the rates of the closed loop by this fraction, or Y could turn indefinite.
 _LOOP_TOLERANCE = 0.01
 # The first guess of the stages follows a guide that is this close, beside the change in the step.
 # Otherwise it extrapolates a polynomial of this degree.
 _CLOSE, _GUESS_DEGREE = 0.1, 3
 # Y sets in where it grows from this fraction in a step. No larger change can be rounding.
-_LITTLE = 1e-3
+_TRANSIENT = 1e-3
 
 #: Gives the size of an error E in a step to Y, with the input matrix b, in units of Y.
 Norm = Callable[[Array, Array, Array], float]
 Guide = Callable[[float], Array]
 
 
-class Escape(Blowup):
+class StepSizeUnderflow(Blowup):
     """The steps have vanished, as they do where errors have made Y indefinite."""
 
 
@@ -139,7 +139,7 @@ class Radau:
         #: The error that rounding gives a step, and the rate of Newton's method, as last measured.
         self._noise, self._rate = 0.0, 1.0
         #: The number of steps so far, and of those in which rounding exceeded the tolerance.
-        self.taken = self.blurred = 0
+        self.taken = self.noisy = 0
 
     def steps(
         self,
@@ -157,11 +157,11 @@ class Radau:
             guess = Step(s, h, Y, self._guess(last, s, h, Y))
             if (step := self._attempt(equation, guess, norm(s + h), last is None)) is not None:
                 self.taken += 1
-                self.blurred += self._noise > self._tolerance
+                self.noisy += self._noise > self._tolerance
                 yield step
                 last, Y, s = step, finite(Y + step.changes[-1]), end if pieces == 1 else s + h
             elif self.size < EPS * max(s, EPS**4 * self._horizon):
-                raise Escape
+                raise StepSizeUnderflow
 
     def _guess(self, last: Step | None, s: float, h: float, Y: Array) -> Array:
         if self._guide is not None:
@@ -184,16 +184,16 @@ class Radau:
             self.size = longest / (1 + _SAFETY)
             return None
         changes = self._newton(jacobian, stages, step, norm)
-        if _SLUGGISH < self._rate < 1 or changes is None:
+        if _SLOW < self._rate < 1 or changes is None:
             self._jacobian = None
         if changes is None:
             self.size = h / 3 if fresh else h
             return None
         step, excess = replace(step, changes=changes), 0.0
-        onset = np.linalg.norm(step.first[:-1, :-1]) <= _LITTLE * np.linalg.norm(
+        transient = np.linalg.norm(step.first[:-1, :-1]) <= _TRANSIENT * np.linalg.norm(
             changes[-1, :-1, :-1]
         )
-        if not (self._rough and onset):
+        if not (self._rough and transient):
             # The fast modes settle after a break, which shows only between the first nodes.
             gaps = (self._stages // 2, 0)[: 1 + first]
             error = np.max([self._error(jacobian, equation, step, norm, gap) for gap in gaps])
@@ -203,7 +203,7 @@ class Radau:
             if not math.isfinite(error + self._noise):  # an overflow, which only a failed step has
                 excess, self._noise = math.inf, 0.0
         factor = (_SAFETY / max(excess, EPS)) ** (1 / (self._stages + 1))
-        limit = _GROWTH if self._jacobian or not fresh else max(3 * _SLUGGISH / self._rate, 1.0)
+        limit = _GROWTH if self._jacobian or not fresh else max(3 * _SLOW / self._rate, 1.0)
         wanted = h * min(max(factor, _SHRINKAGE), limit)
         # A step that was cut short by a break says nothing against longer ones.
         self.size = max(wanted, self.size) if factor > limit == _GROWTH else wanted
@@ -232,9 +232,9 @@ class Radau:
 
     def _size(self, norm: Norm, error: Array, Y: Array, b: Array, h: float) -> float:
         """Return the norm of an error, or what it does to the closed loop if that is worse."""
-        felt, rates = (np.linalg.norm(b.T @ X @ b) for X in (error, Y))
+        change, rates = (np.linalg.norm(b.T @ X @ b) for X in (error, Y))
         return max(
-            norm(error, Y, b), float(felt / (rates + 1 / h)) * self._tolerance / _LOOP_TOLERANCE
+            norm(error, Y, b), float(change / (rates + 1 / h)) * self._tolerance / _LOOP_TOLERANCE
         )
 
     def _newton(
@@ -242,7 +242,7 @@ class Radau:
     ) -> Array | None:
         """Return the changes at the nodes, if they converge."""
         h, Y, Z, tableau, last = step.size, step.first, step.changes, self._tableau, math.inf
-        expected, self._rate = self._rate, self._rate if self._rate < _SLUGGISH else 1.0
+        expected, self._rate = self._rate, self._rate if self._rate < _SLOW else 1.0
         for _ in range(_MAX_ITERATIONS):
             defects = np.array([stage.slope(Y + z) for stage, z in zip(stages, Z, strict=True)])
             defects -= combination(tableau.slopes / h, Z)
@@ -251,13 +251,16 @@ class Radau:
             size = max(self._size(norm, change[i], Y + Z[i], stages[i].b, h) for i in (1, -1))
             if last < math.inf:
                 expected = self._rate = size / last
-            if size * min(max(2 * expected, _FASTEST), 1.0) <= _NEWTON_SHARE * self._tolerance:
+            if (
+                size * min(max(2 * expected, _LEAST_CONTRACTION), 1.0)
+                <= _NEWTON_SHARE * self._tolerance
+            ):
                 return Z
             if last < math.inf and not self._rate < _DIVERGING:
                 break
             last = size
         self._rate = 1.0
-        if size < _LITTLE:
+        if size < _TRANSIENT:
             self._noise = self._rounding(jacobian, stages[-1], replace(step, changes=Z), norm)
         return Z if size <= self._noise else None
 
@@ -270,7 +273,9 @@ class Radau:
 
     def _longest(self, values: Any) -> float:
         """Return the longest step that follows each unstable mode, however small it still is."""
-        growing = values[values.real > max(1 / self._horizon, BLUR * EPS * np.abs(values).max())]
+        growing = values[
+            values.real > max(1 / self._horizon, EIGENVALUE_ROUNDING * EPS * np.abs(values).max())
+        ]
         if not len(growing):
             return math.inf
         n = self._stages

@@ -13,10 +13,10 @@ from numpy.polynomial import chebyshev
 
 from dolfinx_riccati.dense import piecewise
 from dolfinx_riccati.dense.doubling import Flow
+from dolfinx_riccati.dense.extended import Matrix
+from dolfinx_riccati.dense.interpolation import EmpiricalInterpolation
 from dolfinx_riccati.dense.model import Model
-from dolfinx_riccati.dense.table import Table
 from dolfinx_riccati.dense.trajectory import Schedule, Trajectory
-from dolfinx_riccati.dense.wide import Matrix
 from dolfinx_riccati.support.arrays import EPS, Array, Mask
 
 # Pieces up to this degree share an equation, if there are so many, and it needs no more states.
@@ -35,17 +35,19 @@ class _Shared(NamedTuple):
     derivatives: Array
 
     @classmethod
-    def of(cls, model: Model, table: Table, degrees: Array) -> "_Shared | None":
+    def of(
+        cls, model: Model, interpolation: EmpiricalInterpolation, degrees: Array
+    ) -> "_Shared | None":
         """Return the shared flow, if it pays."""
-        lengths, low = np.diff(table.breaks), degrees <= _LOW_DEGREE
-        if table.shares is None or low.sum() < _LEAST_SHARING:
+        lengths, low = np.diff(interpolation.breaks), degrees <= _LOW_DEGREE
+        if interpolation.coefficients is None or low.sum() < _LEAST_SHARING:
             return None
         length = float(np.quantile(lengths[low], 0.5, method="higher"))
         members = low & (np.abs(np.log(lengths / length)) < math.log(_LIKE_LENGTH))
-        orders, signals = int(degrees[members].max()) + 1, table.shares.shape[2]
+        orders, signals = int(degrees[members].max()) + 1, interpolation.coefficients.shape[2]
         if orders * signals > _MAX_STATES:
             return None
-        series, derivatives = table.shares[:, :orders], []
+        series, derivatives = interpolation.coefficients[:, :orders], []
         for _ in range(orders):
             derivatives.append(np.pad(series, ((0, 0), (0, orders - series.shape[1]), (0, 0))))
             scale = np.where(members, 2 * length / lengths, 0.0)
@@ -54,7 +56,7 @@ class _Shared(NamedTuple):
         span = math.ldexp(
             length, math.ceil(math.log2(lengths[members].max() / length * (1 - 1e-9)))
         )
-        flow = Flow(model.signal_equation(table.times, generator), span, length)
+        flow = Flow(model.signal_equation(interpolation.times, generator), span, length)
         return cls(members, length, flow, np.concatenate(derivatives, axis=2))
 
     def states(self, piece: int, polynomials: Array) -> Array:

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_riccati.dense.doubling import Flow, Powers
+from dolfinx_riccati.dense.extended import Matrix, rounded
+from dolfinx_riccati.dense.interpolation import EmpiricalInterpolation
 from dolfinx_riccati.dense.maps import Equation, Map, nonlinear_flow, nonlinear_map
 from dolfinx_riccati.dense.model import Model
 from dolfinx_riccati.dense.splitting import Scheme
-from dolfinx_riccati.dense.table import Table
-from dolfinx_riccati.dense.wide import Matrix, rounded
 from dolfinx_riccati.support.arrays import Array
 
 # A mode that the cost barely sees enters P suddenly, within this many of its growth times.
@@ -26,7 +26,7 @@ class Stepping(NamedTuple):
     tolerance: float
     #: Those of an earlier `Collocation`, and the fraction of a later size that errors may refer to.
     sizes: Array | None = None
-    foresight: float = 1.0
+    peak_fraction: float = 1.0
 
 
 class Schedule(NamedTuple):
@@ -39,7 +39,7 @@ class Schedule(NamedTuple):
     #: For the exact flow with data that vary, the times between which they are polynomials.
     breaks: Array | None = None
     #: With many breaks: the table of the known data, and its degree on each piece.
-    signals: tuple[Table, Array] | None = None
+    signals: tuple[EmpiricalInterpolation, Array] | None = None
     #: With matrices that vary, further times to go at which the samples must show what they do.
     marks: tuple[float, ...] = ()
     #: For the exact flow with such matrices.
@@ -101,7 +101,7 @@ class Exact(Trajectory):
         self._last = 0.0, self.samples[0]
         for s in times[1:]:
             # One map from the start costs least.
-            direct = s in regular and s <= min(self.horizon / 8, self._flow.reach)
+            direct = s in regular and s <= min(self.horizon / 8, self._flow.longest_span)
             Y = self._flow.advance(self.samples[0], s, self._factor) if direct else self.at(s)
             self.times.append(s)
             self.samples.append(Y)

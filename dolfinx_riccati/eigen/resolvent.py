@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_riccati.dense.wide import Wide
+from dolfinx_riccati.dense.extended import DoubleDouble
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import on_root, total
 from dolfinx_riccati.linalg.solvers import SolverError
@@ -124,11 +124,11 @@ class Resolvent:
         dynamics, a, b, k = self.dynamics, self.pole.real, self.pole.imag, state.shape[1]
         parts = np.hstack([image.real, image.imag]) if b else image
         both = np.hstack([state, parts])
-        rates, masses = dynamics.wide_times(parts), dynamics.mass.wide_times(both)
+        rates, masses = dynamics.extended_times(parts), dynamics.mass.extended_times(both)
         if self._errors:
             rates = rates + blocks.times(self._errors[0], parts)
             masses = masses + blocks.times(self._errors[1], both)
-        rest: Wide = rates - masses[:, k:] * a
+        rest: DoubleDouble = rates - masses[:, k:] * a
         if not b:
             return self._solve((masses[:, :k] + rest).high)
         real = masses[:, :k] + rest[:, :k] + masses[:, 2 * k :] * b

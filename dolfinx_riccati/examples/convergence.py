@@ -15,7 +15,7 @@ from dolfinx_riccati.linalg.parallel import long_run, on_root, private, together
 from dolfinx_riccati.operator import common_coordinates
 from dolfinx_riccati.solution import Solution
 from dolfinx_riccati.stepwise.lowrank import spectral_norm
-from dolfinx_riccati.subspace.projected import Projected
+from dolfinx_riccati.subspace.projected import SubspaceSolution
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.paths import prepare_folder
@@ -106,8 +106,8 @@ def _doublings(first: int, last: int, name: str) -> list[int]:
 def _cores(solution: Solution) -> Array:
     """Return the core of P after each step."""
     evolution = solution._result.evolution
-    assert isinstance(evolution, Projected)
-    return evolution.small.grid()[:, :-1, :-1]
+    assert isinstance(evolution, SubspaceSolution)
+    return evolution.projected.grid()[:, :-1, :-1]
 
 
 class _Reference:

@@ -48,7 +48,7 @@ class _Boundary(NamedTuple):
     values: Term[Array]
     shapes: Array
 
-    def widened(self, walls: penalties.Walls, A: PETSc.Mat, full: Full) -> "_Boundary":
+    def to_extended(self, walls: penalties.Walls, A: PETSc.Mat, full: Full) -> "_Boundary":
         """Return the same with the conditions that penalties stand for. Collective."""
 
         def completed(values: Array, load: Array) -> Array:
@@ -98,7 +98,7 @@ def from_forms(given: Arguments, kind: type[FormSpace] = FormSpace) -> Plant:
     walls = None
     if not ties and penalties.may_have_penalties(A, M):
         walls = penalties.walls(A, M, full, boundary.fixed)
-    space = space_with(boundary if walls is None else boundary.widened(walls, A, full))
+    space = space_with(boundary if walls is None else boundary.to_extended(walls, A, full))
     plant = Reduction(space, full, A).plant()
     if walls is not None:
         space.boundary_values = walls.values

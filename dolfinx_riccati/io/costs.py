@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
+from dolfinx_riccati.dense.extended import DoubleDouble, Matrix, to_extended
+from dolfinx_riccati.dense.interpolation import EmpiricalInterpolation
 from dolfinx_riccati.dense.piecewise import Piecewise
-from dolfinx_riccati.dense.table import Table
-from dolfinx_riccati.dense.wide import Matrix, Wide, widened
 from dolfinx_riccati.io import archive, tables
 from dolfinx_riccati.io.numbering import Numbering, Orientation
 from dolfinx_riccati.linalg import blocks, partition
@@ -45,7 +45,11 @@ def header(cost: Cost, version: int) -> dict[str, Any]:
 
 
 def write(
-    file: archive.Writer, orientation: Orientation, task: Task, table: Table | None, version: int
+    file: archive.Writer,
+    orientation: Orientation,
+    task: Task,
+    interpolation: EmpiricalInterpolation | None,
+    version: int,
 ) -> None:
     """Add the members of the cost. Collective."""
     cost, running, T = task.cost, task.cost.running, task.cost.horizon
@@ -64,12 +68,12 @@ def write(
         store = functionals if name.endswith("_linear") else numbers
 
         def both_parts(name: str, value: Matrix) -> None:
-            store(name, widened(value).high)
+            store(name, to_extended(value).high)
             if version > 1:
-                store(f"{name}_low", widened(value).low)
+                store(f"{name}_low", to_extended(value).low)
 
         if not isinstance(term, known.Tabulated):
-            return tables.write_term(name, term, table, both_parts)
+            return tables.write_term(name, term, interpolation, both_parts)
         both_parts(name, term.base)
         _write_pieces(file, f"{name}_change", term.pieces)
         if term.modes is not None:
@@ -83,19 +87,19 @@ def write(
         else:
             file.small(name, signal(0.0))
     for name, Q in _weights(cost).items():
-        tables.write_term(name, Q, table, weight)
+        tables.write_term(name, Q, interpolation, weight)
     if cost.final is not None:
         column("terminal_weight_linear", constant(cost.final.linear))
         column("terminal_weight_constant", constant(cost.final.constant))
-    if running.drivers and table is None:
+    if running.drivers and interpolation is None:
         tolerance = KNOWN_MARGIN * task.settings.rtol
         running = running.tabulated(known.breaks(running.space, running.drivers, T, tolerance))
     if version > 1 or running.Q is not None:
         column("state_weight_linear", running.linear)
         column("state_weight_constant", running.constant)
     if version > 1:
-        tables.write_term("cross_weight", running.N, table, functionals)
-        tables.write_term("input_weight", running.S, table, file.small)
+        tables.write_term("cross_weight", running.N, interpolation, functionals)
+        tables.write_term("input_weight", running.S, interpolation, file.small)
         column("push", running.push)
 
 
@@ -112,7 +116,7 @@ class Reader:
     ) -> None:
         self._file, self._space, self._rows, self._orientation = file, space, rows, orientation
         #: The times at which the file has the data that vary.
-        self.table = tables.read(file)
+        self.interpolation = tables.read(file)
 
     def cost(self, header: dict[str, Any], horizon: float, inputs: int) -> Cost:
         """Return the cost."""
@@ -133,7 +137,7 @@ class Reader:
 
     def term(self, name: str, load: Callable[[str], Any]) -> Term[Any]:
         """Return a member that may vary, given the way to load one value."""
-        return tables.read_term(self._file, name, self.table, load)
+        return tables.read_term(self._file, name, self.interpolation, load)
 
     def loads(self, name: str) -> Array:
         """Return a block of loads on all coefficients."""
@@ -164,7 +168,11 @@ class Reader:
         read = self._functionals if of_mesh_size else lambda x: file.small(x).reshape(-1, 1)
 
         def value(name: str) -> Matrix:
-            return Wide(read(name), read(f"{name}_low")) if file.has(f"{name}_low") else read(name)
+            return (
+                DoubleDouble(read(name), read(f"{name}_low"))
+                if file.has(f"{name}_low")
+                else read(name)
+            )
 
         if not file.has(f"{name}_change"):
             return self.term(name, value)

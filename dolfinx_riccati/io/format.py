@@ -10,8 +10,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_riccati.dense.interpolation import EmpiricalInterpolation
 from dolfinx_riccati.dense.splitting import Scheme
-from dolfinx_riccati.dense.table import Table
 from dolfinx_riccati.io import archive, costs, identity, numbering, tables
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import largest
@@ -23,15 +23,15 @@ from dolfinx_riccati.model.terms import Term
 from dolfinx_riccati.stepwise import march
 from dolfinx_riccati.subspace.acceptance import Error
 from dolfinx_riccati.subspace.interface import (
-    TABLE_MARGIN,
+    INTERPOLATION_MARGIN,
     Factored,
     Result,
     Settings,
     Stored,
     Task,
-    needs_table,
+    needs_interpolation,
 )
-from dolfinx_riccati.subspace.projected import Projected
+from dolfinx_riccati.subspace.projected import SubspaceSolution
 from dolfinx_riccati.support.arrays import Array
 
 FORMAT, FILTER_FORMAT, VERSION = "dolfinx_riccati solution", "dolfinx_riccati estimator", 2
@@ -55,8 +55,8 @@ def write(path: Path, result: Result, sensing: Sensing | None = None) -> None:
     task, evolution = result.task, result.evolution
     space, cost, scheme = task.plant.space, task.cost, task.scheme
     stored, ports = evolution.stored(), _ports(sensing, scheme.horizon)
-    table = _table(task, list(ports.values()))
-    version = _lowest_version(task) if sensing is None and table is None else 2
+    interpolation = _interpolation(task, list(ports.values()))
+    version = _lowest_version(task) if sensing is None and interpolation is None else 2
     header = {
         "format": FORMAT if sensing is None else FILTER_FORMAT,
         "version": version,
@@ -84,11 +84,11 @@ def write(path: Path, result: Result, sensing: Sensing | None = None) -> None:
         for name, value in identity.fingerprint(task.plant, basis, scheme.horizon).items():
             if version > 1 or name != "D":
                 file.small(f"plant_{name}", value)
-        if table is not None:
-            tables.write(file, table)
-        costs.write(file, orientation, task, table, version)
+        if interpolation is not None:
+            tables.write(file, interpolation)
+        costs.write(file, orientation, task, interpolation, version)
         for name, term in ports.items():
-            tables.write_term(name, term.map(orientation.store_loads), table, file.rows)
+            tables.write_term(name, term.map(orientation.store_loads), interpolation, file.rows)
 
 
 def _ports(sensing: Sensing | None, horizon: float) -> dict[str, Term[Array]]:
@@ -97,12 +97,12 @@ def _ports(sensing: Sensing | None, horizon: float) -> dict[str, Term[Array]]:
     return {name: term.reversed(horizon) for name, term in both if term is not None}
 
 
-def _table(task: Task, ports: list[Term[Array]]) -> Table | None:
+def _interpolation(task: Task, ports: list[Term[Array]]) -> EmpiricalInterpolation | None:
     """Return the task's table, or one that also holds what else the file must keep."""
-    crossing = task.table is None and task.cost.running.N.varies
+    crossing = task.interpolation is None and task.cost.running.N.varies
     if not crossing and not any(term.varies for term in ports):
-        return task.table
-    tolerance, scheme = TABLE_MARGIN * task.settings.rtol, task.scheme
+        return task.interpolation
+    tolerance, scheme = INTERPOLATION_MARGIN * task.settings.rtol, task.scheme
     return tabulation.tabulate(
         task.plant, task.cost, tolerance, task.settings.options, scheme, *ports
     )
@@ -156,13 +156,16 @@ def read(path: Path, plant: Plant) -> tuple[Result, Sensing | None]:
         _require_same_plant(file, path, plant, basis, full, horizon, sensing is not None)
         cost = reader.cost(header, horizon, plant.inputs)
     cost = cost if sensing is None else as_dual(cost, plant)
-    if marched or not needs_table(plant, cost, scheme):
+    if marched or not needs_interpolation(plant, cost, scheme):
         task = Task.of(plant, cost, scheme, settings)
     else:
-        task = Task.varying(plant, cost, scheme, settings, reader.table)
-    restore, error = march.restore if marched else Projected.restored, header["error_estimate"]
+        task = Task.varying(plant, cost, scheme, settings, reader.interpolation)
+    restore, error = (
+        march.restore if marched else SubspaceSolution.restored,
+        header["error_estimate"],
+    )
     evolution = restore(task, Stored(header, factors), Error(error, 0.0))
-    if task.table is not None:
+    if task.interpolation is not None:
         _require_same_core(path, evolution.at(horizon), factors[""].core, settings.rtol)
     return Result(task, evolution, error), sensing
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_riccati.dense.wide import rounded
+from dolfinx_riccati.dense.extended import rounded
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import largest

@@ -4,9 +4,9 @@ import functools
 
 from petsc4py import PETSc
 
-from dolfinx_riccati.dense.wide import Wide
+from dolfinx_riccati.dense.extended import DoubleDouble
 from dolfinx_riccati.linalg import blocks
-from dolfinx_riccati.linalg.precise import wide_times
+from dolfinx_riccati.linalg.precise import extended_times
 from dolfinx_riccati.support.arrays import Array
 
 
@@ -29,12 +29,12 @@ class Products:
 
     def times(self, block: Array, precise: bool = False) -> Array:
         """Return X · block; if `precise`, without the cancellation of large entries."""
-        return self.wide_times(block).high if precise else blocks.times(self._matrix, block)
+        return self.extended_times(block).high if precise else blocks.times(self._matrix, block)
 
     def transpose_times(self, block: Array) -> Array:
         """Return Xᵀ · block."""
         return blocks.transpose_times(self._matrix, block)
 
-    def wide_times(self, block: Array) -> Wide:
+    def extended_times(self, block: Array) -> DoubleDouble:
         """Return X · block in extended precision."""
-        return wide_times(self._matrix, block)
+        return extended_times(self._matrix, block)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from dolfinx_riccati.dense.wide import Wide
+from dolfinx_riccati.dense.extended import DoubleDouble
 from dolfinx_riccati.linalg import blocks, partition
 from dolfinx_riccati.linalg.saddle import Constraint
 from dolfinx_riccati.model.closed import Closed
@@ -86,9 +86,9 @@ class _Pair(Dynamics):
         """Return the same for the adjoint."""
         return self._each(lambda part, rows: part.transpose_times(rows), block)
 
-    def wide_times(self, block: Array) -> Wide:
+    def extended_times(self, block: Array) -> DoubleDouble:
         """Return the rate's load in extended precision."""
-        return self._each(lambda part, rows: part.wide_times(rows), block)
+        return self._each(lambda part, rows: part.extended_times(rows), block)
 
     def solve(self, pole: complex, load: Array, tolerance: float) -> tuple[Any, Any]:
         """Return a σ that lies in neither spectrum, and the solution there."""

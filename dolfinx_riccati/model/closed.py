@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_riccati.dense.wide import Wide
+from dolfinx_riccati.dense.extended import DoubleDouble
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.pencil import Pencil
-from dolfinx_riccati.linalg.precise import wide_inner
+from dolfinx_riccati.linalg.precise import extended_inner
 from dolfinx_riccati.linalg.solvers import SolverError
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.support.arrays import Array, by_parts
@@ -55,9 +55,11 @@ class Closed(Dynamics):
         """Return (Aᵀ − V Uᵀ) · block."""
         return self._base.transpose_times(block) - self._V @ self._inner(self._U, block)
 
-    def wide_times(self, block: Array) -> Wide:
+    def extended_times(self, block: Array) -> DoubleDouble:
         """Return (A − U Vᵀ) · block in extended precision."""
-        return self._base.wide_times(block) - self._U @ wide_inner(self.comm, self._V, block)
+        return self._base.extended_times(block) - self._U @ extended_inner(
+            self.comm, self._V, block
+        )
 
     def solve(self, pole: complex, load: Array, tolerance: float) -> tuple[Any, Any]:
         """Return σ and (σM − A + U Vᵀ)⁻¹ · load."""

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_riccati.dense.wide import Matrix, rounded
+from dolfinx_riccati.dense.extended import Matrix, rounded
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import largest
-from dolfinx_riccati.linalg.precise import wide_inner, wide_times
+from dolfinx_riccati.linalg.precise import extended_inner, extended_times
 from dolfinx_riccati.linalg.products import Products
 from dolfinx_riccati.model import known
 from dolfinx_riccati.model.inertia import Carried, Inertia
@@ -71,18 +71,20 @@ class Running:
         load = 2 * (self.N(t) @ u + linear)
         load = load if self.Q is None else load + blocks.times(self.Q(t), x)
         rest = u.T @ (self.S(t) @ u + 2 * self.push(t)) + self.constant(t)
-        return rounded(wide_inner(self.space.comm, x, load) + rest).item()
+        return rounded(extended_inner(self.space.comm, x, load) + rest).item()
 
     def about(self, state: Array) -> "Running":
         """Return the same function of the deviation from a state. Collective."""
         comm = self.space.comm
         moved = (
-            constant(0 * state) if self.Q is None else self.Q.map(lambda Q: wide_times(Q, state))
+            constant(0 * state)
+            if self.Q is None
+            else self.Q.map(lambda Q: extended_times(Q, state))
         )
-        pushed = self.N.map(lambda N: wide_inner(comm, N, state))
+        pushed = self.N.map(lambda N: extended_inner(comm, N, state))
 
         def level(t: float) -> Matrix:
-            return self.constant(t) + wide_inner(comm, state, moved(t) + 2 * self.linear(t))
+            return self.constant(t) + extended_inner(comm, state, moved(t) + 2 * self.linear(t))
 
         return replace(
             self,

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_riccati.dense.wide import Wide
+from dolfinx_riccati.dense.extended import DoubleDouble
 from dolfinx_riccati.linalg import blocks, partition
 from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.pencil import Pencil
-from dolfinx_riccati.linalg.precise import wide_times
+from dolfinx_riccati.linalg.precise import extended_times
 from dolfinx_riccati.model.algebra import Algebra
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.support.arrays import Array
@@ -71,15 +71,15 @@ class Descriptor(Dynamics):
             return super().transpose_times(block)
         return self._condensed(blocks.transpose_times, block, not self._transposed)
 
-    def wide_times(self, block: Array) -> Wide:
+    def extended_times(self, block: Array) -> DoubleDouble:
         """Return the rate's load in extended precision, which w gets from one refinement."""
         if self._algebra.static is None:
-            return super().wide_times(block)
+            return super().extended_times(block)
         z, x = _padded(block, self._whole), self._algebra.x
-        load = wide_times(self._whole, z)
+        load = extended_times(self._whole, z)
         for _ in range(2):
-            load = load + wide_times(self._whole, self._balance(load.high, self._transposed))
-        return Wide(load.high[x], load.low[x])
+            load = load + extended_times(self._whole, self._balance(load.high, self._transposed))
+        return DoubleDouble(load.high[x], load.low[x])
 
     def growth_bound(self) -> float:
         """Return the bound of the discs, if they hold all of the matrix."""

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 from petsc4py import PETSc
 
-from dolfinx_riccati.dense.wide import rounded, widened
+from dolfinx_riccati.dense.extended import rounded, to_extended
 from dolfinx_riccati.linalg import blocks, partition
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.options import SolverOptions
@@ -218,5 +218,5 @@ def _orthonormal(M: Array) -> Array:
 
     V = inverse_root(M)
     if np.count_nonzero(M) > len(M):  # a second pass removes the condition number of M
-        V = V @ inverse_root(rounded(V.T @ (widened(M) @ V)))
+        V = V @ inverse_root(rounded(V.T @ (to_extended(M) @ V)))
     return V

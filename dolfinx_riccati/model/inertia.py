@@ -10,10 +10,10 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from dolfinx_riccati.dense.wide import Wide
+from dolfinx_riccati.dense.extended import DoubleDouble
 from dolfinx_riccati.linalg import blocks, partition
 from dolfinx_riccati.linalg.pencil import Pencil
-from dolfinx_riccati.linalg.precise import wide_times
+from dolfinx_riccati.linalg.precise import extended_times
 from dolfinx_riccati.linalg.products import Products
 from dolfinx_riccati.linalg.saddle import Bordered, Constraint, bordered
 from dolfinx_riccati.linalg.solvers import LinearSolver, SolverError, mass_solver
@@ -49,23 +49,23 @@ class Inertia(Bordered):
                 f"A solve with the mass failed ({error.cause}). Check whether the mass is singular."
             ) from None
 
-    def wide_load(self, block: Wide) -> Wide:
+    def extended_load(self, block: DoubleDouble) -> DoubleDouble:
         """Return `load` in extended precision."""
-        rate = self._wide_solve(block, False)
-        return wide_times(self._M, rate.high) + blocks.times(self._M, rate.low)
+        rate = self._extended_solve(block, False)
+        return extended_times(self._M, rate.high) + blocks.times(self._M, rate.low)
 
-    def wide_dual(self, matrix: Products, block: Array) -> Wide:
+    def extended_dual(self, matrix: Products, block: Array) -> DoubleDouble:
         """Return matrix · `dual` in extended precision."""
-        state = self._wide_solve(wide_times(self._M, block), True)
-        return matrix.wide_times(state.high) + matrix.times(state.low)
+        state = self._extended_solve(extended_times(self._M, block), True)
+        return matrix.extended_times(state.high) + matrix.times(state.low)
 
-    def _wide_solve(self, load: Wide, transposed: bool) -> Wide:
+    def _extended_solve(self, load: DoubleDouble, transposed: bool) -> DoubleDouble:
         whole = self._transposed if transposed else self._whole
         left = self._padded(load)
         found = 0.0 * left
         for _ in range(1 + _REFINEMENTS):
             change = self._inverse(left.high, transposed)
-            found, left = found + change, left - wide_times(whole, change)
+            found, left = found + change, left - extended_times(whole, change)
         return found[: self._rows]
 
     @functools.cached_property
@@ -103,7 +103,7 @@ class Inertial(Dynamics):
     def times(self, block: Array, precise: bool = False) -> Array:
         """Return the rate's load for each state."""
         if precise:
-            return self.wide_times(block).high
+            return self.extended_times(block).high
         if self._transposed:
             return self._base.times(self._inertia.dual(block))
         return self._inertia.load(self._base.times(block))
@@ -114,11 +114,11 @@ class Inertial(Dynamics):
             return self._inertia.load(self._base.transpose_times(block))
         return self._base.transpose_times(self._inertia.dual(block))
 
-    def wide_times(self, block: Array) -> Wide:
+    def extended_times(self, block: Array) -> DoubleDouble:
         """Return the rate's load in extended precision."""
         if self._transposed:
-            return self._inertia.wide_dual(self._base, block)
-        return self._inertia.wide_load(self._base.wide_times(block))
+            return self._inertia.extended_dual(self._base, block)
+        return self._inertia.extended_load(self._base.extended_times(block))
 
     def solve(self, pole: complex, load: Array, tolerance: float) -> tuple[Any, Any]:
         """Return σ and the solution, by (σM − M E⁻¹ A)⁻¹ = (σE − A)⁻¹ E M⁻¹."""
@@ -165,13 +165,15 @@ class Carried(Products):
     def times(self, block: Array, precise: bool = False) -> Array:
         """Return the product with a block."""
         if precise:
-            return self.wide_times(block).high
+            return self.extended_times(block).high
         return self._inertia.load(blocks.times(self._matrix, self._inertia.dual(block)))
 
     def transpose_times(self, block: Array) -> Array:
         """Return the same, as the matrix is symmetric."""
         return self.times(block)
 
-    def wide_times(self, block: Array) -> Wide:
+    def extended_times(self, block: Array) -> DoubleDouble:
         """Return the product in extended precision."""
-        return self._inertia.wide_load(self._inertia.wide_dual(Products(self._matrix), block))
+        return self._inertia.extended_load(
+            self._inertia.extended_dual(Products(self._matrix), block)
+        )

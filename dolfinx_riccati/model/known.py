@@ -12,8 +12,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from dolfinx_riccati.dense import fitting, piecewise
-from dolfinx_riccati.dense.table import Table
-from dolfinx_riccati.dense.wide import Matrix, rounded
+from dolfinx_riccati.dense.extended import Matrix, rounded
+from dolfinx_riccati.dense.interpolation import EmpiricalInterpolation
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.model.space import Space
@@ -81,7 +81,7 @@ def tabulated(term: Term[Matrix], times: Array, space: Space | None = None) -> T
 
 def signals(
     all_pieces: list[piecewise.Piecewise], times: Array, tolerance: float
-) -> tuple[Table, Array]:
+) -> tuple[EmpiricalInterpolation, Array]:
     """Return one table for some polynomials between common breaks, and its degree on each piece."""
     nodes = [piecewise.inner_nodes(*pair) for pair in itertools.pairwise(times)]
     parts = []
@@ -93,4 +93,6 @@ def signals(
     coefficients = piecewise.FROM_INNER_NODES @ np.concatenate(parts, axis=2)
     needed = np.abs(coefficients).max(axis=2, initial=0.0) > 1
     degrees = np.max(needed * np.arange(piecewise.DEGREE + 1), axis=1)
-    return Table.of(piecewise.Piecewise(times, np.stack([coefficients] * 2, axis=2))), degrees
+    return EmpiricalInterpolation.of(
+        piecewise.Piecewise(times, np.stack([coefficients] * 2, axis=2))
+    ), degrees

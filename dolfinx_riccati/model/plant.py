@@ -11,10 +11,10 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_riccati.dense.wide import Matrix, rounded
+from dolfinx_riccati.dense.extended import Matrix, rounded
 from dolfinx_riccati.linalg import blocks, partition
 from dolfinx_riccati.linalg.options import SolverOptions
-from dolfinx_riccati.linalg.precise import wide_inner
+from dolfinx_riccati.linalg.precise import extended_inner
 from dolfinx_riccati.model import known
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.inertia import Inertia
@@ -116,10 +116,11 @@ class Plant:
     def about(self, state: Array) -> "Plant":
         """Return the plant of the deviation from a state. Collective."""
         f = Term(
-            lambda t: self.dynamics(t).wide_times(state) + self.f(t), self.A.varies or self.f.varies
+            lambda t: self.dynamics(t).extended_times(state) + self.f(t),
+            self.A.varies or self.f.varies,
         )
         offset = Term(
-            lambda t: wide_inner(self.space.comm, self.C(t), state) + self.offset(t),
+            lambda t: extended_inner(self.space.comm, self.C(t), state) + self.offset(t),
             self.C.varies or self.offset.varies,
         )
         return replace(self, f=f, offset=offset)

@@ -13,10 +13,10 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from dolfinx_riccati.dense.wide import Matrix, rounded
+from dolfinx_riccati.dense.extended import Matrix, rounded
 from dolfinx_riccati.linalg import blocks, distribute, kernel, partition
 from dolfinx_riccati.linalg.parallel import checked_total, largest, together
-from dolfinx_riccati.linalg.precise import wide_inner, wide_times
+from dolfinx_riccati.linalg.precise import extended_inner, extended_times
 from dolfinx_riccati.linalg.solvers import is_definite, mass_solve
 from dolfinx_riccati.model.inertia import Inertia
 from dolfinx_riccati.model.massless import Massless
@@ -36,7 +36,9 @@ class Rows(NamedTuple):
 
     def about(self, comm: MPI.Intracomm, state: Array) -> "Rows":
         """Return the same map of the deviation from a state. Collective."""
-        return Rows(self.block, self.offset + rounded(wide_inner(comm, self.block, state))[:, 0])
+        return Rows(
+            self.block, self.offset + rounded(extended_inner(comm, self.block, state))[:, 0]
+        )
 
 
 class Quadratic(NamedTuple):
@@ -49,8 +51,8 @@ class Quadratic(NamedTuple):
 
     def about(self, comm: MPI.Intracomm, state: Array) -> "Quadratic":
         """Return the same function of the deviation from a state. Collective."""
-        linear = wide_times(self.Q, state) + self.linear
-        constant = wide_inner(comm, state, linear + self.linear) + self.constant
+        linear = extended_times(self.Q, state) + self.linear
+        constant = extended_inner(comm, state, linear + self.linear) + self.constant
         return Quadratic(self.Q, linear, constant)
 
 

@@ -1,4 +1,4 @@
-"""Find a `Table` for the data of a problem that vary, from a few hundred numbers for each time.
+"""Build the empirical interpolation of the data that vary, from a small sketch at each time.
 
 A matrix is seen through its products with some states, and blocks and products through random sums
 of their rows. The states come from the resolvent, so they show the slow modes beside the stiff
@@ -13,10 +13,10 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from dolfinx_riccati.dense import fitting
+from dolfinx_riccati.dense.extended import rounded
+from dolfinx_riccati.dense.interpolation import EmpiricalInterpolation
 from dolfinx_riccati.dense.piecewise import Piecewise
 from dolfinx_riccati.dense.splitting import Scheme
-from dolfinx_riccati.dense.table import Table
-from dolfinx_riccati.dense.wide import rounded
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.parallel import on_root, total
@@ -67,12 +67,14 @@ def tabulate(
     scheme: Scheme,
     *more: Term[Array],
     report: Callable[[float], None] = lambda _: None,
-) -> Table:
+) -> EmpiricalInterpolation:
     """Return the table of a plant, of a cost's fields and of `more` blocks on all coefficients."""
     horizon, comm = cost.horizon, plant.space.comm
     parts = _parts(plant, cost, options, more)
     if not parts:
-        return Table(np.array([0.0, horizon]), [0.0], np.zeros((1, fitting.DEGREE + 1, 0)))
+        return EmpiricalInterpolation(
+            np.array([0.0, horizon]), [0.0], np.zeros((1, fitting.DEGREE + 1, 0))
+        )
 
     def sketch(t: float) -> Array:
         report(0.0)
@@ -107,7 +109,7 @@ def tabulate(
 
     fitted = fitter.fit(allowance)
     relative = fitted.coefficients / allowance(np.abs(fitted.coefficients).max(axis=0))
-    return on_root(comm, lambda: Table.of(Piecewise(fitted.breaks, relative)))
+    return on_root(comm, lambda: EmpiricalInterpolation.of(Piecewise(fitted.breaks, relative)))
 
 
 def _effort(scheme: Scheme, space: Space) -> tuple[Array, int]:
@@ -214,9 +216,11 @@ def _numbers(term: Term[Any]) -> _Part:
     return _Part(lambda t: np.array([rounded(term(t)).ravel()] * 2), allowed)
 
 
-def kept(plant: Plant, cost: Cost, table: Table) -> tuple[Plant, Cost]:
+def kept(plant: Plant, cost: Cost, interpolation: EmpiricalInterpolation) -> tuple[Plant, Cost]:
     """Return the problem with a memory of its data at the table's times, if these are few."""
-    if len(times := set(table.times)) > (_MAX_KEPT_IMPLICIT if plant.implicit else _MAX_KEPT):
+    if len(times := set(interpolation.times)) > (
+        _MAX_KEPT_IMPLICIT if plant.implicit else _MAX_KEPT
+    ):
         return plant, cost
 
     def keeping(term: Term[T]) -> Term[T]:

@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_riccati.dense import fitting, piecewise
-from dolfinx_riccati.dense.wide import rounded
+from dolfinx_riccati.dense.extended import rounded
 from dolfinx_riccati.linalg.distribute import require_same
 from dolfinx_riccati.linalg.parallel import on_root, together
 from dolfinx_riccati.support.arrays import Array

@@ -9,10 +9,10 @@ import numpy as np
 import scipy.linalg
 from petsc4py import PETSc
 
-from dolfinx_riccati.dense.wide import Matrix, Wide, widened
+from dolfinx_riccati.dense.extended import DoubleDouble, Matrix, to_extended
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import largest, together
-from dolfinx_riccati.linalg.precise import wide_inner, wide_times
+from dolfinx_riccati.linalg.precise import extended_inner, extended_times
 from dolfinx_riccati.linalg.products import Products
 from dolfinx_riccati.linalg.solvers import definite_solve, definiteness
 from dolfinx_riccati.model.cost import Cost, Running, weight_scale
@@ -151,9 +151,13 @@ def _about_target(
 ) -> tuple[Matrix, Matrix, Matrix]:
     """Return Kᵀ Q d, dᵀ Q d and Gᵀ Q d, for d = lift − target and the inputs' lifts G."""
     d = space.lift(t) - target(t)
-    load = wide_times(Q, d) if largest(space.comm, d) else widened(d)
-    reduced = Wide(space.reduce(load.high), space.reduce(load.low))
-    return reduced, wide_inner(space.comm, d, load), wide_inner(space.comm, space.input_lifts, load)
+    load = extended_times(Q, d) if largest(space.comm, d) else to_extended(d)
+    reduced = DoubleDouble(space.reduce(load.high), space.reduce(load.low))
+    return (
+        reduced,
+        extended_inner(space.comm, d, load),
+        extended_inner(space.comm, space.input_lifts, load),
+    )
 
 
 def _running(plant: Plant, given: Arguments, target: Term[Array]) -> Running:

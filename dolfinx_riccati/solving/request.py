@@ -17,8 +17,8 @@ from dolfinx_riccati.model.cost import Cost
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.stepwise import march
 from dolfinx_riccati.subspace import diagnosis, driver
-from dolfinx_riccati.subspace.interface import Result, Settings, Start, Task, needs_table
-from dolfinx_riccati.subspace.projected import Projected
+from dolfinx_riccati.subspace.interface import Result, Settings, Start, Task, needs_interpolation
+from dolfinx_riccati.subspace.projected import SubspaceSolution
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.errors import ConvergenceError
 from dolfinx_riccati.support.progress import Progress
@@ -74,7 +74,7 @@ def solve(plant: Plant, cost: Cost, given: Request) -> Result:
 
 
 def _start(earlier: Result) -> Start:
-    if isinstance(earlier.evolution, Projected):
+    if isinstance(earlier.evolution, SubspaceSolution):
         return earlier.evolution.start
     basis = earlier.evolution.at(earlier.task.cost.horizon).basis
     return Start(basis.columns, basis.size)
@@ -84,7 +84,7 @@ def _task(
     plant: Plant, cost: Cost, scheme: Scheme, settings: Settings, engine: str
 ) -> tuple[Task, bool]:
     """Return the task, and whether it is for the stepwise engine, which takes data of any kind."""
-    if engine != "stepwise" and needs_table(plant, cost, scheme):
+    if engine != "stepwise" and needs_interpolation(plant, cost, scheme):
         may_step = engine == "auto" and not _against_stepwise(plant, cost, scheme)
         if not (may_step and _ends_early(plant, cost)):
             try:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dolfinx_riccati.dense.maps import Blowup
-from dolfinx_riccati.dense.small import Small
+from dolfinx_riccati.dense.solution import ProjectedSolution
 from dolfinx_riccati.dense.splitting import Scheme
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
@@ -17,7 +17,7 @@ from dolfinx_riccati.stepwise.step import FINEST, Inputs, Stepper
 from dolfinx_riccati.subspace import diagnosis, driver, goals, measures, whole
 from dolfinx_riccati.subspace.acceptance import Error
 from dolfinx_riccati.subspace.interface import Evolution, Factored, Stored, Task
-from dolfinx_riccati.subspace.projected import Projected
+from dolfinx_riccati.subspace.projected import SubspaceSolution
 from dolfinx_riccati.support.arrays import EPS, Array, Indices
 from dolfinx_riccati.support.errors import ConvergenceError
 
@@ -84,16 +84,18 @@ class Stepped:
         return [self.feedback(t, scheme.horizon - t).basis.columns for t in _compared_times(scheme)]
 
 
-class DenseSteps(Projected):
+class DenseSteps(SubspaceSolution):
     """The same march in the whole space, with dense exponentials."""
 
-    def __init__(self, task: Task, basis: Basis, small: Small, error: Error) -> None:
-        super().__init__(task, basis, small, error)
+    def __init__(
+        self, task: Task, basis: Basis, projected: ProjectedSolution, error: Error
+    ) -> None:
+        super().__init__(task, basis, projected, error)
         self.march, self._interpolates = solve, True
 
     def stored(self) -> Stored:
         """Return the core at each grid point."""
-        scheme = self.small.schedule.scheme
+        scheme = self.projected.schedule.scheme
         factors = [self.at(scheme.horizon * (i / scheme.steps)) for i in range(scheme.steps + 1)]
         header = super().stored().header | {"engine": "stepwise", "dense_steps": True}
         return Stored(header, _on_grid(factors))
@@ -135,7 +137,7 @@ def _solve_sparse(task: Task) -> Stepped:
 def _solve_dense(task: Task) -> DenseSteps:
     """March in the whole space. Collective."""
     dense = whole.solve(task, goals.OperatorAndGains())
-    return DenseSteps(task, dense.basis, dense.small, dense.error)
+    return DenseSteps(task, dense.basis, dense.projected, dense.error)
 
 
 def _march(task: Task) -> tuple[Stepped, bool]:

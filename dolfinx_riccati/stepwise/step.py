@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dolfinx_riccati.dense.extended import rounded
 from dolfinx_riccati.dense.maps import finite, nonlinear_flow
 from dolfinx_riccati.dense.model import inverse_root
 from dolfinx_riccati.dense.splitting import Scheme
-from dolfinx_riccati.dense.wide import rounded
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import largest
 from dolfinx_riccati.model.closed import Closed

@@ -6,7 +6,7 @@ matrices that vary it is the error of the time steps too, and the remedy is shor
 
 from typing import Any
 
-from dolfinx_riccati.dense.small import Small
+from dolfinx_riccati.dense.solution import ProjectedSolution
 from dolfinx_riccati.dense.trajectory import Schedule, Stepping
 from dolfinx_riccati.subspace.acceptance import ROUNDING_MARGIN
 from dolfinx_riccati.subspace.interface import Task
@@ -24,10 +24,10 @@ class Accuracy:
     margin, twins = ROUNDING_MARGIN, 2
 
     def __init__(self, task: Task) -> None:
-        self._schedule, self._max_wide = task.schedule, task.settings.max_wide_basis
-        self.wide = False
+        self._schedule, self._max_extended = task.schedule, task.settings.max_extended_basis
+        self.extended = False
         #: The latest solution, if the next can start from it.
-        self.guide: Small | None = None
+        self.guide: ProjectedSolution | None = None
 
     @staticmethod
     def of(task: Task) -> "Accuracy":
@@ -46,13 +46,13 @@ class Accuracy:
 
     def can_refine(self, size: int) -> bool:
         """Tell whether a remedy is still to be tried on a basis of this size."""
-        return not self.wide and size <= self._max_wide
+        return not self.extended and size <= self._max_extended
 
     def refine(self) -> None:
         """Apply the remedy."""
-        self.wide = True
+        self.extended = True
 
-    def learn(self, small: Small) -> None:
+    def learn(self, projected: ProjectedSolution) -> None:
         """Keep what helps the next solve."""
 
 
@@ -65,7 +65,7 @@ class _Stepped(Accuracy):
         super().__init__(task)
         self._stepping, self._refinements = stepping, 0
         if task.schedule.growth_rates:
-            self._change(foresight=stepping.foresight * _AMPLIFIED)
+            self._change(peak_fraction=stepping.peak_fraction * _AMPLIFIED)
 
     @property
     def step_tolerance(self) -> float:
@@ -82,12 +82,12 @@ class _Stepped(Accuracy):
         self._refinements += 1
         self._change(
             tolerance=max(self.step_tolerance / _REFINEMENT, _FINEST_STEPS),
-            foresight=self._stepping.foresight / _REFINEMENT**2,
+            peak_fraction=self._stepping.peak_fraction / _REFINEMENT**2,
         )
 
-    def learn(self, small: Small) -> None:
-        self._change(sizes=small.trajectory.sizes)
-        self.guide = small
+    def learn(self, projected: ProjectedSolution) -> None:
+        self._change(sizes=projected.trajectory.sizes)
+        self.guide = projected
 
     def _change(self, **changes: Any) -> None:
         self._stepping = self._stepping._replace(**changes)

@@ -9,7 +9,7 @@ from dolfinx_riccati.linalg.solvers import SolverError
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.subspace import goals, krylov, stability, unstable, whole
 from dolfinx_riccati.subspace.interface import Evolution, Task
-from dolfinx_riccati.subspace.projected import Projected
+from dolfinx_riccati.subspace.projected import SubspaceSolution
 from dolfinx_riccati.support.errors import ConvergenceError
 
 T = TypeVar("T", bound=Evolution)
@@ -22,14 +22,14 @@ _DENSE_IF_NOT_SYMMETRIC = 200
 _CHEAP_DENSE = 300
 
 
-def solve(task: Task) -> Projected:
+def solve(task: Task) -> SubspaceSolution:
     """Solve a checked problem. Collective."""
     return sparse_or_dense(task, _on_a_basis, lambda t: whole.solve(t, goals.OperatorAndGains()))
 
 
 def sparse_or_dense(
-    task: Task, sparse: Callable[[Task], T], dense: Callable[[Task], Projected]
-) -> T | Projected:
+    task: Task, sparse: Callable[[Task], T], dense: Callable[[Task], SubspaceSolution]
+) -> T | SubspaceSolution:
     """Solve by sparse means, unless the whole space fits in a basis and is the better way.
 
     It is for a tiny plant, for one whose basis would fill half of it, and after a refusal.
@@ -44,7 +44,7 @@ def sparse_or_dense(
         return dense(task)
     trial = task.but(max_basis=n if n <= ALWAYS_DENSE else n // 2)
     if cheap := n <= _CHEAP_DENSE:
-        trial = trial.but(max_wide_basis=0)
+        trial = trial.but(max_extended_basis=0)
     try:
         if (found := sparse(trial)).error.gain <= settings.rtol or not cheap:
             return found
@@ -54,7 +54,7 @@ def sparse_or_dense(
     return dense(task)
 
 
-def _on_a_basis(task: Task) -> Projected:
+def _on_a_basis(task: Task) -> SubspaceSolution:
     plant, cost = task.plant, task.cost
     width = plant.outputs + len(cost.G.offset) + plant.inputs * cost.whole_state
     with _solvers(task, width) as dynamics:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_riccati.dense.extended import rounded
 from dolfinx_riccati.dense.model import at
-from dolfinx_riccati.dense.wide import rounded
 from dolfinx_riccati.linalg.basis import GRAM_RANGE
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.terms import Term
@@ -30,7 +30,7 @@ class Frames:
         """Take the terms and the blocks whose states start the basis."""
         self.task, self.dynamics = task, dynamics
         self.seeds = _nonzero(dynamics, *map(task.span, loads), *fixed)
-        self.varies = task.table is not None
+        self.varies = task.interpolation is not None
         at_once = self.seeds
         if self.varies:
             at_once = _nonzero(dynamics, *(rounded(term.latest) for term in loads), *fixed)
@@ -76,11 +76,11 @@ class Frames:
     def _summed(
         self, iterate: Iterate, Z: Array, varies: bool, residual: Callable[[float, Array], Array]
     ) -> Array:
-        if (table := self.task.table) is None or not varies or Z.ndim == 2:
+        if (interpolation := self.task.interpolation) is None or not varies or Z.ndim == 2:
             return residual(self.task.frozen_at, Z if Z.ndim == 2 else Z.sum(axis=0))
-        shares = np.tensordot(table.spread(iterate.times).T, Z, 1)
+        shares = np.tensordot(interpolation.spread(iterate.times).T, Z, 1)
         used = iterate.basis.comm.bcast(np.flatnonzero(shares.any(axis=(1, 2))))
-        parts = (residual(table.times[j], shares[j]) for j in used)
+        parts = (residual(interpolation.times[j], shares[j]) for j in used)
         return sum(parts, np.zeros((len(iterate.basis.columns), Z.shape[-1])))
 
 

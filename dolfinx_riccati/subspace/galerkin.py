@@ -7,19 +7,19 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_riccati.dense.collocation import Drowned
+from dolfinx_riccati.dense.collocation import RoundoffDominated
+from dolfinx_riccati.dense.extended import EXTENDED_EPS
+from dolfinx_riccati.dense.interpolation import Interpolant
 from dolfinx_riccati.dense.maps import Blowup
 from dolfinx_riccati.dense.model import Model, at
-from dolfinx_riccati.dense.small import Samples, Small
-from dolfinx_riccati.dense.table import Interpolant
-from dolfinx_riccati.dense.wide import WIDE_EPS
+from dolfinx_riccati.dense.solution import ProjectedSolution, Samples
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import phase, total
 from dolfinx_riccati.subspace import measures
 from dolfinx_riccati.subspace.acceptance import UNKNOWN, Error
 from dolfinx_riccati.subspace.accuracy import Accuracy
 from dolfinx_riccati.subspace.interface import Task
-from dolfinx_riccati.subspace.projection import PreciseProjector, Projector, WideProjector
+from dolfinx_riccati.subspace.projection import ExtendedProjector, PreciseProjector, Projector
 from dolfinx_riccati.support.arrays import EPS, Array, symmetric
 from dolfinx_riccati.support.errors import ConvergenceError
 
@@ -34,12 +34,12 @@ _TWIN_STEPS = 4.0
 
 
 class Iterate(NamedTuple):
-    """A solution on a basis. `small` and `samples` are None if it has overflowed."""
+    """A solution on a basis. `projected` and `samples` are None if it has overflowed."""
 
     basis: Basis
     #: In double precision.
     model: Model
-    small: Small | None
+    projected: ProjectedSolution | None
     samples: Samples | None
     peaks: Array
     #: Whether products with A need extra precision.
@@ -48,13 +48,13 @@ class Iterate(NamedTuple):
     @property
     def times(self) -> list[float]:
         """The plant's time at each sample."""
-        assert self.small is not None
-        return self.small.plant_times
+        assert self.projected is not None
+        return self.projected.plant_times
 
     @property
     def step_tolerance(self) -> float:
         """The tolerance of its time steps, if it has any."""
-        stepping = self.small and self.small.schedule.stepping
+        stepping = self.projected and self.projected.schedule.stepping
         return stepping.tolerance if stepping else 0.0
 
     def units(self, strict: bool = False) -> list[Array]:
@@ -131,13 +131,13 @@ class Galerkin:
 
     def balanced_model(self) -> Model:
         """Return the model in double precision, in the units that even it out. Collective."""
-        return self._prepare().in_units(self._units, wide=False)
+        return self._prepare().in_units(self._units, extended=False)
 
-    def restore(self, wide: bool) -> Small:
+    def restore(self, extended: bool) -> ProjectedSolution:
         """Solve on a stored basis, in the precision that it was accepted in. Collective."""
-        self.stiff, self.accuracy.wide = True, wide
+        self.stiff, self.accuracy.extended = True, extended
         self._prepare()
-        return Small(self._exact, self.accuracy.schedule(), self._units, wide)
+        return ProjectedSolution(self._exact, self.accuracy.schedule(), self._units, extended)
 
     def solve(self, last_change: float = 0.0) -> Iterate:
         """Project the problem on the basis as it is now, and solve it. Collective.
@@ -145,12 +145,16 @@ class Galerkin:
         Time steps need not be much more exact than the basis, as its `last_change` foretells it.
         """
         model = self._prepare()
-        small = self._small(self._exact, self._units, min(_FORETOLD * last_change, _COARSEST_STEPS))
-        if small is not None:
-            self.accuracy.learn(small)
-        samples = None if small is None else small.samples()
+        projected = self._solve_projected(
+            self._exact, self._units, min(_FORETOLD * last_change, _COARSEST_STEPS)
+        )
+        if projected is not None:
+            self.accuracy.learn(projected)
+        samples = None if projected is None else projected.samples()
         peaks = measures.peaks([] if samples is None else samples.cores)
-        return Iterate(self.basis, model, small, samples, peaks, self.stiff or self.accuracy.wide)
+        return Iterate(
+            self.basis, model, projected, samples, peaks, self.stiff or self.accuracy.extended
+        )
 
     def rounding_bound(self, iterate: Iterate, stiffness: float) -> Error:
         """Bound the rounding for a symmetric A without growth; `stiffness` is ‖A‖ × lifetime.
@@ -160,7 +164,9 @@ class Galerkin:
         """
         if iterate.samples is None or iterate.model.crossed:  # cross terms may cancel the cost
             return UNKNOWN
-        solution = max((WIDE_EPS if iterate.precise else EPS) * stiffness, EPS * self.basis.size)
+        solution = max(
+            (EXTENDED_EPS if iterate.precise else EPS) * stiffness, EPS * self.basis.size
+        )
         return self.agreed(Error(solution, max(solution, EPS * iterate.cancellation() ** 2)))
 
     def measure_rounding(self, iterate: Iterate, measure: Measure, rtol: float) -> Error:
@@ -170,7 +176,7 @@ class Galerkin:
             if _CLOSE_CALL * rtol < found.worst <= rtol / self.accuracy.margin:
                 found = found.join(self._twin_distance(iterate, measure, seed))
         # Twins can agree on a gain that rounding has drowned in both.
-        drowned = (WIDE_EPS if self.accuracy.wide else EPS) * iterate.cancellation()
+        drowned = (EXTENDED_EPS if self.accuracy.extended else EPS) * iterate.cancellation()
         # Both also share the rounding of loads from which unknowns without mass were eliminated.
         shared = EPS * iterate.cancellation() if self._task.plant.implicit else 0.0
         floor = self.agreed(Error(0.0, max(drowned if drowned > _DROWNED else 0.0, shared)))
@@ -194,7 +200,7 @@ class Galerkin:
         model = self._project(self._dynamics.basis(np.add(V, noise, out=noise)))
         factors = np.exp(np.random.default_rng(seed).uniform(-1, 1, model.size))
         coarser = _TWIN_STEPS * iterate.step_tolerance
-        if (twin := self._small(model, self._units * factors, coarser)) is None:
+        if (twin := self._solve_projected(model, self._units * factors, coarser)) is None:
             return UNKNOWN
         other = twin.samples()
         whole = measures.operator_distance(iterate.samples, other, iterate.units())
@@ -203,25 +209,31 @@ class Galerkin:
     def _prepare(self) -> Model:
         """Project, choose the units, and return the model in double precision."""
         self._exact, self._units = self._project(self.basis), np.ones(self.basis.size)
-        model = self._exact.in_units(self._units, wide=False)
+        model = self._exact.in_units(self._units, extended=False)
         if self.complete:  # no projection has mixed the states, so their units can be undone
             self._units = model.balancing_units(self._task.cost.horizon)
         return model
 
     def _project(self, basis: Basis) -> Model:
-        if self.accuracy.wide or self.complete:
-            return WideProjector(self._task, basis)()
+        if self.accuracy.extended or self.complete:
+            return ExtendedProjector(self._task, basis)()
         if self.stiff:
             return PreciseProjector(self._task, basis)()
         return (self._plain if basis is self.basis else Projector(self._task, basis))()
 
     @phase("Dense")
-    def _small(self, model: Model, units: Array, tolerance: float) -> Small | None:
+    def _solve_projected(
+        self, model: Model, units: Array, tolerance: float
+    ) -> ProjectedSolution | None:
         """Solve with time steps, if any, that are no more exact than a tolerance."""
         accuracy = self.accuracy
         try:
-            return Small(model, accuracy.schedule(tolerance), units, accuracy.wide, accuracy.guide)
+            return ProjectedSolution(
+                model, accuracy.schedule(tolerance), units, accuracy.extended, accuracy.guide
+            )
         except Blowup as failure:
-            if isinstance(failure, Drowned) and self.complete:  # no other basis can do better
+            if (
+                isinstance(failure, RoundoffDominated) and self.complete
+            ):  # no other basis can do better
                 raise ConvergenceError(str(failure)) from None
             return None

@@ -4,9 +4,9 @@ from typing import Protocol
 
 import numpy as np
 
+from dolfinx_riccati.dense.extended import rounded
 from dolfinx_riccati.dense.model import at
-from dolfinx_riccati.dense.small import Samples
-from dolfinx_riccati.dense.wide import rounded
+from dolfinx_riccati.dense.solution import Samples
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.products import Products
 from dolfinx_riccati.model.dynamics import Dynamics

@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfinx_riccati.dense import modes as dense_modes
 from dolfinx_riccati.dense.model import Model
-from dolfinx_riccati.dense.modes import Touch
+from dolfinx_riccati.dense.modes import HautusMargin
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.products import Products
 from dolfinx_riccati.model.cost import weight_scale
@@ -38,17 +38,17 @@ class Modes(NamedTuple):
 def require_reached(task: Task, dynamics: Dynamics, adjoint: Modes) -> None:
     """Refuse modes of the adjoint that the inputs miss. Collective."""
     reach = _overlap(dynamics, adjoint.X, task.plant.B.latest)
-    _refuse(_faintest(adjoint.T, reach, math.inf), HIDDEN, task.cost.words.unreached)
+    _refuse(_least_margin(adjoint.T, reach, math.inf), HIDDEN, task.cost.words.unreached)
 
 
 def require_seen(task: Task, dynamics: Dynamics, direct: Modes) -> None:
     """Refuse modes on the imaginary axis that the cost misses. Collective."""
-    blur = dense_modes.BLUR * EPS * dynamics.rate_scale(direct.X.columns)
-    neutral = blur + math.sqrt(HIDDEN) * np.linalg.norm(
+    rounding = dense_modes.EIGENVALUE_ROUNDING * EPS * dynamics.rate_scale(direct.X.columns)
+    neutral = rounding + math.sqrt(HIDDEN) * np.linalg.norm(
         np.triu(direct.T, 1) + np.tril(direct.T, -1).T
     )
-    touch = _faintest(direct.T, sight(task, dynamics, direct.X), neutral)
-    _refuse(touch, HIDDEN, task.cost.words.unseen)
+    margin = _least_margin(direct.T, sight(task, dynamics, direct.X), neutral)
+    _refuse(margin, HIDDEN, task.cost.words.unseen)
 
 
 def require_no_cancellation(model: Model, words: Words) -> None:
@@ -63,15 +63,19 @@ def blame_hidden_mode(model: Model, words: Words) -> None:
 
 def _test_dense(model: Model, words: Words, least: float, *, entrywise: bool) -> None:
     outputs = np.vstack([square_root(model.W).T @ model.C, model.Q])
-    lasting = list(dense_modes.lasting_modes(model.A.T))
-    neutral = [mode for mode in dense_modes.lasting_modes(model.A) if mode.neutral]
-    _refuse(dense_modes.faintest(lasting, model.B.T, entrywise=entrywise), least, words.unreached)
-    _refuse(dense_modes.faintest(neutral, outputs, entrywise=entrywise), least, words.unseen)
+    nondecaying = list(dense_modes.nondecaying_modes(model.A.T))
+    neutral = [mode for mode in dense_modes.nondecaying_modes(model.A) if mode.neutral]
+    _refuse(
+        dense_modes.least_margin(nondecaying, model.B.T, entrywise=entrywise),
+        least,
+        words.unreached,
+    )
+    _refuse(dense_modes.least_margin(neutral, outputs, entrywise=entrywise), least, words.unseen)
 
 
-def _refuse(touch: Touch, least: float, message: str) -> None:
-    if touch.size < least:
-        raise ConvergenceError(message.format(**touch._asdict())) from None
+def _refuse(margin: HautusMargin, least: float, message: str) -> None:
+    if margin.size < least:
+        raise ConvergenceError(message.format(**margin._asdict())) from None
 
 
 def sight(task: Task, dynamics: Dynamics, modes: Basis) -> Array:
@@ -92,13 +96,13 @@ def _overlap(dynamics: Dynamics, modes: Basis, functionals: Array) -> Array:
     return modes.inner(functionals).T / np.where(norms > 0, norms, 1.0)[:, None]
 
 
-def _faintest(T: Array, observed: Array, fastest: float) -> Touch:
+def _least_margin(T: Array, observed: Array, fastest: float) -> HautusMargin:
     """Return the eigenvector of T that `observed` touches least, up to a growth rate."""
-    found, size = Touch(math.inf, 0.0), (len(T) and np.linalg.norm(T, 2)) or 1.0
+    found, size = HautusMargin(math.inf, 0.0), (len(T) and np.linalg.norm(T, 2)) or 1.0
     values = np.linalg.eigvals(T)
     for value in values[values.real <= fastest]:
         # Eigenvalues that are close count as one, whatever rounding has done to them.
         distance = (T - value * np.eye(len(T))) / size
-        touch = dense_modes.least_singular_value(np.vstack([distance, observed]))
-        found = min(found, Touch(touch, max(float(value.real), 0.0)))
+        margin = dense_modes.least_singular_value(np.vstack([distance, observed]))
+        found = min(found, HautusMargin(margin, max(float(value.real), 0.0)))
     return found

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from dolfinx_riccati.dense.wide import rounded
+from dolfinx_riccati.dense.extended import rounded
 from dolfinx_riccati.linalg.parallel import largest
 from dolfinx_riccati.subspace.interface import Task
 from dolfinx_riccati.support.arrays import Array

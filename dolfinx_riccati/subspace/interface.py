@@ -9,10 +9,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from dolfinx_riccati.dense.extended import rounded
+from dolfinx_riccati.dense.interpolation import EmpiricalInterpolation
 from dolfinx_riccati.dense.splitting import Scheme
-from dolfinx_riccati.dense.table import Table
 from dolfinx_riccati.dense.trajectory import Schedule, Stepping
-from dolfinx_riccati.dense.wide import rounded
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.options import SolverOptions
@@ -30,7 +30,7 @@ KNOWN_MARGIN = 0.01
 #: With more breaks than this, known data are treated as a table of samples.
 MANY_BREAKS = 16
 #: The fractions of rtol for the table of matrices that vary, and for each of their time steps.
-TABLE_MARGIN, STEP_MARGIN = 1e-3, 0.15
+INTERPOLATION_MARGIN, STEP_MARGIN = 1e-3, 0.15
 # A plant that varies is examined at about so many times, and its solution sampled at so many equal
 # ones, and at up to so many of its table's times and breaks.
 _FROZEN_TIMES, _EQUAL_MARKS, _MAX_MARKS = 6, 16, 64
@@ -57,7 +57,7 @@ class Settings:
     #: Told the fraction of the work that is done. Collective.
     report: Callable[[float], None] = lambda _: None
     #: Extended precision takes minutes and gigabytes on a larger basis.
-    max_wide_basis: int = 500
+    max_extended_basis: int = 500
     start: Start | None = None
 
     @property
@@ -75,7 +75,7 @@ class Task:
     schedule: Schedule
     settings: Settings
     #: For the fast path with matrices that vary, the times and weights that stand for all data.
-    table: Table | None = None
+    interpolation: EmpiricalInterpolation | None = None
     #: The plant's time at which it is frozen for the linear solves.
     frozen_at: float = 0.0
 
@@ -111,26 +111,30 @@ class Task:
         cost: Cost,
         scheme: Scheme,
         settings: Settings,
-        table: Table | None = None,
+        interpolation: EmpiricalInterpolation | None = None,
     ) -> "Task":
         """Return the task of the fast path for matrices that vary, with their table. Collective."""
-        T, tolerance, exact = scheme.horizon, TABLE_MARGIN * settings.rtol, scheme.method == "exact"
-        if table is None:
-            table = tabulation.tabulate(
+        T, tolerance, exact = (
+            scheme.horizon,
+            INTERPOLATION_MARGIN * settings.rtol,
+            scheme.method == "exact",
+        )
+        if interpolation is None:
+            interpolation = tabulation.tabulate(
                 plant, cost, tolerance, settings.options, scheme, report=settings.report
             )
-        plant, cost = tabulation.kept(plant, cost, table)
-        radii = {t: plant.dynamics(t).radius for t in some_times(table, plant)}
+        plant, cost = tabulation.kept(plant, cost, interpolation)
+        radii = {t: plant.dynamics(t).radius for t in some_times(interpolation, plant)}
         radius, frozen_at = max(radii.values()), max(radii, key=radii.__getitem__)
-        schedule, breaks = Schedule(scheme, 1 / radius if radius else T), table.breaks
+        schedule, breaks = Schedule(scheme, 1 / radius if radius else T), interpolation.breaks
         if exact:
             R, W, r = (signal.fitted(T, tolerance) for signal in (cost.R, cost.W, cost.r))
             own = [signal.pieces(T, 0.0).breaks for signal in (R, W, r) if signal.varies]
             cost, breaks = replace(cost, R=R, W=W, r=r), np.unique(np.hstack([breaks, *own]))
             stepping = Stepping(STEP_MARGIN * settings.rtol)
             schedule = schedule._replace(breaks=breaks, stepping=stepping)
-        schedule = schedule._replace(marks=_marks(table, breaks))
-        return cls(plant, cost, schedule, settings, table, frozen_at)
+        schedule = schedule._replace(marks=_marks(interpolation, breaks))
+        return cls(plant, cost, schedule, settings, interpolation, frozen_at)
 
     @property
     def crossed(self) -> bool:
@@ -140,15 +144,15 @@ class Task:
     def about(self, state: Array) -> "Task":
         """Return the task for the deviation from a state. Collective."""
         plant, cost = self.plant.about(state), self.cost.about(state)
-        if self.table is not None:
+        if self.interpolation is not None:
             return replace(self, plant=plant, cost=cost)
         return Task.of(plant, cost, self.scheme, self.settings)
 
     def span(self, term: Term[Any]) -> Array:
         """Return columns that span the values of a block. Collective."""
-        if self.table is None or not term.varies:
+        if self.interpolation is None or not term.varies:
             return term.span()
-        return np.hstack([rounded(term(t)) for t in self.table.times])
+        return np.hstack([rounded(term(t)) for t in self.interpolation.times])
 
     @property
     def scheme(self) -> Scheme:
@@ -172,7 +176,7 @@ class Task:
         return replace(self, settings=replace(self.settings, **settings))
 
 
-def needs_table(plant: Plant, cost: Cost, scheme: Scheme) -> bool:
+def needs_interpolation(plant: Plant, cost: Cost, scheme: Scheme) -> bool:
     """Tell whether the fast path needs a table. A splitting does only if the range of P moves."""
     if scheme.method == "exact":
         return bool(plant.varying() or cost.varying())
@@ -180,19 +184,19 @@ def needs_table(plant: Plant, cost: Cost, scheme: Scheme) -> bool:
     return any(term.varies for term in moving) or cost.running.weight_varies
 
 
-def some_times(table: Table, plant: Plant) -> list[float]:
+def some_times(interpolation: EmpiricalInterpolation, plant: Plant) -> list[float]:
     """Return a few of a table's times, at which the plant's matrix differs. Collective."""
     if not plant.A.varies:
-        return table.times[:1]
-    spread = _spread(sorted(table.times), _FROZEN_TIMES)
-    return sorted({*spread, *table.times[: _FROZEN_TIMES // 2]})
+        return interpolation.times[:1]
+    spread = _spread(sorted(interpolation.times), _FROZEN_TIMES)
+    return sorted({*spread, *interpolation.times[: _FROZEN_TIMES // 2]})
 
 
-def _marks(table: Table, breaks: Array) -> tuple[float, ...]:
+def _marks(interpolation: EmpiricalInterpolation, breaks: Array) -> tuple[float, ...]:
     """Return times to go for the samples: equal ones, the table's own, and those of the breaks."""
     T = float(breaks[-1])
     equal = np.linspace(0, T, _EQUAL_MARKS + 1).tolist()
-    own = (_spread(sorted(times), _MAX_MARKS) for times in (table.times, breaks.tolist()))
+    own = (_spread(sorted(times), _MAX_MARKS) for times in (interpolation.times, breaks.tolist()))
     return tuple(T - t for t in itertools.chain(equal, *own))
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dolfinx_riccati.dense.small import Samples
+from dolfinx_riccati.dense.solution import Samples
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.subspace import acceptance, growth, stiff
@@ -14,7 +14,7 @@ from dolfinx_riccati.subspace.goals import Goal
 from dolfinx_riccati.subspace.interface import Start, Task
 from dolfinx_riccati.subspace.outcome import Outcome
 from dolfinx_riccati.subspace.poles import Poles
-from dolfinx_riccati.subspace.projected import Projected
+from dolfinx_riccati.subspace.projected import SubspaceSolution
 from dolfinx_riccati.support.arrays import EPS, Array
 
 # Corrections below this fraction of rtol may be deflated.
@@ -35,7 +35,9 @@ _ROOM = 1 / 3
 _MENDED, _UNPROVED = 0.5, 10.0
 
 
-def solve(task: Task, dynamics: Dynamics, goal: Goal, known: Array | None = None) -> Projected:
+def solve(
+    task: Task, dynamics: Dynamics, goal: Goal, known: Array | None = None
+) -> SubspaceSolution:
     """Grow a basis from the goal's seeds and `known` states until it is accepted. Collective."""
     first, rest = _beginning(task, dynamics)
     with dynamics.basis(first) as basis:
@@ -60,7 +62,7 @@ def _beginning(task: Task, dynamics: Dynamics) -> tuple[Array | None, Start | No
     """Return the vectors to begin with, and the start if its last sweep is to be replayed."""
     if (start := task.settings.start) is None:
         return None, None
-    if dynamics.symmetric and task.table is None and start.before < start.columns.shape[1]:
+    if dynamics.symmetric and task.interpolation is None and start.before < start.columns.shape[1]:
         return start.columns[:, : start.before], start
     return start.columns, None
 
@@ -96,7 +98,7 @@ class _Subspace:
         self._previous: Samples | None = None
         self._sweep: growth.Sweep | None = None
         self._correction = self._wish = self._change = math.inf
-        self._varies = task.table is not None
+        self._varies = task.interpolation is not None
         # The leading correction of the last sweep, or NaN if it does not measure the error.
         self._leading = math.nan
         self._sweeps, self._grew = 0, True

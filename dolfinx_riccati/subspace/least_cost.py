@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_riccati.subspace import driver, goals, krylov, whole
 from dolfinx_riccati.subspace.interface import Evolution, Result, Task
-from dolfinx_riccati.subspace.projected import Projected
+from dolfinx_riccati.subspace.projected import SubspaceSolution
 from dolfinx_riccati.support.arrays import EPS, Array
 from dolfinx_riccati.support.errors import ConvergenceError
 
@@ -75,10 +75,10 @@ def _about_itself(result: Result, moments: Array, floor: float, known: Array) ->
     return math.inf if again.costs_for_ever else float(again.at(task.cost.horizon).core[-1, -1])
 
 
-def _along_paths(task: Task, moments: Array, floor: float, known: Array) -> Projected:
+def _along_paths(task: Task, moments: Array, floor: float, known: Array) -> SubspaceSolution:
     """Grow the basis of a whole-state problem until it holds the optimal paths from some states."""
 
-    def sparse(task: Task) -> Projected:
+    def sparse(task: Task) -> SubspaceSolution:
         with task.dynamics(2) as dynamics:
             goal = goals.LeastCost(task, dynamics, moments, floor)
             return krylov.solve(task, dynamics, goal, known)
@@ -88,10 +88,10 @@ def _along_paths(task: Task, moments: Array, floor: float, known: Array) -> Proj
     )
 
 
-def _at_rest(task: Task, known: Array, floor: float) -> Projected:
+def _at_rest(task: Task, known: Array, floor: float) -> SubspaceSolution:
     """Solve for the cost from the origin, starting from a basis that holds P."""
 
-    def sparse(task: Task) -> Projected:
+    def sparse(task: Task) -> SubspaceSolution:
         with task.dynamics(task.plant.outputs) as dynamics:
             goal = goals.CostAtRest(task, dynamics, floor)
             return krylov.solve(task, dynamics, goal, known)

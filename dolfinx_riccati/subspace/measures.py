@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_riccati.dense.small import Samples
+from dolfinx_riccati.dense.solution import Samples
 from dolfinx_riccati.support.arrays import Array, norm_estimate
 
 # Where P has shrunk by more than this factor, it is worth resolving for its own sake.

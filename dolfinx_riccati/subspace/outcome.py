@@ -6,7 +6,7 @@ from dolfinx_riccati.subspace import acceptance, diagnosis
 from dolfinx_riccati.subspace.acceptance import Verdict
 from dolfinx_riccati.subspace.galerkin import Galerkin, Iterate
 from dolfinx_riccati.subspace.interface import Task
-from dolfinx_riccati.subspace.projected import Projected
+from dolfinx_riccati.subspace.projected import SubspaceSolution
 
 # A small basis may be unstable where the plant is not, so this many overflows are forgiven.
 _MAX_OVERFLOWS = 8
@@ -20,25 +20,25 @@ class Outcome:
         self.referee = acceptance.Referee(task.settings.rtol)
         self._sweeps = self._overflows = 0
 
-    def conclude(self, verdict: Verdict, iterate: Iterate) -> Projected | None:
+    def conclude(self, verdict: Verdict, iterate: Iterate) -> SubspaceSolution | None:
         """Return the solution, or None to go on, or raise ConvergenceError. Collective."""
         task, settings, referee = self._task, self._task.settings, self.referee
         PETSc.garbage_cleanup(iterate.basis.comm)  # frees the matrices that the sweep has dropped
         self._sweeps += 1
-        self._overflows += iterate.small is None
+        self._overflows += iterate.projected is None
         if iterate.basis.size > settings.max_basis:
             raise diagnosis.size_limit(task, iterate, referee.best)
         rounding = referee.rounding
-        if iterate.small and rounding and diagnosis.drowned_by_penalty(task, rounding.gain):
+        if iterate.projected and rounding and diagnosis.drowned_by_penalty(task, rounding.gain):
             verdict = Verdict.ROUNDING
-        if verdict in (Verdict.ACCEPT, Verdict.WARN) and iterate.small is not None:
-            return Projected(task, iterate.basis, iterate.small, referee.error)
-        if iterate.small is None and not self._galerkin.complete:
+        if verdict in (Verdict.ACCEPT, Verdict.WARN) and iterate.projected is not None:
+            return SubspaceSolution(task, iterate.basis, iterate.projected, referee.error)
+        if iterate.projected is None and not self._galerkin.complete:
             if self._overflows > _MAX_OVERFLOWS:
                 raise diagnosis.overflow(task, iterate)
         elif verdict is Verdict.ROUNDING and self._galerkin.can_refine:
             self._galerkin.accuracy.refine()
-        elif iterate.small is None:
+        elif iterate.projected is None:
             raise diagnosis.overflow(task, iterate)
         elif verdict is Verdict.ROUNDING:
             raise diagnosis.rounding(task, iterate, referee.error.worst)

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from dolfinx_riccati.dense import piecewise
-from dolfinx_riccati.dense.small import Small
+from dolfinx_riccati.dense.solution import ProjectedSolution
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.subspace.acceptance import ROUNDING_MARGIN, Error
 from dolfinx_riccati.subspace.galerkin import Galerkin
@@ -21,19 +21,26 @@ from dolfinx_riccati.support.clocks import backwards
 _NOISE = 1e-14
 
 
-class Projected:
+class SubspaceSolution:
     """The basis and the solved small equation."""
 
     march: Callable[[Task], Evolution] | None = None
 
-    def __init__(self, task: Task, basis: Basis, small: Small, error: Error) -> None:
-        self.basis, self.small, self.error, self._rtol = basis, small, error, task.settings.rtol
+    def __init__(
+        self, task: Task, basis: Basis, projected: ProjectedSolution, error: Error
+    ) -> None:
+        self.basis, self.projected, self.error, self._rtol = (
+            basis,
+            projected,
+            error,
+            task.settings.rtol,
+        )
         #: What a later solve may begin from.
         self.start = Start(basis.columns, basis.size)
-        self._horizon = small.schedule.scheme.horizon
-        self.costs_for_ever = small.trajectory.rate > self._rtol
+        self._horizon = projected.schedule.scheme.horizon
+        self.costs_for_ever = projected.trajectory.rate > self._rtol
         #: Whether the feedback of a splitting takes P to be linear between grid points.
-        self._interpolates = task.table is not None and task.scheme.method != "exact"
+        self._interpolates = task.interpolation is not None and task.scheme.method != "exact"
 
     @classmethod
     def restored(cls, task: Task, stored: Stored, error: Error) -> Self:
@@ -41,50 +48,52 @@ class Projected:
         basis = next(iter(stored.factors.values())).basis
         schedule = task.schedule._replace(finest=task.scheme.horizon)
         if task.schedule.stepping is not None:
-            tolerance, foresight = stored.header["stepping"]
-            stepping = task.schedule.stepping._replace(tolerance=tolerance, foresight=foresight)
+            tolerance, peak_fraction = stored.header["stepping"]
+            stepping = task.schedule.stepping._replace(
+                tolerance=tolerance, peak_fraction=peak_fraction
+            )
             schedule = task.schedule._replace(stepping=stepping)
-        small = Galerkin(replace(task, schedule=schedule), basis).restore(
+        projected = Galerkin(replace(task, schedule=schedule), basis).restore(
             bool(stored.header["extended_precision"])
         )
-        return cls(task, basis, small, error)
+        return cls(task, basis, projected, error)
 
     def stored(self) -> Stored:
         """Return the basis and the last core; the others are recomputed."""
-        header = {"engine": "subspace", "extended_precision": self.small.wide}
-        if (stepping := self.small.schedule.stepping) is not None:
-            header["stepping"] = [stepping.tolerance, stepping.foresight]
+        header = {"engine": "subspace", "extended_precision": self.projected.extended}
+        if (stepping := self.projected.schedule.stepping) is not None:
+            header["stepping"] = [stepping.tolerance, stepping.peak_fraction]
         return Stored(header, {"": self.at(self._horizon)})
 
     @functools.cached_property
     def _law(self) -> Callable[[float, float], Array]:
         """For the exact flow, a table spares the controller the maps at each new time."""
-        schedule = self.small.schedule
+        schedule = self.projected.schedule
         if schedule.scheme.method != "exact" or math.isinf(self._horizon) or schedule.signals:
-            return self.small.law
-        peaks = np.abs(self.small.samples().laws)[:, :-1].max(axis=(0, 1), initial=0.0)
+            return self.projected.law
+        peaks = np.abs(self.projected.samples().laws)[:, :-1].max(axis=(0, 1), initial=0.0)
         noise = self.error.gain / ROUNDING_MARGIN if self.error.gain > self._rtol else _NOISE
         tolerance = self.error.reported(self._rtol)
         table = piecewise.OctaveTable(self._smooth_law, self._horizon, tolerance, noise * peaks)
-        return lambda s, t: table(s) + self.small.direct(t)
+        return lambda s, t: table(s) + self.projected.direct(t)
 
     def _smooth_law(self, s: float) -> Array:
         t = backwards(self._horizon, s)
-        return self.small.law(s, t) - self.small.direct(t)
+        return self.projected.law(s, t) - self.projected.direct(t)
 
     def at(self, s: float) -> Factored:
         """Return the core at the time to go s."""
-        return Factored(self.basis, self.small.core(s))
+        return Factored(self.basis, self.projected.core(s))
 
     def feedback(self, t: float, s: float) -> Factored:
         """Return F with u = −Fᵀ z at the plant's time t, which is the time to go s."""
-        scheme = self.small.schedule.scheme
-        if self.small.schedule.stepping is not None:
-            return Factored(self.basis, self.small.law(s, t))
+        scheme = self.projected.schedule.scheme
+        if self.projected.schedule.stepping is not None:
+            return Factored(self.basis, self.projected.law(s, t))
         if not self._interpolates:
             return Factored(self.basis, self._law(s, t))
         index, rest = scheme.locate(s)
-        law = self.small.law(index * scheme.tau, t)
+        law = self.projected.law(index * scheme.tau, t)
         if rest:
-            law += rest / scheme.tau * (self.small.law((index + 1) * scheme.tau, t) - law)
+            law += rest / scheme.tau * (self.projected.law((index + 1) * scheme.tau, t) - law)
         return Factored(self.basis, law)

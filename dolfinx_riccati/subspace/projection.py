@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
+from dolfinx_riccati.dense.extended import Matrix, rounded
 from dolfinx_riccati.dense.model import Data, Model
-from dolfinx_riccati.dense.wide import Matrix, rounded
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import phase
-from dolfinx_riccati.linalg.precise import wide_inner
+from dolfinx_riccati.linalg.precise import extended_inner
 from dolfinx_riccati.linalg.products import Products
 from dolfinx_riccati.model.cost import weight_scale
 from dolfinx_riccati.model.space import Quadratic
@@ -44,7 +44,12 @@ class Projector:
     """Makes the dense model in double precision, and keeps its work while the basis grows."""
 
     def __init__(self, task: Task, basis: Basis) -> None:
-        self._plant, self._cost, self._table, self._basis = task.plant, task.cost, task.table, basis
+        self._plant, self._cost, self._interpolation, self._basis = (
+            task.plant,
+            task.cost,
+            task.interpolation,
+            basis,
+        )
         self._task = task
         self._kept: dict[tuple[str, float], Array] = {}
 
@@ -90,11 +95,13 @@ class Projector:
 
     def _tabulated(self, data: dict[str, "_Datum"]) -> dict[str, Data]:
         """Project all that varies at one time after another, as its parts share their work."""
-        if self._table is None:
+        if self._interpolation is None:
             return {}
         names = [name for name, datum in data.items() if datum.varies]
-        rows = [[data[name].at(t) for name in names] for t in self._table.times]
-        return dict(zip(names, map(self._table.interpolant, zip(*rows, strict=True)), strict=True))
+        rows = [[data[name].at(t) for name in names] for t in self._interpolation.times]
+        return dict(
+            zip(names, map(self._interpolation.interpolant, zip(*rows, strict=True)), strict=True)
+        )
 
     def _inner(self, block: Matrix) -> Matrix:
         return self._basis.inner(rounded(block))
@@ -131,7 +138,7 @@ class PreciseProjector(Projector):
         return symmetric(value) if matrix.symmetric else value
 
 
-class WideProjector(Projector):
+class ExtendedProjector(Projector):
     """Makes the model in extended precision, where the basis is no longer orthonormal."""
 
     def __call__(self) -> Model:
@@ -141,10 +148,10 @@ class WideProjector(Projector):
         return super().__call__()
 
     def _inner(self, block: Matrix) -> Matrix:
-        return wide_inner(self._basis.comm, self._basis.columns, block)
+        return extended_inner(self._basis.comm, self._basis.columns, block)
 
     def _matrix(self, matrix: Products, key: tuple[str, float]) -> Matrix:
-        return self._inner(matrix.wide_times(self._basis.columns))
+        return self._inner(matrix.extended_times(self._basis.columns))
 
     def _rate(self, load: Matrix) -> Matrix:
         return self._inverse_mass @ load

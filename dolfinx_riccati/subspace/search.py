@@ -71,7 +71,7 @@ def unstable_modes(task: Task, dynamics: Dynamics, width: int) -> Modes:
     For a finite horizon the search is kept short, and returns what it has by then.
     """
     horizon, limit = task.cost.horizon, task.settings.max_basis
-    margin = dense_modes.BLUR * EPS * dynamics.bulk
+    margin = dense_modes.EIGENVALUE_ROUNDING * EPS * dynamics.bulk
     slowest = slowest_rate(dynamics, horizon)
     # The largest eigenvalue of a symmetric A shows early, and need not be told from zero here.
     quick = dynamics.symmetric and math.isfinite(horizon)
@@ -123,7 +123,9 @@ def unstable_modes(task: Task, dynamics: Dynamics, width: int) -> Modes:
 def slowest_rate(dynamics: Dynamics, horizon: float) -> float:
     """Return the least growth rate that matters."""
     return (
-        -dense_modes.BLUR * EPS * dynamics.bulk if math.isinf(horizon) else _GROWTH_TIMES / horizon
+        -dense_modes.EIGENVALUE_ROUNDING * EPS * dynamics.bulk
+        if math.isinf(horizon)
+        else _GROWTH_TIMES / horizon
     )
 
 
@@ -132,6 +134,6 @@ def confirmed(dynamics: Dynamics, X: Basis, rate: float = 0.0) -> Modes:
     T = X.inner(dynamics.times(X.columns, precise=True))
     if not X.size:
         return Modes(X, T)
-    blur = dense_modes.BLUR * EPS * dynamics.rate_scale(X.columns)
-    T, U, count = dynamics.comm.bcast(dense_modes.sorted_schur(T, rate - blur))
+    rounding = dense_modes.EIGENVALUE_ROUNDING * EPS * dynamics.rate_scale(X.columns)
+    T, U, count = dynamics.comm.bcast(dense_modes.sorted_schur(T, rate - rounding))
     return Modes(dynamics.basis(X.combine(U[:, :count])), T[:count, :count])

@@ -15,7 +15,7 @@ from dolfinx_riccati.subspace import decay, hautus, krylov, search
 from dolfinx_riccati.subspace.goals import Goal
 from dolfinx_riccati.subspace.inputs import Inputs, input_share
 from dolfinx_riccati.subspace.interface import Task
-from dolfinx_riccati.subspace.projected import Projected
+from dolfinx_riccati.subspace.projected import SubspaceSolution
 from dolfinx_riccati.subspace.projection import projected
 from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.errors import ConvergenceError
@@ -37,8 +37,8 @@ _ROUNDS = 5
 
 
 def stabilised(
-    task: Task, dynamics: Dynamics, goal: Goal, solution: Projected, balance: Balance
-) -> Projected:
+    task: Task, dynamics: Dynamics, goal: Goal, solution: SubspaceSolution, balance: Balance
+) -> SubspaceSolution:
     """Return the solution, or a better one, once its loop has been shown to be stable."""
     if task.plant.flutter_free and not task.plant.inputs:  # open loop, already searched
         return solution
@@ -75,7 +75,7 @@ def stabilised(
 
 
 def _safe_error(
-    task: Task, dynamics: Dynamics, solution: Projected, A: Array, balance: Balance
+    task: Task, dynamics: Dynamics, solution: SubspaceSolution, A: Array, balance: Balance
 ) -> float:
     """Return a relative error of the gain that cannot make the loop unstable, or else −1.
 

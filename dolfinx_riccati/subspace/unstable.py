@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_riccati.dense.wide import rounded
+from dolfinx_riccati.dense.extended import rounded
 from dolfinx_riccati.linalg.parallel import largest
 from dolfinx_riccati.model import dissipation
 from dolfinx_riccati.model.closed import Closed
@@ -45,7 +45,7 @@ class Unstable(NamedTuple):
 def growing_modes(task: Task, dynamics: Dynamics) -> Unstable:
     """Return the `frozen_modes` of a plant, at a few times if it varies."""
     found = [frozen_modes(task, dynamics, task.frozen_at)]
-    for t in [] if task.table is None else some_times(task.table, task.plant):
+    for t in [] if task.interpolation is None else some_times(task.interpolation, task.plant):
         if t != task.frozen_at:
             with task.dynamics(dynamics.width, t) as other:
                 found.append(frozen_modes(task, other, t))
@@ -134,12 +134,12 @@ def _by_decay(
 def _observable(task: Task, dynamics: Dynamics, modes: Modes) -> bool:
     """Tell whether some modes of A enter P at all within a finite horizon."""
     sight = np.abs(hautus.sight(task, dynamics, modes.X)).max(initial=0.0)
-    return task.table is not None or bool(sight >= hautus.CANCELLED)
+    return task.interpolation is not None or bool(sight >= hautus.CANCELLED)
 
 
 def _observable_with_cross_terms(task: Task, dynamics: Dynamics, modes: Modes) -> bool:
     """Tell the same of modes of A − B R⁻¹Nᵀ, whose weight Q − N R⁻¹Nᵀ may have cancelled."""
-    if task.table is not None:
+    if task.interpolation is not None:
         return True
     model, k = Projector(task, modes.X)(), modes.X.size
     Q, terms = rounded(model.equation(0.0).Q)[:k, :k], model.C.T @ model.W @ model.C + model.Q

@@ -5,20 +5,20 @@ import math
 import numpy as np
 
 from dolfinx_riccati.dense.model import at
-from dolfinx_riccati.dense.modes import lasting_modes
+from dolfinx_riccati.dense.modes import nondecaying_modes
 from dolfinx_riccati.subspace import hautus
 from dolfinx_riccati.subspace.acceptance import EXACT, OPERATOR_CUTOFF, UNKNOWN, Verdict
 from dolfinx_riccati.subspace.galerkin import Galerkin, Measure
 from dolfinx_riccati.subspace.interface import Task, some_times
 from dolfinx_riccati.subspace.outcome import Outcome
-from dolfinx_riccati.subspace.projected import Projected
+from dolfinx_riccati.subspace.projected import SubspaceSolution
 from dolfinx_riccati.support.errors import ConvergenceError
 
 # Up to this size extended precision costs so little that any doubt is worth removing.
 _TINY = 60
 
 
-def solve(task: Task, measure: Measure) -> Projected:
+def solve(task: Task, measure: Measure) -> SubspaceSolution:
     """Solve the dense equation, in extended precision if double falls short. Collective."""
     task.settings.report(0.0)
     basis, rtol = task.plant.dynamics().complete_basis(), task.settings.rtol
@@ -26,8 +26,8 @@ def solve(task: Task, measure: Measure) -> Projected:
     if math.isinf(task.cost.horizon):
         hautus.require_no_cancellation(model, task.cost.words)
     else:
-        times = [0.0] if task.table is None else some_times(task.table, task.plant)
-        rates = [mode.rate for t in times for mode in lasting_modes(at(model.A, t))]
+        times = [0.0] if task.interpolation is None else some_times(task.interpolation, task.plant)
+        rates = [mode.rate for t in times for mode in nondecaying_modes(at(model.A, t))]
         task = task.with_growth(np.array(rates))
     galerkin = Galerkin(task, basis)
     outcome, solution = Outcome(task, galerkin), None
@@ -35,7 +35,7 @@ def solve(task: Task, measure: Measure) -> Projected:
         while solution is None:  # a few times at most
             iterate = galerkin.solve()
             # Its twin is still to come.
-            task.settings.report(0.75 if galerkin.accuracy.wide else 0.5)
+            task.settings.report(0.75 if galerkin.accuracy.extended else 0.5)
             verdict = outcome.referee.judge(
                 EXACT,
                 UNKNOWN,

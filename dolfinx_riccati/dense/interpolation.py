@@ -12,8 +12,8 @@ import numpy as np
 import scipy.linalg
 
 from dolfinx_riccati.dense import piecewise
+from dolfinx_riccati.dense.extended import Matrix, rounded
 from dolfinx_riccati.dense.piecewise import Piecewise
-from dolfinx_riccati.dense.wide import Matrix, rounded
 from dolfinx_riccati.support.arrays import Array
 
 # In units of the allowed error: how much of a change is left out, and how far a second sketch may
@@ -21,16 +21,16 @@ from dolfinx_riccati.support.arrays import Array
 _LEFT_OUT, _MISSED = 10.0, 100.0
 
 
-class Table(NamedTuple):
+class EmpiricalInterpolation(NamedTuple):
     """The times tⱼ and the weights wⱼ, which are polynomials between breaks."""
 
     breaks: Array
     times: list[float]
     #: The coefficients of the weights. None means that the times are the nodes of every piece.
-    shares: Array | None
+    coefficients: Array | None
 
     @classmethod
-    def of(cls, sketches: Piecewise) -> "Table":
+    def of(cls, sketches: Piecewise) -> "EmpiricalInterpolation":
         """Choose the times from two independent sketches, in units of their allowed errors.
 
         A pivoted QR factorisation picks them from the nodes of the first. If the second does not
@@ -49,15 +49,17 @@ class Table(NamedTuple):
             weights[order] = scipy.linalg.solve_triangular(R[:rank, :rank], R[:rank]).T
         if np.abs(weights @ second[order[:rank]] - second).max(initial=0.0) > _MISSED:
             return cls(breaks, nodes, None)
-        shares = piecewise.FROM_INNER_NODES @ weights.reshape(count, piecewise.DEGREE + 1, rank)
-        return cls(breaks, [nodes[i] for i in (0, *order[:rank])], shares)
+        coefficients = piecewise.FROM_INNER_NODES @ weights.reshape(
+            count, piecewise.DEGREE + 1, rank
+        )
+        return cls(breaks, [nodes[i] for i in (0, *order[:rank])], coefficients)
 
     def weights(self, t: float) -> tuple[slice, Array]:
         """Return some of the times, and the weights of their changes since the first."""
         (i, now), width = piecewise.locate(self.breaks, t), piecewise.DEGREE + 1
-        if self.shares is None:
+        if self.coefficients is None:
             return slice(i * width, (i + 1) * width), now @ piecewise.FROM_INNER_NODES
-        return slice(1, None), now @ self.shares[i]
+        return slice(1, None), now @ self.coefficients[i]
 
     def spread(self, times: list[float]) -> Array:
         """Return the weight of each of the table's values, in a row for each of some times."""
@@ -76,11 +78,11 @@ class Table(NamedTuple):
 class Interpolant(NamedTuple):
     """A matrix as a function of the plant's time."""
 
-    table: Table
+    interpolation: EmpiricalInterpolation
     first: Matrix
     changes: Array
 
     def __call__(self, t: float) -> Matrix:
         """Return the value at t."""
-        which, weights = self.table.weights(t)
+        which, weights = self.interpolation.weights(t)
         return self.first + piecewise.combination(weights, self.changes[which])

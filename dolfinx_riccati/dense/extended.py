@@ -13,24 +13,24 @@ import numpy as np
 from dolfinx_riccati.support.arrays import EPS, Array
 
 #: The relative rounding error of a product.
-WIDE_EPS = 2.0**-94
+EXTENDED_EPS = 2.0**-94
 # Each round of preconditioning takes a factor 1/ε off the condition number.
 _MAX_ROUNDS = 3
 # Closer than this to the identity, a matrix can be inverted in double precision.
-_NEAR_IDENTITY = WIDE_EPS / EPS
+_NEAR_IDENTITY = EXTENDED_EPS / EPS
 _REARRANGEMENTS = (np.block, np.hstack, np.vstack, np.column_stack, np.pad, np.zeros_like)
 
 Slice = TypeVar("Slice")
 
 
-class Wide:
+class DoubleDouble:
     """high + low, where `high` is the nearest array in double precision.
 
     It mixes with arrays under the arithmetic operators, and passes through `np.linalg.solve` and
     the NumPy functions that only rearrange entries, so one formula serves both precisions.
     """
 
-    __array_ufunc__ = None  # makes `array @ wide` call `__rmatmul__`
+    __array_ufunc__ = None  # makes `array @ self` call `__rmatmul__`
 
     def __init__(self, high: Array, low: Array) -> None:
         self.high, self.low = high, low
@@ -41,78 +41,84 @@ class Wide:
         return self.high.shape
 
     @property
-    def T(self) -> "Wide":
+    def T(self) -> "DoubleDouble":
         """The transpose."""
-        return Wide(self.high.T, self.low.T)
+        return DoubleDouble(self.high.T, self.low.T)
 
-    def swapaxes(self, first: int, second: int) -> "Wide":
+    def swapaxes(self, first: int, second: int) -> "DoubleDouble":
         """Return the array with two axes exchanged."""
-        return Wide(self.high.swapaxes(first, second), self.low.swapaxes(first, second))
+        return DoubleDouble(self.high.swapaxes(first, second), self.low.swapaxes(first, second))
 
     def __len__(self) -> int:
         return len(self.high)
 
-    def __getitem__(self, index: Any) -> "Wide":
-        return Wide(self.high[index], self.low[index])
+    def __getitem__(self, index: Any) -> "DoubleDouble":
+        return DoubleDouble(self.high[index], self.low[index])
 
-    def __neg__(self) -> "Wide":
-        return Wide(-self.high, -self.low)
+    def __neg__(self) -> "DoubleDouble":
+        return DoubleDouble(-self.high, -self.low)
 
-    def __add__(self, other: Any) -> "Wide":
-        other = widened(other)
+    def __add__(self, other: Any) -> "DoubleDouble":
+        other = to_extended(other)
         high, error = _sum(self.high, other.high)
-        return Wide(*_sum(high, error + (self.low + other.low)))
+        return DoubleDouble(*_sum(high, error + (self.low + other.low)))
 
-    def __sub__(self, other: Any) -> "Wide":
+    def __sub__(self, other: Any) -> "DoubleDouble":
         return self + -other
 
-    def __rsub__(self, other: Any) -> "Wide":
+    def __rsub__(self, other: Any) -> "DoubleDouble":
         return -self + other
 
-    def __mul__(self, other: Any) -> "Wide":
-        other = widened(other)
+    def __mul__(self, other: Any) -> "DoubleDouble":
+        other = to_extended(other)
         high, error = _product(self.high, other.high)
-        return Wide(*_sum(high, error + (self.high * other.low + self.low * other.high)))
+        return DoubleDouble(*_sum(high, error + (self.high * other.low + self.low * other.high)))
 
-    def __truediv__(self, other: float | Array) -> "Wide":
+    def __truediv__(self, other: float | Array) -> "DoubleDouble":
         quotient = self.high / other
-        return Wide(*_sum(quotient, (self - widened(quotient) * other).high / other))
+        return DoubleDouble(*_sum(quotient, (self - to_extended(quotient) * other).high / other))
 
-    def __matmul__(self, other: Any) -> "Wide":
-        return _times(self, widened(other))
+    def __matmul__(self, other: Any) -> "DoubleDouble":
+        return _times(self, to_extended(other))
 
-    def __rmatmul__(self, other: Any) -> "Wide":
-        return _times(widened(other), self)
+    def __rmatmul__(self, other: Any) -> "DoubleDouble":
+        return _times(to_extended(other), self)
 
     __radd__, __rmul__ = __add__, __mul__
 
     def __array_function__(self, function: Any, _: Any, arguments: Any, options: Any) -> Any:
         if function is np.linalg.solve:
-            return _solve(*map(widened, arguments))
+            return _solve(*map(to_extended, arguments))
         if function not in _REARRANGEMENTS:
             return NotImplemented
         data, *rest = arguments
-        return Wide(*(function(_part(data, name), *rest, **options) for name in ("high", "low")))
+        return DoubleDouble(
+            *(function(_part(data, name), *rest, **options) for name in ("high", "low"))
+        )
 
 
-#: An array or a `Wide` one.
+#: An array or a `DoubleDouble` one.
 Matrix = Any
 
 
-def widened(X: Matrix) -> Wide:
-    """Return a number or an array as a `Wide` one."""
-    return X if isinstance(X, Wide) else Wide(np.asarray(X, float), np.zeros(np.shape(X)))
+def to_extended(X: Matrix) -> DoubleDouble:
+    """Return a number or an array as a `DoubleDouble` one."""
+    return (
+        X
+        if isinstance(X, DoubleDouble)
+        else DoubleDouble(np.asarray(X, float), np.zeros(np.shape(X)))
+    )
 
 
 def rounded(X: Matrix) -> Array:
     """Return the nearest array in double precision."""
-    return X.high if isinstance(X, Wide) else X
+    return X.high if isinstance(X, DoubleDouble) else X
 
 
 def _part(data: Any, name: str) -> Any:
     if isinstance(data, list):
         return [_part(item, name) for item in data]
-    return getattr(widened(data), name)
+    return getattr(to_extended(data), name)
 
 
 def _sum(a: Array, b: Array) -> tuple[Array, Array]:
@@ -151,19 +157,19 @@ def slices(values: Array, bound: Array, bits: int) -> list[Array]:
 
 def sliced_product(
     multiply: Callable[[Slice, Array], Array], left: Sequence[Slice], right: Sequence[Array]
-) -> Wide:
+) -> DoubleDouble:
     """Return the product of two sliced factors. Only terms of two slices' depth are rounded."""
     (A1, A2, A3), (B1, B2, B3) = left, right
     high, error = _sum(multiply(A1, B1), multiply(A1, B2) + multiply(A2, B1))
     rest = multiply(A1, B3) + multiply(A2, B2 + B3) + multiply(A3, B1 + B2 + B3)
-    return Wide(*_sum(high, error + rest))
+    return DoubleDouble(*_sum(high, error + rest))
 
 
 def _largest(X: Array, axis: int) -> Array:
     return np.abs(X).max(axis=axis, keepdims=True, initial=0.0)
 
 
-def _times(A: Wide, B: Wide) -> Wide:
+def _times(A: DoubleDouble, B: DoubleDouble) -> DoubleDouble:
     # Powers of two that even out the columns of A and the rows of B take the units out.
     exponent = (np.frexp(_largest(B.high, 1).T)[1] - np.frexp(_largest(A.high, 0))[1]) // 2
     even, bits, factors = np.ldexp(1.0, exponent), slice_bits(len(B)), []
@@ -174,13 +180,13 @@ def _times(A: Wide, B: Wide) -> Wide:
     return sliced_product(np.matmul, *factors)
 
 
-def _solve(matrix: Wide, rhs: Wide) -> Wide:
+def _solve(matrix: DoubleDouble, rhs: DoubleDouble) -> DoubleDouble:
     """Refine once if the matrix is singular in double precision: its rough inverse loses digits."""
     solution, singular = _preconditioned(matrix, rhs)
     return solution + _preconditioned(matrix, rhs - matrix @ solution)[0] if singular else solution
 
 
-def _preconditioned(matrix: Wide, rhs: Wide) -> tuple[Wide, bool]:
+def _preconditioned(matrix: DoubleDouble, rhs: DoubleDouble) -> tuple[DoubleDouble, bool]:
     """Multiply by inverses in double precision until the matrix is nearly the identity.
 
     Returns the solution, and whether one of those inverses had no correct digit.

@@ -8,11 +8,11 @@ import scipy.linalg
 
 from dolfinx_riccati.dense.algebraic import Stationary
 from dolfinx_riccati.dense.collocation import Collocation
+from dolfinx_riccati.dense.extended import Matrix, rounded
 from dolfinx_riccati.dense.model import Model
 from dolfinx_riccati.dense.radau import Guide
 from dolfinx_riccati.dense.tracking import Tracking
 from dolfinx_riccati.dense.trajectory import Exact, Schedule, Splitting, Trajectory
-from dolfinx_riccati.dense.wide import Matrix, rounded
 from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.clocks import backwards
 
@@ -44,7 +44,7 @@ def _padded(Y: Array, size: int) -> Array:
     return wider
 
 
-class Small:
+class ProjectedSolution:
     """Y(s) and the feedback law, rounded to double precision in the model's own coordinates.
 
     Times are the time to go s. A solution that overflows, or does not exist, raises Blowup.
@@ -55,13 +55,17 @@ class Small:
         model: Model,
         schedule: Schedule,
         units: Array,
-        wide: bool,
-        earlier: "Small | None" = None,
+        extended: bool,
+        earlier: "ProjectedSolution | None" = None,
     ) -> None:
         """An `earlier` solution, on the first vectors of the same basis, speeds up time steps."""
-        self.schedule, self.wide, self._units = schedule, wide, np.append(units, 1.0)[:, None]
+        self.schedule, self.extended, self._units = (
+            schedule,
+            extended,
+            np.append(units, 1.0)[:, None],
+        )
         self._scaled = bool(np.any(units != 1))
-        self._model = model.in_units(units, wide)
+        self._model = model.in_units(units, extended)
         with np.errstate(all="ignore"):
             self.trajectory = _trajectory(self._model, schedule, self._guide(earlier))
 
@@ -97,7 +101,7 @@ class Small:
         assert isinstance(self.trajectory, Splitting)
         return self._core(self.trajectory.grid())
 
-    def _guide(self, earlier: "Small | None") -> Guide | None:
+    def _guide(self, earlier: "ProjectedSolution | None") -> Guide | None:
         if not (
             earlier and isinstance(earlier.trajectory, Collocation) and earlier.trajectory.whole
         ):
