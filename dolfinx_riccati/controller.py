@@ -74,8 +74,8 @@ class Controller:
 
     def _solve_stage(self, t: float, x: Array, Z: Array) -> Array:
         """Return the u that is the control for the free unknowns x + Z u."""
-        felt, forward = self._on_unknowns(t, np.hstack([x, Z]))
-        return np.linalg.solve(np.eye(Z.shape[1]) + felt[:, 1:], forward - felt[:, 0])
+        gain_times, forward = self._on_unknowns(t, np.hstack([x, Z]))
+        return np.linalg.solve(np.eye(Z.shape[1]) + gain_times[:, 1:], forward - gain_times[:, 0])
 
     def _on_unknowns(self, t: float, block: Array) -> tuple[Array, Array]:
         """Return K · block, and the feedforward. Collective."""

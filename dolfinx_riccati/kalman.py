@@ -7,7 +7,7 @@ from dolfinx_riccati.estimator import Estimator
 from dolfinx_riccati.fem import signals
 from dolfinx_riccati.fem.kinds import Bilinear, Functionals, PetscOptions, Signal, State, Varying
 from dolfinx_riccati.linalg.parallel import one_thread
-from dolfinx_riccati.model.sensing import Arguments, dual_problem
+from dolfinx_riccati.model.sensing import FilterArguments, dual_problem
 from dolfinx_riccati.solving.request import Request, solve
 from dolfinx_riccati.subspace.interface import MAX_BASIS
 from dolfinx_riccati.support.progress import Observer
@@ -50,7 +50,7 @@ class KalmanProblem:
         self._system, clock = system, system._plant.space.clock
         V = signals.plain(disturbance_intensity, clock, "disturbance_intensity")
         N = signals.plain(sensor_intensity, clock, "sensor_intensity")
-        given = Arguments(horizon, disturbances, V, sensors, N, state_noise, initial)
+        given = FilterArguments(horizon, disturbances, V, sensors, N, state_noise, initial)
         with one_thread():
             self._sensing, self._dual, self._cost = dual_problem(system._plant, given)
 

@@ -9,7 +9,7 @@ from dolfinx_riccati.fem import signals
 from dolfinx_riccati.fem.kinds import Bilinear, Functionals, PetscOptions, Signal, Target, Varying
 from dolfinx_riccati.linalg.parallel import one_thread
 from dolfinx_riccati.model.cost import Cost
-from dolfinx_riccati.model.weights import Arguments, make_cost
+from dolfinx_riccati.model.weights import CostArguments, make_cost
 from dolfinx_riccati.solution import Solution
 from dolfinx_riccati.solving.request import Request, solve
 from dolfinx_riccati.subspace.interface import MAX_BASIS
@@ -64,7 +64,7 @@ class RiccatiProblem:
         R, W, r = (signals.plain(value, plant.space.clock, name) for name, value in given.items())
         rest = state_weight, terminal_weight, cross_weight, target
         R, W = (X.copy() if isinstance(X, np.ndarray) else X for X in (R, W))  # for `_cost`
-        self._given = Arguments(horizon, terminal, R, W, r, *rest)
+        self._given = CostArguments(horizon, terminal, R, W, r, *rest)
         with one_thread():
             #: The cost that is solved for. With many outputs it is one of the bare plant.
             self._solved = (system._many and system._many.cost(self._given)) or self._cost

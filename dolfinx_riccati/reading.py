@@ -72,7 +72,7 @@ def _system(data: Mapping[str, Any], comm: MPI.Intracomm) -> System:
             data["A"], data["B"], data["C"], data.get("mass"), comm, feedthrough=data.get("D")
         )
     roles = "K", "B", "C", "Cv", "mass", "damping"
-    given = second_order.Arguments._make([*map(data.get, roles), None])
+    given = second_order.SecondOrderArguments._make([*map(data.get, roles), None])
     with one_thread(), phase("Assemble"):
         return System(*second_order.from_matrices(given, comm, data.get("D")))
 

@@ -105,11 +105,11 @@ def simulate(
         x = space.project(space.column(x0, "x0"))
         stages = stack.enter_context(blocks.temporary(Stages(plant, options)))
         law = _law(controller, x0, stages, sample_time, stack)
-        kicks = None if noise is None else _noise(stages, controller, noise).kick
+        draw_noise = None if noise is None else _noise(stages, controller, noise).sample
         if file is not None:
             writer = stack.enter_context(contextlib.closing(space.writer(Path(file), ["state"])))
         rows, total = [], 0.0
-        for now, quadrature in stepping.run(stages, law, x, grid, kicks):
+        for now, quadrature in stepping.run(stages, law, x, grid, draw_noise):
             for weight, (t, x, u, *_) in quadrature:
                 total += weight * cost.running_at(t, x, u, plant.outputs_at(t, x, u))
             rows.append((plant.outputs_at(*now[:3]), now.u, now.readings))

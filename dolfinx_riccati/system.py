@@ -25,7 +25,7 @@ from dolfinx_riccati.linalg.parallel import one_thread, phase
 from dolfinx_riccati.model import matrices
 from dolfinx_riccati.model.outputs import ManyOutputs, sparse_outputs
 from dolfinx_riccati.model.plant import Plant
-from dolfinx_riccati.model.second_order import Arguments
+from dolfinx_riccati.model.second_order import SecondOrderArguments
 
 
 class System:
@@ -78,7 +78,9 @@ class System:
         with one_thread(), phase("Assemble"):
             forms = a, inputs, outputs, mass, bcs, constraints, time, source
             return cls(
-                assembly.from_forms(assembly.Arguments(*forms, feedthrough, update, entity_maps))
+                assembly.from_forms(
+                    assembly.FormArguments(*forms, feedthrough, update, entity_maps)
+                )
             )
 
     @classmethod
@@ -155,7 +157,9 @@ class System:
         """
         with one_thread(), phase("Assemble"):
             data = stiffness, inputs, outputs, velocity_outputs, mass, damping, source
-            return cls(*second_order.from_either(Arguments(*data), bcs, constraints, comm))
+            return cls(
+                *second_order.from_either(SecondOrderArguments(*data), bcs, constraints, comm)
+            )
 
     def __repr__(self) -> str:
         varying = ", which varies with time" * bool(self._bare.varying() or self._bare.drivers)

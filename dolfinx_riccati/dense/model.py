@@ -60,7 +60,7 @@ class Known(NamedTuple):
     #: The outputs' offset less the reference.
     error: Matrix
     linear: Matrix
-    push: Matrix
+    input_linear: Matrix
     constant: Matrix
 
 
@@ -87,7 +87,7 @@ class Model:
     Q: Data
     N: Data
     linear: Data
-    push: Data
+    input_linear: Data
     constant: Data
     terminal: Matrix
     final: Matrix
@@ -102,7 +102,7 @@ class Model:
     @property
     def linear_part_varies(self) -> bool:
         """Whether the Riccati equation without its quadratic term depends on time."""
-        known = self.f, self.offset, self.r, self.linear, self.push, self.constant
+        known = self.f, self.offset, self.r, self.linear, self.input_linear, self.constant
         inputs = (self.B, self.D, self.R, self.N, self.S) if self.crossed else ()
         return any(map(callable, (self.A, self.C, self.W, self.Q, *known, *inputs)))
 
@@ -127,7 +127,7 @@ class Model:
             "final": lambda Q: Q * both * both[:, None],
             **dict.fromkeys(("B", "f"), lambda load: load / states),
             **dict.fromkeys(("N", "linear"), lambda functional: functional * states),
-            **dict.fromkeys(("D", "offset", "push", "constant"), lambda X: X),
+            **dict.fromkeys(("D", "offset", "input_linear", "constant"), lambda X: X),
         }
         before, after = (to_extended, to_extended) if extended else (lambda X: X, rounded)
 
@@ -158,10 +158,10 @@ class Model:
 
     def law(self, Y: Matrix, t: float) -> Matrix:
         """Return F with u = −Fᵀ z, for the core Y at the plant's time t."""
-        push = Y[:, :-1] @ at(self.B, t)
+        YB = Y[:, :-1] @ at(self.B, t)
         if self.crossed:
-            push = push + self._cross(t, self._known(t))
-        return np.linalg.solve(self.input_weight(t), push.T).T
+            YB = YB + self._cross(t, self._known(t))
+        return np.linalg.solve(self.input_weight(t), YB.T).T
 
     def direct(self, t: float) -> Matrix:
         """Return the part of the law's last row that follows the known data without delay."""
@@ -199,13 +199,17 @@ class Model:
     def _known(self, t: float) -> Known:
         error = at(self.offset, t) - at(self.r, t)[:, None]
         return Known(
-            at(self.f, t), error, *(at(X, t) for X in (self.linear, self.push, self.constant))
+            at(self.f, t),
+            error,
+            *(at(X, t) for X in (self.linear, self.input_linear, self.constant)),
         )
 
     def _cross(self, t: float, known: Known) -> Matrix:
         """Return the matrix of all products of (x, w) with u."""
         errors = np.hstack([at(self.C, t), known.error])
-        return errors.T @ (at(self.W, t) @ at(self.D, t)) + np.vstack([at(self.N, t), known.push.T])
+        return errors.T @ (at(self.W, t) @ at(self.D, t)) + np.vstack(
+            [at(self.N, t), known.input_linear.T]
+        )
 
     def _driven(self, t: float, known: Known, generator: Array) -> Equation:
         """The equation for z = (x, w), where the known signals obey w' = generator · w and w₀ = 1.

@@ -16,8 +16,8 @@ from dolfinx_riccati.fem.space import FormSpace, warn_of_zero
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import private, total
 from dolfinx_riccati.model import penalties
+from dolfinx_riccati.model.elimination import ConstraintElimination, Full
 from dolfinx_riccati.model.plant import Plant, feedthrough_of
-from dolfinx_riccati.model.reduction import Full, Reduction
 from dolfinx_riccati.model.terms import Term
 from dolfinx_riccati.support.arrays import Array, Mask
 
@@ -25,7 +25,7 @@ from dolfinx_riccati.support.arrays import Array, Mask
 _PROBE_TIMES = (1.3e-4, 0.013, 0.37, 0.83, 7.9, 130.0, 8.3e4)
 
 
-class Arguments(NamedTuple):
+class FormArguments(NamedTuple):
     """The arguments of `System.from_forms`."""
 
     a: Any
@@ -48,7 +48,7 @@ class _Boundary(NamedTuple):
     values: Term[Array]
     shapes: Array
 
-    def to_extended(self, walls: penalties.Walls, A: PETSc.Mat, full: Full) -> "_Boundary":
+    def to_extended(self, walls: penalties.DirichletRows, A: PETSc.Mat, full: Full) -> "_Boundary":
         """Return the same with the conditions that penalties stand for. Collective."""
 
         def completed(values: Array, load: Array) -> Array:
@@ -59,17 +59,17 @@ class _Boundary(NamedTuple):
         return _Boundary(self.fixed | walls.fixed, values, completed(self.shapes, full.B.latest))
 
 
-def from_forms(given: Arguments, kind: type[FormSpace] = FormSpace) -> Plant:
+def from_forms(given: FormArguments, kind: type[FormSpace] = FormSpace) -> Plant:
     """Check and assemble the forms of a plant, and eliminate its constraints. Collective."""
     assembler, inputs = _assembler(given), as_list(given.inputs)
     clock, comm = assembler.clock, assembler.comm
     stiffness, A_varies = assembler.compile(given.a, 2, "a"), clock.moves(given.a)
     form = l2_product(assembler.parts.spaces) if given.mass is None else given.mass
-    inertia, mass_varies = assembler.compile(form, 2, "mass"), clock.moves(form)
+    compiled_mass, mass_varies = assembler.compile(form, 2, "mass"), clock.moves(form)
 
     def mass(t: float) -> PETSc.Mat:
         with clock.at(t):
-            return assembler.matrix(inertia, "mass")
+            return assembler.matrix(compiled_mass, "mass")
 
     def full_matrix(t: float) -> PETSc.Mat:
         with clock.at(t):
@@ -99,22 +99,24 @@ def from_forms(given: Arguments, kind: type[FormSpace] = FormSpace) -> Plant:
     if not ties and penalties.may_have_penalties(A, M):
         walls = penalties.walls(A, M, full, boundary.fixed)
     space = space_with(boundary if walls is None else boundary.to_extended(walls, A, full))
-    plant = Reduction(space, full, A).plant()
+    plant = ConstraintElimination(space, full, A).plant()
     if walls is not None:
         space.boundary_values = walls.values
-        plant = replace(plant, with_penalties=lambda: Reduction(space_with(boundary), full).plant())
+        plant = replace(
+            plant, with_penalties=lambda: ConstraintElimination(space_with(boundary), full).plant()
+        )
     if given.source is not None:
         _warn_of_zeros(
             plant.f if space.massless else sources.map(space.reduce), "source", space, np.zeros(1)
         )
     _warn_of_zeros(plant.B, "inputs", space, np.zeros(len(inputs)))
     _warn_of_zeros(plant.C, "outputs", space, np.abs(plant.D(0.0)).sum(axis=1))
-    if given.update is not None and not clock.felt:
+    if given.update is not None and not clock.has_dependents:
         raise ValueError("update(0) sets no coefficient of the forms or of the Dirichlet values.")
     return plant
 
 
-def _assembler(given: Arguments) -> Assembler:
+def _assembler(given: FormArguments) -> Assembler:
     forms = {"a": given.a} | ({} if given.mass is None else {"mass": given.mass})
     for name, form in forms.items():
         split(form, 2, name)
@@ -123,7 +125,7 @@ def _assembler(given: Arguments) -> Assembler:
     return Assembler(Parts(comm, spaces), Clock(comm, given.time, given.update), given.entity_maps)
 
 
-def _boundary(assembler: Assembler, given: Arguments, inputs: list[Any]) -> _Boundary:
+def _boundary(assembler: Assembler, given: FormArguments, inputs: list[Any]) -> _Boundary:
     parts, clock, bcs = assembler.parts, assembler.clock, as_list(given.bcs)
     fixed = constraining.dirichlet(parts, bcs)[0]
     shapes = np.zeros((parts.owned, len(inputs)))

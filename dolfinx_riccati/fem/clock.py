@@ -38,7 +38,7 @@ class Clock:
             raise TypeError(f"update must be a function of t, not {type(update).__name__}.")
         self._comm, self.time, self._update = comm, time, update
         #: Whether anything has been found to depend on the time.
-        self.felt = False
+        self.has_dependents = False
         self._time_is_used = False
         self._fixed: list[Any] = []
         self._signals: set[ufl.classes.Expr] = set()
@@ -65,7 +65,12 @@ class Clock:
 
     def warn_if_unused(self) -> None:
         """Warn of a `time` that nothing has depended on so far. `update` may read it unseen."""
-        if self.time is None or self._update is not None or self.felt or self._time_is_used:
+        if (
+            self.time is None
+            or self._update is not None
+            or self.has_dependents
+            or self._time_is_used
+        ):
             return
         warnings.warn(
             "time= has no effect: no form, Dirichlet value, weight, reference or target so far "
@@ -94,7 +99,7 @@ class Clock:
             for owner, values in zip(owners, before, strict=True):
                 _values(owner)[...] = values
         moving = bool(largest(self._comm, touched))
-        self.felt |= moving
+        self.has_dependents |= moving
         if self.notice(item):
             expanded = expand_derivatives(item)
             is_form = isinstance(item, ufl.Form)

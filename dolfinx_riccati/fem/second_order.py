@@ -32,12 +32,14 @@ from dolfinx_riccati.model import second_order
 from dolfinx_riccati.model.dissipation import is_flutter_free
 from dolfinx_riccati.model.energy import energy_shift
 from dolfinx_riccati.model.plant import Plant
-from dolfinx_riccati.model.second_order import Arguments
+from dolfinx_riccati.model.second_order import SecondOrderArguments
 
 _Q, _VELOCITY = 0, 1
 
 
-def from_either(given: Arguments, bcs: Any, constraints: Any, comm: Any) -> tuple[Plant, float]:
+def from_either(
+    given: SecondOrderArguments, bcs: Any, constraints: Any, comm: Any
+) -> tuple[Plant, float]:
     """Return the plant of forms or of matrices, and the ω² of its inner product. Collective."""
     if is_form(given.stiffness) or isinstance(given.stiffness, fem.Form):
         if comm is not None:
@@ -50,7 +52,9 @@ def from_either(given: Arguments, bcs: Any, constraints: Any, comm: Any) -> tupl
     return second_order.from_matrices(given, comm)
 
 
-def from_forms(given: Arguments, bcs: list[Any], constraints: list[Any]) -> tuple[Plant, float]:
+def from_forms(
+    given: SecondOrderArguments, bcs: list[Any], constraints: list[Any]
+) -> tuple[Plant, float]:
     """Return the first-order plant of (q, v), and ω². Collective.
 
     With s = (k + kᵀ)/2 + ω² m, its equations are s(q', ·) = s(v, ·) and
@@ -72,7 +76,7 @@ def from_forms(given: Arguments, bcs: list[Any], constraints: list[Any]) -> tupl
         forces = bilinear(k, "stiffness", _VELOCITY, _Q)
         if given.damping is not None and not is_zero(given.damping):
             forces += bilinear(given.damping, "damping", _VELOCITY, _VELOCITY)
-        inertia = bilinear(m, "mass", _VELOCITY, _VELOCITY)
+        kinetic = bilinear(m, "mass", _VELOCITY, _VELOCITY)
         inputs = linear(given.inputs, "inputs", _VELOCITY)
         outputs = linear(given.outputs, "outputs", _Q)
         outputs += linear(given.velocity_outputs, "velocity_outputs", _VELOCITY)
@@ -87,8 +91,10 @@ def from_forms(given: Arguments, bcs: list[Any], constraints: list[Any]) -> tupl
     at_rest = Constraint(V, nodes, scipy.sparse.csr_array((len(nodes), parts.layout[-1])))
     both = [replace(tie, V=V) for tie in ties]
     both += [replace(tie, V=spaces[_VELOCITY]) for tie in (at_rest, *ties)]
-    a, mass = forces - placed(s, spaces, _Q, _VELOCITY), placed(s, spaces, _Q, _Q) + inertia
-    first = assembly.Arguments(a, inputs, outputs, mass, bcs, both, None, source, None, None, None)
+    a, mass = forces - placed(s, spaces, _Q, _VELOCITY), placed(s, spaces, _Q, _Q) + kinetic
+    first = assembly.FormArguments(
+        a, inputs, outputs, mass, bcs, both, None, source, None, None, None
+    )
     return replace(assembly.from_forms(first, PairSpace), flutter_free=flutter_free), shift
 
 
@@ -134,7 +140,7 @@ def _functional(
 
 
 def _energy(
-    parts: Parts, given: Arguments, fixed: Any, ties: list[Constraint]
+    parts: Parts, given: SecondOrderArguments, fixed: Any, ties: list[Constraint]
 ) -> tuple[ufl.Form, float, bool]:
     """Return s = (k + kᵀ)/2 + ω² m, which is definite, ω², and whether no oscillation can grow."""
     k, m = given.stiffness, given.mass

@@ -16,7 +16,7 @@ from dolfinx_riccati.io.numbering import Numbering, Orientation
 from dolfinx_riccati.linalg import blocks, partition
 from dolfinx_riccati.linalg.parallel import together
 from dolfinx_riccati.model import known
-from dolfinx_riccati.model.cost import Cost, Running
+from dolfinx_riccati.model.cost import Cost, RunningCost
 from dolfinx_riccati.model.space import Quadratic, Rows, Space
 from dolfinx_riccati.model.terms import Driver, Signal, Term, constant
 from dolfinx_riccati.subspace.interface import KNOWN_MARGIN, Task
@@ -100,7 +100,7 @@ def write(
     if version > 1:
         tables.write_term("cross_weight", running.N, interpolation, functionals)
         tables.write_term("input_weight", running.S, interpolation, file.small)
-        column("push", running.push)
+        column("push", running.input_linear)
 
 
 def _write_pieces(file: archive.Writer, name: str, pieces: Piecewise) -> None:
@@ -143,8 +143,8 @@ class Reader:
         """Return a block of loads on all coefficients."""
         return self._orientation.load_loads(self._file.rows(name, self._rows.full))
 
-    def _running(self, weighted: bool, version: int, inputs: int) -> Running:
-        running = Running.zero(self._space, inputs)
+    def _running(self, weighted: bool, version: int, inputs: int) -> RunningCost:
+        running = RunningCost.zero(self._space, inputs)
         if weighted:
             running = replace(running, Q=self.term("state_weight", self._weight))
         if weighted or version > 1:
@@ -154,7 +154,7 @@ class Reader:
         if version > 1:
             N = self.term("cross_weight", self._functionals)
             S = self.term("input_weight", self._file.small)
-            running = replace(running, N=N, S=S, push=self._column("push"))
+            running = replace(running, N=N, S=S, input_linear=self._column("push"))
         return running
 
     def _functionals(self, name: str) -> Array:

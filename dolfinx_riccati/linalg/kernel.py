@@ -94,9 +94,9 @@ class Kernel:
     def reduce(self, load: Array) -> Array:
         """Return Nᵀ · load."""
         units = self._units
-        return load * ~units.any(axis=1, keepdims=True) + units @ self.felt(load)
+        return load * ~units.any(axis=1, keepdims=True) + units @ self.products(load)
 
-    def felt(self, load: Array) -> Array:
+    def products(self, load: Array) -> Array:
         """Return the products of the vectors with a block, with zero for those that cancel."""
         sums = blocks.inner(self.comm, self.vectors, load)
         terms = blocks.inner(self.comm, np.abs(self.vectors), np.abs(load))

@@ -14,7 +14,7 @@ from dolfinx_riccati.linalg.solvers import LinearSolver, SolverError
 from dolfinx_riccati.support.arrays import Array
 
 # A pole is nudged off an eigenvalue. From among unstable or defective ones it leaps away.
-_NUDGE, _LEAP, _MAX_MOVES = 1.37, 3.0, 20
+_SMALL_MOVE, _LARGE_MOVE, _MAX_MOVES = 1.37, 3.0, 20
 
 
 class Pencil:
@@ -54,7 +54,8 @@ class Pencil:
                 if "MAX_IT" in error.cause or moves >= allowed:
                     raise
                 shift, moves = (
-                    shift + shift.real * ((_LEAP if indefinite or moves else _NUDGE) - 1),
+                    shift
+                    + shift.real * ((_LARGE_MOVE if indefinite or moves else _SMALL_MOVE) - 1),
                     moves + 1,
                 )
             else:

@@ -34,7 +34,7 @@ _TINY = 1000
 _OWN_OPTIONS = SolverOptions(prefix="mass_riccati_")
 _ROUGH = 1e-8
 # So many steps of conjugate gradients are tried on a mass, which is singular beyond this condition.
-_PATIENCE, _SINGULAR = 2000, 1e12
+_CG_STEPS, _SINGULAR = 2000, 1e12
 #: A dense PETSc matrix is kept well within 32-bit indices.
 MAX_ENTRIES = 2**30
 
@@ -265,11 +265,11 @@ def is_definite(matrix: PETSc.Mat) -> bool:
 
     The inner product of a slender structure is too ill-conditioned for conjugate gradients.
     """
-    if (found := definiteness(matrix, _PATIENCE)) is not None:
+    if (found := definiteness(matrix, _CG_STEPS)) is not None:
         return found
     if (found := definite_by_pivots(matrix)) is not None:
         return found
-    return bool(definiteness(matrix, 10 * _PATIENCE))
+    return bool(definiteness(matrix, 10 * _CG_STEPS))
 
 
 def definite_by_pivots(matrix: PETSc.Mat) -> bool | None:

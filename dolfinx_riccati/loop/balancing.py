@@ -15,9 +15,9 @@ import scipy.linalg
 from dolfinx_riccati.dense.splitting import Scheme
 from dolfinx_riccati.linalg import blocks, recipes
 from dolfinx_riccati.linalg.parallel import largest, on_root
-from dolfinx_riccati.model.closed import Closed
 from dolfinx_riccati.model.cost import Cost
 from dolfinx_riccati.model.dynamics import Dynamics
+from dolfinx_riccati.model.low_rank_update import LowRankUpdate
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.subspace import driver
 from dolfinx_riccati.subspace.interface import Factored, Settings, Task
@@ -44,13 +44,13 @@ class Parts(NamedTuple):
     L: Array
 
     @property
-    def sight(self) -> Array:
+    def C_closed(self) -> Array:
         """C̃, as loads."""
         return self.sensed.C(0.0) - self.K @ self.sensed.D(0.0).T
 
     def regulated(self, base: Dynamics) -> Dynamics:
         """Return the operations of Ã, from those of A."""
-        return Closed(base, self.sensed.B.latest, self.K)
+        return LowRankUpdate(base, self.sensed.B.latest, self.K)
 
 
 class Balanced(NamedTuple):
@@ -101,14 +101,14 @@ def _stable(A: Array) -> bool:
     return bool(np.linalg.eigvals(A).real.max() < 0)
 
 
-def balanced(parts: Parts, seen: Array, reached: Array) -> Balanced:
+def balanced(parts: Parts, observability: Array, controllability: Array) -> Balanced:
     """Balance the factors Z and Z̃, which are blocks of states. Collective."""
     comm, M = parts.sensed.space.comm, parts.sensed.space.M
-    product = blocks.inner(comm, seen, blocks.times(M, reached))
+    product = blocks.inner(comm, observability, blocks.times(M, controllability))
     U, values, Vt = on_root(comm, lambda: np.linalg.svd(product, full_matrices=False))
     keep = values > _RESOLVED * values.max(initial=0.0)
-    left = blocks.mix(seen, U[:, keep] / np.sqrt(values[keep]))
-    right = blocks.mix(reached, Vt[keep].T / np.sqrt(values[keep]))
+    left = blocks.mix(observability, U[:, keep] / np.sqrt(values[keep]))
+    right = blocks.mix(controllability, Vt[keep].T / np.sqrt(values[keep]))
     rates = parts.regulated(parts.sensed.dynamics()).times(right, precise=True)
     return Balanced(
         values[keep],
@@ -116,7 +116,7 @@ def balanced(parts: Parts, seen: Array, reached: Array) -> Balanced:
         blocks.inner(comm, left, parts.sensed.B.latest),
         blocks.inner(comm, left, blocks.times(M, parts.L)),
         blocks.inner(comm, parts.K, right),
-        blocks.inner(comm, parts.sight, right),
+        blocks.inner(comm, parts.C_closed, right),
         parts.sensed.D.latest,
     )
 
@@ -130,7 +130,7 @@ def model_error(parts: Parts, model: Balanced, R: Array, N: Array) -> float:
     for pole in comm.bcast(np.geomspace(rates.min(), np.median(rates), _CHECKED_POLES).tolist()):
         with blocks.temporary(parts.regulated(factorised(parts.sensed))) as loop:
             pole, response = loop.solve(pole, loads, TOLERANCE)
-        full.append(blocks.inner(comm, np.hstack([parts.K, parts.sight]), response))
+        full.append(blocks.inner(comm, np.hstack([parts.K, parts.C_closed]), response))
         states = np.linalg.solve(pole * np.eye(len(rates)) - model.A, model.L)
         small.append(np.vstack([model.K, model.C]) @ states)
     root = np.linalg.cholesky(N)
@@ -156,10 +156,10 @@ def coprime_factors(parts: Parts, R: Array, N: Array, settings: Settings) -> tup
     """
     comm, M = parts.sensed.space.comm, parts.sensed.space.M
     root = np.linalg.cholesky(N)
-    reached = _gramian(parts, blocks.times(M, parts.L @ root), settings, adjoint=True)
-    outputs = [parts.K @ np.linalg.cholesky(R), parts.sight @ np.linalg.inv(root).T]
-    even = [X / (np.linalg.norm(blocks.inner(comm, X, reached)) or 1.0) for X in outputs]
-    return _gramian(parts, np.hstack(even), settings, adjoint=False), reached
+    controllability = _gramian(parts, blocks.times(M, parts.L @ root), settings, adjoint=True)
+    outputs = [parts.K @ np.linalg.cholesky(R), parts.C_closed @ np.linalg.inv(root).T]
+    even = [X / (np.linalg.norm(blocks.inner(comm, X, controllability)) or 1.0) for X in outputs]
+    return _gramian(parts, np.hstack(even), settings, adjoint=False), controllability
 
 
 def _gramian(parts: Parts, C: Array, settings: Settings, *, adjoint: bool) -> Array:

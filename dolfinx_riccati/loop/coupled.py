@@ -12,8 +12,8 @@ import scipy.sparse
 from dolfinx_riccati.dense.extended import DoubleDouble
 from dolfinx_riccati.linalg import blocks, partition
 from dolfinx_riccati.linalg.saddle import Constraint
-from dolfinx_riccati.model.closed import Closed
 from dolfinx_riccati.model.dynamics import Dynamics
+from dolfinx_riccati.model.low_rank_update import LowRankUpdate
 from dolfinx_riccati.support.arrays import Array
 
 
@@ -44,7 +44,7 @@ def coupled(plant: Realisation, controller: Realisation, tolerance: float) -> Dy
     both = _diagonal(plant.C, controller.C)
     signals = np.hstack([both[:, p:], both[:, :p]]) @ np.linalg.inv(loop).T
     pair = _Pair(plant.dynamics, controller.dynamics)
-    return Closed(pair, _diagonal(plant.B, controller.B), -signals, tolerance)
+    return LowRankUpdate(pair, _diagonal(plant.B, controller.B), -signals, tolerance)
 
 
 def _diagonal(first: Array, second: Array) -> Array:

@@ -10,7 +10,7 @@ import scipy.optimize
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.distribute import require_same
 from dolfinx_riccati.linalg.parallel import largest, together
-from dolfinx_riccati.loop.stepping import Now
+from dolfinx_riccati.loop.stepping import LoopState
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.space import State
 from dolfinx_riccati.support import checks
@@ -38,23 +38,25 @@ class Feedback:
         self._space, self._inputs, self._law, self._like = plant.space, plant.inputs, law, like
         self._affine, self.memory, self.sensors = affine, np.zeros((0, 1)), 0
 
-    def first(self, now: Now, blur: Array) -> Now:
+    def first(self, now: LoopState, sensor_noise: Array) -> LoopState:
         """Set the control at t = 0. A law that reads a boundary input must agree with it."""
-        u = self.sample(now, blur).u
+        u = self.sample(now, sensor_noise).u
         if largest(self._space.comm, self._space.input_lifts):
             u = self._solve(0.0, now.x, np.zeros((len(now.x), self._inputs)), u)
         return now._replace(u=u)
 
-    def sample(self, now: Now, blur: Array) -> Now:
+    def sample(self, now: LoopState, sensor_noise: Array) -> LoopState:
         """Call the law once, with the boundary inputs as they have been held."""
         return now._replace(u=self(now.t, now.x, now.u))
 
-    def close(self, known: Now, pole: float, free: Array, Z: Array, blur: Array) -> Now:
+    def close(
+        self, known: LoopState, pole: float, free: Array, Z: Array, sensor_noise: Array
+    ) -> LoopState:
         """Return the stage whose state is free + Z u."""
         u = self._solve(known.t, free, Z, known.u)
         return known._replace(x=free + Z @ u[:, None], u=u)
 
-    def remember(self, known: Now, pole: float) -> Array:
+    def remember(self, known: LoopState, pole: float) -> Array:
         """Return the memory, which is empty."""
         return known.memory
 
@@ -75,8 +77,8 @@ class Feedback:
         if self._affine is not None:
             return self._affine(t, x, Z)
         norms = blocks.column_norms(self._space.comm, np.hstack([x, Z]))
-        reach = norms[1:] + blocks.column_norms(self._space.comm, self._space.input_lifts)
-        found = _newton(lambda v: v - self(t, x + Z @ v[:, None], v), u, norms[0], reach)
+        input_norms = norms[1:] + blocks.column_norms(self._space.comm, self._space.input_lifts)
+        found = _newton(lambda v: v - self(t, x + Z @ v[:, None], v), u, norms[0], input_norms)
         if found is None:
             raise ConvergenceError(
                 f"The implicit feedback has no solution at t = {t:g}. Try more steps, make a "
@@ -85,7 +87,7 @@ class Feedback:
         return found
 
 
-def _newton(residual: Residual, u: Array, size: float, reach: Array) -> Array | None:
+def _newton(residual: Residual, u: Array, size: float, input_norms: Array) -> Array | None:
     """Solve residual(u) = 0 by Newton's method with difference quotients, if possible.
 
     A unit of input j moves the state, whose norm is about `size`, by reach[j]. Wide differences
@@ -93,7 +95,7 @@ def _newton(residual: Residual, u: Array, size: float, reach: Array) -> Array | 
     """
     value, inverse, widths = residual(u), None, itertools.cycle(_WIDTHS)
     # The change of each input that would matter to the state.
-    unit = np.divide(size, reach, out=np.zeros_like(u), where=reach > 0)
+    unit = np.divide(size, input_norms, out=np.zeros_like(u), where=input_norms > 0)
     for _ in range(_MAX_ITERATIONS):
         if np.all(np.abs(value) <= 1e-13 * np.abs(u)):
             return u

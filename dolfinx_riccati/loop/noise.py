@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import largest
-from dolfinx_riccati.loop.stepping import Kick
+from dolfinx_riccati.loop.stepping import NoiseSample
 from dolfinx_riccati.model.cost import Cost
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.space import Space
@@ -31,7 +31,7 @@ class Noise:
         self._random, self._plant, self._dual = np.random.default_rng(seed), disturbed, dual
         self._keys = None if dual.running.Q is None else _keys(disturbed.space)
 
-    def kick(self, start: float, tau: float, reading_time: float) -> Kick:
+    def sample(self, start: float, tau: float, reading_time: float) -> NoiseSample:
         """Draw the noise of a step. A reading stands for a span of `reading_time`."""
         plant, dual, t = self._plant, self._dual, start + tau / 2
         s = backwards(dual.horizon, t)
@@ -40,8 +40,8 @@ class Noise:
         if dual.running.Q is not None and self._keys is not None:
             salt = self._random.integers(2**63, dtype=np.uint64)
             spread = _root_times(dual.running.Q(s), _normal(_mixed(self._keys ^ salt)))
-            load = load + (spread if plant.inertia is None else plant.inertia(t).load(spread))
-        return Kick(load / math.sqrt(tau), (plant.D(t) @ w + v) / math.sqrt(reading_time))
+            load = load + (spread if plant.E is None else plant.E(t).load(spread))
+        return NoiseSample(load / math.sqrt(tau), (plant.D(t) @ w + v) / math.sqrt(reading_time))
 
     def _draw(self, intensity: Array) -> Array:
         sizes = np.sqrt(np.diag(intensity))

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dolfinx_riccati.linalg import blocks
-from dolfinx_riccati.loop.stepping import Now, Stages
+from dolfinx_riccati.loop.stepping import LoopState, Stages
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.terms import Term
 from dolfinx_riccati.support.arrays import Array
@@ -49,8 +49,8 @@ class FullOrder:
         stages, sensed, m, p = self._stages, self._sensed, self._sensed.inputs, self._sensed.outputs
         responses = [stages.response(t, pole, X) for X in (stages.plant.B, self._correction)]
         block = np.hstack([stages.free(t, pole, known), *responses])
-        felt, forward = self._law(t, block)
-        seen = np.vstack([felt, blocks.inner(sensed.space.comm, sensed.C(t), block)])
+        gain_times, forward = self._law(t, block)
+        seen = np.vstack([gain_times, blocks.inner(sensed.space.comm, sensed.C(t), block)])
         loop = np.eye(m + p) + seen[:, 1:]
         loop[m:, :m] += sensed.D(t)
         rhs = np.column_stack(
@@ -60,8 +60,8 @@ class FullOrder:
 
     def control(self, t: float, state: Array) -> Array:
         """Return the affine u of an affine state."""
-        felt, forward = self._law(t, state)
-        return _affine(forward[:, None], state.shape[1] - 1) - felt
+        gain_times, forward = self._law(t, state)
+        return _affine(forward[:, None], state.shape[1] - 1) - gain_times
 
     def sampled(self, state: Array, y: Array) -> Array:
         """Return the state, which a sample does not move."""
@@ -107,31 +107,38 @@ class OutputFeedback:
         self._sensed, self._filter = sensed, filter
         self.memory, self.sensors = filter.start, sensed.outputs
 
-    def sample(self, now: Now, blur: Array) -> Now:
+    def sample(self, now: LoopState, sensor_noise: Array) -> LoopState:
         """Set the control from the memory as it is, and take the readings that go with it."""
-        state, rigid = _affine(now.memory, self.sensors), np.zeros((len(now.x), len(now.u)))
-        u, y = self._meet(now.t, state, now.x, rigid, blur)
+        state, no_response = _affine(now.memory, self.sensors), np.zeros((len(now.x), len(now.u)))
+        u, y = self._solve_algebraic_loop(now.t, state, now.x, no_response, sensor_noise)
         return now._replace(u=u, memory=self._filter.sampled(now.memory, y), readings=y)
 
     first = sample
 
-    def close(self, known: Now, pole: float, free: Array, Z: Array, blur: Array) -> Now:
+    def close(
+        self, known: LoopState, pole: float, free: Array, Z: Array, sensor_noise: Array
+    ) -> LoopState:
         """Return the stage whose state is free + Z u."""
         state = self._filter.stage(known.t, pole, known.memory)
-        u, y = self._meet(known.t, state, free, Z, blur)
-        return Now(known.t, free + Z @ u[:, None], u, state @ np.r_[1.0, y][:, None], y)
+        u, y = self._solve_algebraic_loop(known.t, state, free, Z, sensor_noise)
+        return LoopState(known.t, free + Z @ u[:, None], u, state @ np.r_[1.0, y][:, None], y)
 
-    def remember(self, known: Now, pole: float) -> Array:
+    def remember(self, known: LoopState, pole: float) -> Array:
         """Return the memory at a stage, while the readings are held."""
         return self._filter.stage(known.t, pole, known.memory) @ np.r_[1.0, known.readings][:, None]
 
-    def _meet(self, t: float, state: Array, x: Array, Z: Array, blur: Array) -> tuple[Array, Array]:
+    def _solve_algebraic_loop(
+        self, t: float, state: Array, x: Array, Z: Array, sensor_noise: Array
+    ) -> tuple[Array, Array]:
         """Return the u and y at which the filter agrees with the plant's state x + Z u."""
         sensed, law = self._sensed, self._filter.control(t, state)
         seen = blocks.inner(sensed.space.comm, sensed.C(t), np.hstack([x, Z]))
-        still, slope = seen[:, 0] + sensed.offset(t)[:, 0] + blur, seen[:, 1:] + sensed.D(t)
-        u = _solve(np.eye(len(law)) - law[:, 1:] @ slope, law @ np.r_[1.0, still])
-        return u, still + slope @ u
+        y_free, slope = (
+            seen[:, 0] + sensed.offset(t)[:, 0] + sensor_noise,
+            seen[:, 1:] + sensed.D(t),
+        )
+        u = _solve(np.eye(len(law)) - law[:, 1:] @ slope, law @ np.r_[1.0, y_free])
+        return u, y_free + slope @ u
 
 
 def _affine(column: Array, sensors: int) -> Array:

@@ -29,7 +29,7 @@ _WIDTH = 20
 _ROUNDING = 1e-9
 
 
-class Now(NamedTuple):
+class LoopState(NamedTuple):
     """The loop at one time: the unknowns, the control, the law's own state and its readings."""
 
     t: float
@@ -39,11 +39,11 @@ class Now(NamedTuple):
     readings: Array
 
 
-class Kick(NamedTuple):
+class NoiseSample(NamedTuple):
     """The noise of one step: a load on the plant, and what blurs the readings."""
 
     load: Array | float
-    blur: Array
+    sensor_noise: Array
 
 
 class Law(Protocol):
@@ -53,16 +53,18 @@ class Law(Protocol):
     memory: Array
     sensors: int
 
-    def first(self, now: Now, blur: Array) -> Now:
+    def first(self, now: LoopState, sensor_noise: Array) -> LoopState:
         """Set the control with which a continuous law begins."""
 
-    def sample(self, now: Now, blur: Array) -> Now:
+    def sample(self, now: LoopState, sensor_noise: Array) -> LoopState:
         """Set the control that is to be held."""
 
-    def close(self, known: Now, pole: float, free: Array, Z: Array, blur: Array) -> Now:
+    def close(
+        self, known: LoopState, pole: float, free: Array, Z: Array, sensor_noise: Array
+    ) -> LoopState:
         """Return the stage whose state is free + Z u, for the law's own u."""
 
-    def remember(self, known: Now, pole: float) -> Array:
+    def remember(self, known: LoopState, pole: float) -> Array:
         """Return the memory at a stage, while the readings are held."""
 
 
@@ -104,17 +106,24 @@ class Stages:
 
 
 def _step(
-    stages: Stages, law: Law, now: Now, end: float, tau: float, kick: Kick, *, held: bool
-) -> list[tuple[float, Now]]:
+    stages: Stages,
+    law: Law,
+    now: LoopState,
+    end: float,
+    tau: float,
+    noise_sample: NoiseSample,
+    *,
+    held: bool,
+) -> list[tuple[float, LoopState]]:
     """Return the quadrature weight and the loop at both stages of a step of size τ. Collective."""
     pole = 1 / (_GAMMA * tau)
 
-    def stage(known: Now) -> Now:
-        free = stages.free(known.t, pole, known.x, kick.load)
+    def stage(known: LoopState) -> LoopState:
+        free = stages.free(known.t, pole, known.x, noise_sample.load)
         Z = stages.response(known.t, pole, stages.plant.B)
         if held:
             return known._replace(x=free + Z @ known.u[:, None], memory=law.remember(known, pole))
-        return law.close(known, pole, free, Z, kick.blur)
+        return law.close(known, pole, free, Z, noise_sample.sensor_noise)
 
     first = stage(now._replace(t=now.t + _GAMMA * tau))
     x, memory = (
@@ -147,20 +156,24 @@ class Grid(NamedTuple):
 
 
 def run(
-    stages: Stages, law: Law, x: Array, grid: Grid, noise: Callable[..., Kick] | None
-) -> Iterator[tuple[Now, list[tuple[float, Now]]]]:
+    stages: Stages, law: Law, x: Array, grid: Grid, noise: Callable[..., NoiseSample] | None
+) -> Iterator[tuple[LoopState, list[tuple[float, LoopState]]]]:
     """Yield the loop at each time, with the weighted stages of the step before it. Collective."""
-    nothing, held = np.zeros(law.sensors), grid.stride is not None
-    now = Now(0.0, x, np.zeros(stages.plant.inputs), law.memory, nothing)
-    quadrature: list[tuple[float, Now]] = []
+    no_noise, held = np.zeros(law.sensors), grid.stride is not None
+    now = LoopState(0.0, x, np.zeros(stages.plant.inputs), law.memory, no_noise)
+    quadrature: list[tuple[float, LoopState]] = []
     for i, (end, tau) in enumerate(zip(grid.times[1:].tolist(), grid.sizes.tolist(), strict=True)):
-        kick = Kick(0.0, nothing) if noise is None else noise(now.t, tau, grid.sample_time or tau)
+        noise_sample = (
+            NoiseSample(0.0, no_noise)
+            if noise is None
+            else noise(now.t, tau, grid.sample_time or tau)
+        )
         if grid.stride is not None and i % grid.stride == 0:
-            now = law.sample(now, kick.blur)
+            now = law.sample(now, noise_sample.sensor_noise)
         elif not i:
-            now = law.first(now, kick.blur)
+            now = law.first(now, noise_sample.sensor_noise)
         yield now, quadrature
-        quadrature = _step(stages, law, now, end, tau, kick, held=held)
+        quadrature = _step(stages, law, now, end, tau, noise_sample, held=held)
         now = quadrature[-1][1]
     yield now, quadrature
 

@@ -12,7 +12,7 @@ from dolfinx_riccati.linalg.parallel import largest
 from dolfinx_riccati.linalg.precise import extended_inner, extended_times
 from dolfinx_riccati.linalg.products import Products
 from dolfinx_riccati.model import known
-from dolfinx_riccati.model.inertia import Carried, Inertia
+from dolfinx_riccati.model.general_mass import MassSolver, TransformedIntensity
 from dolfinx_riccati.model.space import Quadratic, Rows, Space
 from dolfinx_riccati.model.terms import Driver, Signal, Term, constant
 from dolfinx_riccati.model.words import CONTROL, Words
@@ -20,7 +20,7 @@ from dolfinx_riccati.support.arrays import Array
 
 
 @dataclass(frozen=True)
-class Running:
+class RunningCost:
     """x̂ᵀ Q x̂ + 2 x̂ᵀ (N u + linear) + uᵀ S u + 2 uᵀ push + constant, where None stands for Q = 0.
 
     The last three terms are columns in extended precision, since a target makes them cancel.
@@ -31,37 +31,37 @@ class Running:
     N: Term[Array]
     S: Term[Array]
     linear: Term[Matrix]
-    push: Term[Matrix]
+    input_linear: Term[Matrix]
     constant: Term[Matrix]
     #: What makes those three vary.
     drivers: tuple[Driver, ...] = ()
     #: The mass that Q is to be carried through, if it is the intensity of a load.
-    inertia: Term[Inertia] | None = None
+    E: Term[MassSolver] | None = None
 
     @classmethod
-    def zero(cls, space: Space, inputs: int) -> "Running":
+    def zero(cls, space: Space, inputs: int) -> "RunningCost":
         """Return the cost without any of these terms."""
         n = len(space.free)
-        linear, push, level = (constant(np.zeros((rows, 1))) for rows in (n, inputs, 1))
+        linear, input_linear, level = (constant(np.zeros((rows, 1))) for rows in (n, inputs, 1))
         N, S = (constant(np.zeros((rows, inputs))) for rows in (n, inputs))
-        return cls(space, None, N, S, linear, push, level)
+        return cls(space, None, N, S, linear, input_linear, level)
 
     @functools.cached_property
     def crossed(self) -> bool:
         """Whether u has a part in it. Collective."""
-        terms = self.N, self.S, self.push
+        terms = self.N, self.S, self.input_linear
         return any(X.varies or largest(self.space.comm, rounded(X.latest)) for X in terms)
 
     @property
     def weight_varies(self) -> bool:
         """Whether `weight` depends on time."""
-        return self.Q is not None and (self.Q.varies or bool(self.inertia and self.inertia.varies))
+        return self.Q is not None and (self.Q.varies or bool(self.E and self.E.varies))
 
     def weight(self, t: float) -> Products | None:
         """Return the products with Q at the plant's time t. Collective."""
         if self.Q is None:
             return None
-        return Products(self.Q(t)) if self.inertia is None else Carried(self.Q(t), self.inertia(t))
+        return Products(self.Q(t)) if self.E is None else TransformedIntensity(self.Q(t), self.E(t))
 
     def __call__(self, t: float, x: Array, u: Array) -> float:
         """Return the value for the unknowns x and the inputs u. Collective."""
@@ -70,10 +70,10 @@ class Running:
         u, linear = u[:, None], self.linear(t)
         load = 2 * (self.N(t) @ u + linear)
         load = load if self.Q is None else load + blocks.times(self.Q(t), x)
-        rest = u.T @ (self.S(t) @ u + 2 * self.push(t)) + self.constant(t)
+        rest = u.T @ (self.S(t) @ u + 2 * self.input_linear(t)) + self.constant(t)
         return rounded(extended_inner(self.space.comm, x, load) + rest).item()
 
-    def about(self, state: Array) -> "Running":
+    def about(self, state: Array) -> "RunningCost":
         """Return the same function of the deviation from a state. Collective."""
         comm = self.space.comm
         moved = (
@@ -81,7 +81,7 @@ class Running:
             if self.Q is None
             else self.Q.map(lambda Q: extended_times(Q, state))
         )
-        pushed = self.N.map(lambda N: extended_inner(comm, N, state))
+        N_state = self.N.map(lambda N: extended_inner(comm, N, state))
 
         def level(t: float) -> Matrix:
             return self.constant(t) + extended_inner(comm, state, moved(t) + 2 * self.linear(t))
@@ -89,16 +89,23 @@ class Running:
         return replace(
             self,
             linear=Term(lambda t: self.linear(t) + moved(t), self.linear.varies or moved.varies),
-            push=Term(lambda t: self.push(t) + pushed(t), self.push.varies or pushed.varies),
+            input_linear=Term(
+                lambda t: self.input_linear(t) + N_state(t),
+                self.input_linear.varies or N_state.varies,
+            ),
             constant=Term(level, self.constant.varies or self.linear.varies or moved.varies),
         )
 
-    def tabulated(self, times: Array) -> "Running":
+    def tabulated(self, times: Array) -> "RunningCost":
         """Return the same with its known terms as polynomials between breaks. Collective."""
         linear = known.tabulated(self.linear, times, self.space)
-        push, level = (known.tabulated(term, times) for term in (self.push, self.constant))
+        input_linear, level = (
+            known.tabulated(term, times) for term in (self.input_linear, self.constant)
+        )
         drivers = tuple(Driver(name, level) for name, _ in self.drivers)
-        return replace(self, linear=linear, push=push, constant=level, drivers=drivers)
+        return replace(
+            self, linear=linear, input_linear=input_linear, constant=level, drivers=drivers
+        )
 
 
 @dataclass(frozen=True)
@@ -110,7 +117,7 @@ class Cost:
     W: Signal
     r: Signal
     G: Rows
-    running: Running
+    running: RunningCost
     final: Quadratic | None
     #: Whether a user's cross term, which takes no notice of a reference, can make J negative.
     signed: bool = False
@@ -130,7 +137,7 @@ class Cost:
             Signal.given(space.comm, X) for X in (np.zeros((0, 0)), W, np.zeros(len(W)))
         )
         nothing = Rows(np.zeros((len(space.free), 0)), np.zeros(0))
-        return cls(horizon, R, weight, r, nothing, Running.zero(space, 0), None)
+        return cls(horizon, R, weight, r, nothing, RunningCost.zero(space, 0), None)
 
     def running_at(self, t: float, x: Array, u: Array, y: Array) -> float:
         """Return the whole running cost for the unknowns, inputs and outputs. Collective."""

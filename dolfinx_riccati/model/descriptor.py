@@ -13,7 +13,7 @@ from dolfinx_riccati.linalg import blocks, partition
 from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.pencil import Pencil
 from dolfinx_riccati.linalg.precise import extended_times
-from dolfinx_riccati.model.algebra import Algebra
+from dolfinx_riccati.model.dae import DAEStructure
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.support.arrays import Array
 
@@ -28,15 +28,15 @@ class Descriptor(Dynamics):
         self,
         A: PETSc.Mat,
         M: PETSc.Mat,
-        algebra: Algebra,
+        dae: DAEStructure,
         options: SolverOptions | None = None,
         width: int = 1,
         transposed: bool = False,
     ) -> None:
         """Take A_xx, or its transpose for the adjoint."""
-        super().__init__(A, M, options, width, algebra.constraint)
-        self._algebra, self._transposed = algebra, transposed
-        self._whole = partition.transposed(algebra.A) if transposed else algebra.A
+        super().__init__(A, M, options, width, dae.constraint)
+        self._dae, self._transposed = dae, transposed
+        self._whole = partition.transposed(dae.A) if transposed else dae.A
         self.symmetric = blocks.is_symmetric(self._whole)
 
     @functools.cached_property
@@ -45,11 +45,11 @@ class Descriptor(Dynamics):
         if self.symmetric:
             return self
         A, flipped = partition.transposed(self._matrix), not self._transposed
-        return Descriptor(A, self._M, self._algebra, self._options, self.width, flipped)
+        return Descriptor(A, self._M, self._dae, self._options, self.width, flipped)
 
     def pencil_with(self, mass: PETSc.Mat, symmetric: bool) -> Pencil:
         """Return new solvers for σ · mass − A."""
-        whole = self._algebra.M if mass is self._M else self._algebra.padded(mass)
+        whole = self._dae.M if mass is self._M else self._dae.padded(mass)
         return _Padded(self._whole, whole, self._options, self.width, symmetric, self.radius)
 
     def destroy(self) -> None:
@@ -61,21 +61,21 @@ class Descriptor(Dynamics):
 
     def times(self, block: Array, precise: bool = False) -> Array:
         """Return the rate's load for each state."""
-        if precise or self._algebra.static is None:
+        if precise or self._dae.static is None:
             return super().times(block, precise)
         return self._condensed(blocks.times, block, self._transposed)
 
     def transpose_times(self, block: Array) -> Array:
         """Return the same for the adjoint."""
-        if self._algebra.static is None:
+        if self._dae.static is None:
             return super().transpose_times(block)
         return self._condensed(blocks.transpose_times, block, not self._transposed)
 
     def extended_times(self, block: Array) -> DoubleDouble:
         """Return the rate's load in extended precision, which w gets from one refinement."""
-        if self._algebra.static is None:
+        if self._dae.static is None:
             return super().extended_times(block)
-        z, x = _padded(block, self._whole), self._algebra.x
+        z, x = _padded(block, self._whole), self._dae.x
         load = extended_times(self._whole, z)
         for _ in range(2):
             load = load + extended_times(self._whole, self._balance(load.high, self._transposed))
@@ -83,17 +83,17 @@ class Descriptor(Dynamics):
 
     def growth_bound(self) -> float:
         """Return the bound of the discs, if they hold all of the matrix."""
-        return super().growth_bound() if self._algebra.static is None else math.inf
+        return super().growth_bound() if self._dae.static is None else math.inf
 
     def _condensed(
         self, times: Callable[[PETSc.Mat, Array], Array], block: Array, transposed: bool
     ) -> Array:
         load = times(self._whole, _padded(block, self._whole))
-        return (load + times(self._whole, self._balance(load, transposed)))[self._algebra.x]
+        return (load + times(self._whole, self._balance(load, transposed)))[self._dae.x]
 
     def _balance(self, load: Array, transposed: bool) -> Array:
         """Return (0, w, 0) for the w that cancels the load on its equations."""
-        z, w, static = np.zeros_like(load), self._algebra.w, self._algebra.static
+        z, w, static = np.zeros_like(load), self._dae.w, self._dae.static
         assert static is not None
         z[w] = -static(load[w], transposed)
         return z

@@ -16,7 +16,7 @@ from dolfinx_riccati.support.arrays import EPS, Mask
 ROW_ROUNDING = 16.0
 
 
-class Balance(NamedTuple):
+class EnergyBalance(NamedTuple):
     """What H + rate · M shows."""
 
     #: The number of directions in which the norm grows faster than the rate, or infinity if it is
@@ -29,17 +29,17 @@ class Balance(NamedTuple):
     damped: bool = False
 
 
-UNKNOWN = Balance(math.inf)
+UNKNOWN = EnergyBalance(math.inf)
 
 
-def balance(A: PETSc.Mat, M: PETSc.Mat, rate: float, factorise: bool) -> Balance:
+def balance(A: PETSc.Mat, M: PETSc.Mat, rate: float, factorise: bool) -> EnergyBalance:
     """Examine H + rate · M, by one factorisation or by conjugate gradients. Collective."""
     comm = blocks.communicator(M)
     with blocks.scope() as kept:
         H = kept(blocks.combination(-0.5, A, -0.5, kept(partition.transposed(A))))
         lossless = _lossless(A, H)
         if not largest(comm, ~lossless):
-            return Balance(0)
+            return EnergyBalance(0)
         damped, oscillating = not largest(comm, lossless), False
         coupled = not damped and bool(kept(partition.part(M, lossless, ~lossless)).norm())
         if not damped and not (coupled and rate):
@@ -51,9 +51,9 @@ def balance(A: PETSc.Mat, M: PETSc.Mat, rate: float, factorise: bool) -> Balance
         padded = kept(blocks.combination(1.0, H, 1.0, kept(partition.diagonal(comm, rounding))))
         growing, x = definite.signs(padded, M, factorise)
         if x is None or oscillating:
-            return Balance(growing)
+            return EnergyBalance(growing)
         least = blocks.inner(comm, x, blocks.times(H, x) - rounding[:, None] * x).item()
-    return Balance(growing, max(least, 0.0), damped)
+    return EnergyBalance(growing, max(least, 0.0), damped)
 
 
 def is_flutter_free(K: PETSc.Mat, D: PETSc.Mat, M: PETSc.Mat) -> bool:

@@ -19,7 +19,7 @@ from dolfinx_riccati.linalg.products import Products
 from dolfinx_riccati.linalg.saddle import Constraint
 from dolfinx_riccati.linalg.solvers import mass_solve
 from dolfinx_riccati.model import dissipation
-from dolfinx_riccati.model.dissipation import Balance
+from dolfinx_riccati.model.dissipation import EnergyBalance
 from dolfinx_riccati.support.arrays import EPS, Array, Indices
 
 # Rates this far above the median say nothing about the scale of the slow modes.
@@ -179,12 +179,12 @@ class Dynamics(Products):
         edge = centre + (abs(rows).sum(axis=1) - np.abs(centre)) - rounding
         return _MASS_SPREAD * largest(self.comm, self.rough_state(np.maximum(edge, 0)[:, None]))
 
-    def balance(self, rate: float) -> Balance:
+    def balance(self, rate: float) -> EnergyBalance:
         """Tell whether the norm of a state can grow faster than a rate ≥ 0."""
         if math.isinf(bound := self.growth_bound()):
             return dissipation.UNKNOWN
         if bound < rate:
-            return Balance(0)
+            return EnergyBalance(0)
         factorise = self.pencil.recipes.factorise and not self._options.chosen()
         found = dissipation.balance(self._matrix, self._M, rate, factorise)
         # Constraints may rule some of the growing directions out.

@@ -48,8 +48,8 @@ def energy_shift(K: PETSc.Mat, M: PETSc.Mat) -> float:
         )
     if not K.norm():
         return 1.0
-    own, inertia = np.abs(blocks.diagonal(K)), blocks.diagonal(M)
-    scale = np.where(own > 0, own, (largest(comm, own / inertia) or 1.0) * inertia)
+    own, masses = np.abs(blocks.diagonal(K)), blocks.diagonal(M)
+    scale = np.where(own > 0, own, (largest(comm, own / masses) or 1.0) * masses)
     with blocks.temporary(_stiffened(K, _NEGATIVE * scale)) as matrix:
         if definiteness(matrix, _SEARCH_STEPS) is False:
             return _above_buckling(K, M)

@@ -14,8 +14,8 @@ from petsc4py import PETSc
 from dolfinx_riccati.linalg import blocks, distribute, partition
 from dolfinx_riccati.linalg.parallel import largest, private, together
 from dolfinx_riccati.model import penalties
+from dolfinx_riccati.model.elimination import ConstraintElimination, Full
 from dolfinx_riccati.model.plant import Plant, feedthrough_of
-from dolfinx_riccati.model.reduction import Full, Reduction
 from dolfinx_riccati.model.space import Space, State
 from dolfinx_riccati.model.terms import Term, constant, of_time
 from dolfinx_riccati.support import checks
@@ -28,7 +28,9 @@ class MatrixSpace(Space):
 
     takes_any_mass = True
 
-    def __init__(self, M: PETSc.Mat, signs: Array, full: Full, walls: penalties.Walls | None):
+    def __init__(
+        self, M: PETSc.Mat, signs: Array, full: Full, walls: penalties.DirichletRows | None
+    ):
         """Take the factor ±1 of each own equation, and the rows that are Dirichlet conditions."""
         self._signs, B = signs, full.B.latest
         if walls is None:
@@ -162,12 +164,12 @@ def from_matrices(
     )
 
     def literal() -> Plant:
-        return Reduction(MatrixSpace(M, signs, full, None), full).plant()
+        return ConstraintElimination(MatrixSpace(M, signs, full, None), full).plant()
 
     walls = None if held is None else penalties.supports(held, M, full)
     if (walls := walls or penalties.walls(start, M, full)) is None:
         return literal()
-    plant = Reduction(MatrixSpace(walls.mass, signs, full, walls), full).plant()
+    plant = ConstraintElimination(MatrixSpace(walls.mass, signs, full, walls), full).plant()
     return dataclasses.replace(plant, with_penalties=literal)
 
 

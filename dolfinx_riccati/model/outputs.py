@@ -15,7 +15,7 @@ from dolfinx_riccati.linalg.parallel import together
 from dolfinx_riccati.model import matrices
 from dolfinx_riccati.model.cost import Cost
 from dolfinx_riccati.model.plant import Plant, feedthrough_of
-from dolfinx_riccati.model.weights import Arguments, make_cost
+from dolfinx_riccati.model.weights import CostArguments, make_cost
 from dolfinx_riccati.support import checks
 
 # Fewer outputs than this cost little as they are.
@@ -36,7 +36,7 @@ class ManyOutputs:
         """The plant with its outputs as a block, for all that must read them. Collective."""
         return matrices.with_outputs(self.bare, self._C, self._D)
 
-    def cost(self, given: Arguments) -> Cost | None:
+    def cost(self, given: CostArguments) -> Cost | None:
         """Return the same cost for the bare plant, or None if it has further terms. Collective."""
         terms = given.reference, given.state_weight, given.cross_weight, given.target
         weights = given.control_weight, given.output_weight

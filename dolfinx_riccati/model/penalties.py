@@ -15,17 +15,17 @@ from dolfinx_riccati.linalg import blocks, partition
 from dolfinx_riccati.linalg.parallel import largest, total
 from dolfinx_riccati.linalg.saddle import Inverse
 from dolfinx_riccati.linalg.solvers import definiteness
-from dolfinx_riccati.model.reduction import Full
+from dolfinx_riccati.model.elimination import Full
 from dolfinx_riccati.model.space import Elimination
 from dolfinx_riccati.support.arrays import EPS, Array, Mask
 
 # What an output gets from the yielding of a penalty is rounding below this fraction of the rest.
-_UNREAD = 100 * EPS
+_NEGLIGIBLE = 100 * EPS
 # Conjugate gradients solve with the mass matrix of a boundary in far fewer steps than these.
 _STEPS = 200
 
 
-class Walls(NamedTuple):
+class DirichletRows(NamedTuple):
     """Own rows that are Dirichlet conditions, and the mass to use with them."""
 
     fixed: Mask
@@ -43,7 +43,9 @@ class Walls(NamedTuple):
         )
 
 
-def walls(A: PETSc.Mat, M: PETSc.Mat, full: Full, known: Mask | None = None) -> Walls | None:
+def walls(
+    A: PETSc.Mat, M: PETSc.Mat, full: Full, known: Mask | None = None
+) -> DirichletRows | None:
     """Find such rows in a constant plant, besides those that are `known` to be fixed.
 
     Returns None if there are none, or if an output reads the flux in a penalty.
@@ -70,32 +72,34 @@ def walls(A: PETSc.Mat, M: PETSc.Mat, full: Full, known: Mask | None = None) -> 
 
     C, shapes = np.abs(full.C.latest), values(full.B.latest)
     elsewhere = total(comm, np.where(fixed, np.abs(shapes).sum(axis=1), 1.0) @ C)
-    if largest(comm, yielding[fixed, None] * C[fixed] > _UNREAD * elsewhere):
+    if largest(comm, yielding[fixed, None] * C[fixed] > _NEGLIGIBLE * elsewhere):
         return None
-    return Walls(fixed, values, _with_rows(M, zeroed))
+    return DirichletRows(fixed, values, _with_rows(M, zeroed))
 
 
-def supports(yielding: Array, M: PETSc.Mat, full: Full) -> Walls | None:
+def supports(yielding: Array, M: PETSc.Mat, full: Full) -> DirichletRows | None:
     """Return the rows of a structure that penalties hold, given the `yielding` of each of those.
 
     Returns None if there are none, if an output reads the force in one, or if a load moves one.
     """
     comm, fixed = blocks.communicator(M), yielding > 0
 
-    def is_felt(block: Array) -> bool:
+    def acts_on_penalty(block: Array) -> bool:
         elsewhere = total(comm, np.abs(block[~fixed]).sum(axis=0))
-        return bool(largest(comm, yielding[:, None] * np.abs(block) > _UNREAD * elsewhere))
+        return bool(largest(comm, yielding[:, None] * np.abs(block) > _NEGLIGIBLE * elsewhere))
 
     data = full.B, full.C, full.f
-    if not largest(comm, fixed) or any(term.varies or is_felt(term.latest) for term in data):
+    if not largest(comm, fixed) or any(
+        term.varies or acts_on_penalty(term.latest) for term in data
+    ):
         return None
 
     def at_rest(load: Array) -> Array:
-        if is_felt(load):
+        if acts_on_penalty(load):
             raise ValueError("A disturbance moves a support that a penalty holds. Use a force.")
         return 0 * load
 
-    return Walls(fixed, at_rest, M)
+    return DirichletRows(fixed, at_rest, M)
 
 
 def held(K: PETSc.Mat, M: PETSc.Mat) -> Array:

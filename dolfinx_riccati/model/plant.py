@@ -17,7 +17,7 @@ from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.precise import extended_inner
 from dolfinx_riccati.model import known
 from dolfinx_riccati.model.dynamics import Dynamics
-from dolfinx_riccati.model.inertia import Inertia
+from dolfinx_riccati.model.general_mass import MassSolver
 from dolfinx_riccati.model.space import Space
 from dolfinx_riccati.model.terms import Driver, Signal, Term, constant
 from dolfinx_riccati.support import checks
@@ -43,7 +43,7 @@ class Plant:
     operations: Callable[[float, SolverOptions | None, int], Dynamics] | None = None
     #: Whether a singular mass, or one that is not M, makes A only a part of the plant's matrix.
     implicit: bool = False
-    inertia: Term[Inertia] | None = None
+    E: Term[MassSolver] | None = None
     #: Whether it is known that only real modes can grow, whatever the norm of the mass does.
     flutter_free: bool = False
     #: Makes the same plant with other loads or sensors on all coefficients; None keeps its own.
@@ -110,7 +110,7 @@ class Plant:
             operations=self.operations and operations,
             implicit=self.implicit,
             flutter_free=self.flutter_free,
-            inertia=self.inertia and self.inertia.reversed(horizon),
+            E=self.E and self.E.reversed(horizon),
         )
 
     def about(self, state: Array) -> "Plant":
@@ -134,7 +134,7 @@ class Plant:
     def varying(self) -> list[str]:
         """Return the names of the matrices that depend on time."""
         terms = {"A": self.A, "B": self.B, "C": self.C, "feedthrough": self.D}
-        if self.inertia is not None and self.inertia.varies:  # and with it all the others
+        if self.E is not None and self.E.varies:  # and with it all the others
             return ["the mass"]
         return [name for name, term in terms.items() if term.varies]
 

@@ -27,7 +27,7 @@ from dolfinx_riccati.support.arrays import Array, Indices
 from dolfinx_riccati.support.checks import is_function
 
 
-class Arguments(NamedTuple):
+class SecondOrderArguments(NamedTuple):
     """The arguments of `System.second_order` that forms and matrices share."""
 
     stiffness: Any
@@ -40,7 +40,7 @@ class Arguments(NamedTuple):
 
 
 def from_matrices(
-    given: Arguments, comm: MPI.Intracomm | None, feedthrough: Any = None
+    given: SecondOrderArguments, comm: MPI.Intracomm | None, feedthrough: Any = None
 ) -> tuple[Plant, float]:
     """Return the first-order plant, and the ω² of its inner product. Collective."""
     comm = matrices.communicator(comm, given)
@@ -117,7 +117,7 @@ class _Stack:
         return [PETSc.Vec().createWithArray(x.copy(), size, comm=self.comm) for x in block.T]
 
 
-def _first_order(given: Arguments, stack: _Stack) -> _FirstOrder:
+def _first_order(given: SecondOrderArguments, stack: _Stack) -> _FirstOrder:
     comm, layout = stack.comm, stack.half
     start, end = layout[comm.rank : comm.rank + 2]
     zero = scipy.sparse.csr_array((end - start, stack.n))

@@ -17,7 +17,7 @@ import numpy as np
 
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import together, total
-from dolfinx_riccati.model.cost import Cost, Running
+from dolfinx_riccati.model.cost import Cost, RunningCost
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.space import Rows, Space
 from dolfinx_riccati.model.terms import Signal, Term
@@ -60,7 +60,7 @@ def signature(plant: Plant) -> Array:
     return np.array([total(comm, np.abs(C).sum(axis=0)), blocks.column_norms(comm, C)])
 
 
-class Arguments(NamedTuple):
+class FilterArguments(NamedTuple):
     """The arguments of `KalmanProblem`, with intensities as numbers or functions."""
 
     horizon: Any
@@ -72,7 +72,7 @@ class Arguments(NamedTuple):
     initial: Any
 
 
-def dual_problem(plant: Plant, given: Arguments) -> tuple[Sensing, Plant, Cost]:
+def dual_problem(plant: Plant, given: FilterArguments) -> tuple[Sensing, Plant, Cost]:
     """Check a user's data, and return them with the adjoint plant and its cost. Collective."""
     space, comm = plant.space, plant.space.comm
     with together(comm):
@@ -91,7 +91,7 @@ def dual_problem(plant: Plant, given: Arguments) -> tuple[Sensing, Plant, Cost]:
         check = functools.partial(_intensity, size, definite)
         return Signal(comm, getattr(given, name), check, name)
 
-    running = Running.zero(space, p)
+    running = RunningCost.zero(space, p)
     if given.state_noise is not None:
         matrices = space.intensity(given.state_noise, "state_noise")
         Q = checked_weight(space, matrices, "state_noise").map(lambda weight: weight.reduced)
@@ -115,7 +115,7 @@ def dual_problem(plant: Plant, given: Arguments) -> tuple[Sensing, Plant, Cost]:
 
 def as_dual(cost: Cost, dual: Plant) -> Cost:
     """Return a cost as that of a filter, whose weight on the state is the intensity of a load."""
-    return replace(cost, running=replace(cost.running, inertia=dual.inertia), words=ESTIMATION)
+    return replace(cost, running=replace(cost.running, E=dual.E), words=ESTIMATION)
 
 
 def _intensity(size: int, definite: bool, value: Any, name: str) -> Array:

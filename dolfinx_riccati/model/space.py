@@ -18,8 +18,8 @@ from dolfinx_riccati.linalg import blocks, distribute, kernel, partition
 from dolfinx_riccati.linalg.parallel import checked_total, largest, together
 from dolfinx_riccati.linalg.precise import extended_inner, extended_times
 from dolfinx_riccati.linalg.solvers import is_definite, mass_solve
-from dolfinx_riccati.model.inertia import Inertia
-from dolfinx_riccati.model.massless import Massless
+from dolfinx_riccati.model.algebraic_variables import AlgebraicVariables
+from dolfinx_riccati.model.general_mass import MassSolver
 from dolfinx_riccati.model.terms import Driver, Term, of_time
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array, Indices
@@ -103,9 +103,9 @@ class Space(abc.ABC):
         self.layout = np.array(mass.getOwnershipRanges(), dtype=np.int64)
         #: K for the unknowns without mass, and their equations once the plant has been reduced.
         self.K_massless: PETSc.Mat | None = None
-        self.massless: Term[Massless] | None = None
+        self.massless: Term[AlgebraicVariables] | None = None
         #: A mass that is not the inner product, which `full_mass` and M then stand for.
-        self.skew: Inertia | None = None
+        self.skew: MassSolver | None = None
         self._given_mass = mass
         self.M = self.reduce_matrix(mass)
         #: The number of unknowns, with those that have no mass.
@@ -137,11 +137,11 @@ class Space(abc.ABC):
             self.full_mass = partition.symmetric_part(full)
             self.M = self.reduce_matrix(self.full_mass)
         if (self.K_massless is None or symmetric) and is_definite(self.M):
-            self.skew = None if symmetric else Inertia(E, self.M)
+            self.skew = None if symmetric else MassSolver(E, self.M)
         elif self.takes_any_mass and self.K is None and not kernel.null_vectors(E).shape[1]:
             rows, columns = partition.sums(E)
             self.M = self.full_mass = partition.diagonal(self.comm, np.sqrt(rows * columns))
-            self.skew = Inertia(E, self.M)
+            self.skew = MassSolver(E, self.M)
         else:
             raise ValueError(
                 "The mass is singular or indefinite in a way that is not supported. It must be "
@@ -156,7 +156,7 @@ class Space(abc.ABC):
         spread = blocks.times(self._T, values)
         return spread - self.expand(self.project(spread))
 
-    def eliminate(self, massless: Term[Massless], B: Array, f: Term[Array]) -> None:
+    def eliminate(self, massless: Term[AlgebraicVariables], B: Array, f: Term[Array]) -> None:
         """Take the equations without mass, and make the lifts meet them under these loads."""
         walls, name = self.lift, "the boundary values and the source"
         self.massless, self.walled, self.lifted = massless, True, True
@@ -342,7 +342,7 @@ class Space(abc.ABC):
 
     def project(self, values: Array) -> Array:
         """Return the L² projection x̂ of full coefficients."""
-        if self.massless is not None and (constraint := self.massless.latest.algebra.constraint):
+        if self.massless is not None and (constraint := self.massless.latest.dae.constraint):
             return constraint.split(self.moments(values))[0]
         return values if self.K is None else mass_solve(self.M, self.moments(values))
 

@@ -136,7 +136,7 @@ def _parts(plant: Plant, cost: Cost, options: SolverOptions, more: tuple[Any, ..
     fields = plant.B, plant.C, plant.f, running.N, running.linear
     parts += [_block(term, sums) for term in fields if term.varies]
     parts += [_block(term, _Sums(plant.space.full_mass)) for term in more if term.varies]
-    numbers = plant.D, plant.offset, running.S, running.push, running.constant
+    numbers = plant.D, plant.offset, running.S, running.input_linear, running.constant
     return parts + [_numbers(term) for term in numbers if term.varies]
 
 
@@ -237,7 +237,7 @@ def kept(plant: Plant, cost: Cost, interpolation: EmpiricalInterpolation) -> tup
     def each(owner: Any, *names: str) -> dict[str, Any]:
         return {name: getattr(owner, name) and keeping(getattr(owner, name)) for name in names}
 
-    terms = each(cost.running, "Q", "N", "S", "linear", "push", "constant", "inertia")
+    terms = each(cost.running, "Q", "N", "S", "linear", "input_linear", "constant", "E")
     running, terms = replace(cost.running, **terms), each(plant, "A", "B", "C", "D", "f", "offset")
     remembering = replace(plant, **terms, operations=plant.operations and operations)
     return remembering, replace(cost, running=running)

@@ -15,7 +15,7 @@ from dolfinx_riccati.linalg.parallel import largest, together
 from dolfinx_riccati.linalg.precise import extended_inner, extended_times
 from dolfinx_riccati.linalg.products import Products
 from dolfinx_riccati.linalg.solvers import definite_solve, definiteness
-from dolfinx_riccati.model.cost import Cost, Running, weight_scale
+from dolfinx_riccati.model.cost import Cost, RunningCost, weight_scale
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.space import Quadratic, Space
 from dolfinx_riccati.model.terms import Driver, Signal, Term, constant
@@ -30,7 +30,7 @@ _SEARCH_STEPS = 100
 _CHECKED_TIMES = 33
 
 
-class Arguments(NamedTuple):
+class CostArguments(NamedTuple):
     """The arguments of `RiccatiProblem`, with weights and references as numbers or functions."""
 
     horizon: Any
@@ -44,7 +44,7 @@ class Arguments(NamedTuple):
     target: Any
 
 
-def make_cost(plant: Plant, given: Arguments) -> Cost:
+def make_cost(plant: Plant, given: CostArguments) -> Cost:
     """Return the cost on the unknowns. Collective."""
     space = plant.space
     with together(space.comm):
@@ -81,7 +81,7 @@ def _has_direct_terms(plant: Plant) -> bool:
     return plant.has_feedthrough or bool(largest(plant.space.comm, plant.space.input_lifts))
 
 
-def _signals(plant: Plant, given: Arguments) -> tuple[Signal, Signal, Signal]:
+def _signals(plant: Plant, given: CostArguments) -> tuple[Signal, Signal, Signal]:
     comm, m, p, r = plant.space.comm, plant.inputs, plant.outputs, given.reference
 
     def outputs(value: Any, name: str) -> Array:
@@ -101,7 +101,7 @@ def _signals(plant: Plant, given: Arguments) -> tuple[Signal, Signal, Signal]:
     )
 
 
-def _target(space: Space, given: Arguments) -> Term[Array]:
+def _target(space: Space, given: CostArguments) -> Term[Array]:
     if given.target is None:
         return constant(np.zeros((space.owned, 1)))
     target = space.field(given.target, "target")
@@ -160,10 +160,10 @@ def _about_target(
     )
 
 
-def _running(plant: Plant, given: Arguments, target: Term[Array]) -> Running:
+def _running(plant: Plant, given: CostArguments, target: Term[Array]) -> RunningCost:
     """Write q(x − x_d, x − x_d) + 2 xᵀ N u for x = K x̂ + lift + G u."""
     space, G = plant.space, plant.space.input_lifts
-    running, weight, N = Running.zero(space, plant.inputs), None, constant(np.zeros_like(G))
+    running, weight, N = RunningCost.zero(space, plant.inputs), None, constant(np.zeros_like(G))
     if given.state_weight is None and given.cross_weight is None:
         return running
     if given.state_weight is not None:
@@ -175,11 +175,11 @@ def _running(plant: Plant, given: Arguments, target: Term[Array]) -> Running:
     QG = weight.map(lambda Q: blocks.times(Q.full, G)) if weight and steered else constant(0 * G)
 
     def known(t: float) -> tuple[Matrix, Matrix, Matrix]:
-        pushed = blocks.inner(space.comm, N(t), space.lift(t))
+        N_state = blocks.inner(space.comm, N(t), space.lift(t))
         if weight is None:
-            return np.zeros((len(space.free), 1)), pushed, np.zeros((1, 1))
-        linear, level, push = _about_target(space, weight(t).full, target, t)
-        return linear, push + pushed, level
+            return np.zeros((len(space.free), 1)), N_state, np.zeros((1, 1))
+        linear, level, input_linear = _about_target(space, weight(t).full, target, t)
+        return linear, input_linear + N_state, level
 
     drivers = [*plant.drivers] if space.lift.varies else []
     drivers += [Driver("target", target)] * (target.varies and weight is not None)
@@ -187,9 +187,9 @@ def _running(plant: Plant, given: Arguments, target: Term[Array]) -> Running:
     all_three = Term(
         known, bool(drivers) or (anchored and (N.varies or bool(weight and weight.varies)))
     )
-    linear, push, level = (all_three.map(operator.itemgetter(i)) for i in range(3))
+    linear, input_linear, level = (all_three.map(operator.itemgetter(i)) for i in range(3))
     crossed = steered or N.varies or largest(space.comm, N.latest)
-    return Running(
+    return RunningCost(
         space,
         weight and weight.map(lambda Q: Q.reduced),
         Term(lambda t: space.reduce(QG(t) + N(t)), QG.varies or N.varies),
@@ -198,7 +198,7 @@ def _running(plant: Plant, given: Arguments, target: Term[Array]) -> Running:
             QG.varies or (N.varies and steered),
         ),
         linear,
-        push if crossed else running.push,
+        input_linear if crossed else running.input_linear,
         level,
         tuple(drivers),
     )

@@ -58,7 +58,9 @@ class Stepped:
         plant, scheme = self.task.plant, self.task.scheme
         index, rest = scheme.locate(s)
         share, inputs = rest / scheme.tau, Inputs.at(self.task, t)
-        B, gains, forward = (inputs.weighted(X) for X in (inputs.B, inputs.N, inputs.push.T))
+        B, gains, forward = (
+            inputs.weighted(X) for X in (inputs.B, inputs.N, inputs.input_linear.T)
+        )
         gains, forward = (
             plant.dynamics(t).mass_solve(gains) if self.task.crossed else gains,
             forward[0],

@@ -12,9 +12,9 @@ from dolfinx_riccati.dense.model import inverse_root
 from dolfinx_riccati.dense.splitting import Scheme
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import largest
-from dolfinx_riccati.model.closed import Closed
 from dolfinx_riccati.model.cost import Cost
 from dolfinx_riccati.model.dynamics import Dynamics
+from dolfinx_riccati.model.low_rank_update import LowRankUpdate
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.terms import constant
 from dolfinx_riccati.stepwise import exponential, lowrank
@@ -59,11 +59,19 @@ def _linear_part(task: Task, t: float, dynamics: Dynamics) -> _Linear:
     inputs = Inputs.at(task, t)
     steering, both = inputs.weighted(inputs.B), W @ plant.D(t)
     if running.crossed:  # the user's own cross term becomes a further output
-        C, error = np.hstack([C, running.N(t)]), np.vstack([error, rounded(running.push(t))])
+        C, error = (
+            np.hstack([C, running.N(t)]),
+            np.vstack([error, rounded(running.input_linear(t))]),
+        )
         W, both = np.pad(W, (0, plant.inputs)), np.vstack([both, np.eye(plant.inputs)])
-    closed = Closed(dynamics, steering, inputs.N)
+    closed = LowRankUpdate(dynamics, steering, inputs.N)
     return _Linear(
-        closed, f - steering @ inputs.push, C, error, W - inputs.weighted(both) @ both.T, level
+        closed,
+        f - steering @ inputs.input_linear,
+        C,
+        error,
+        W - inputs.weighted(both) @ both.T,
+        level,
     )
 
 
@@ -78,7 +86,9 @@ class Stepper:
         self._part: _Linear | None = None
         self._integral: tuple[Factored, Array] | None = None
         inputs = (
-            (plant.B, plant.D, cost.R, cost.running.N, cost.running.push) if task.crossed else ()
+            (plant.B, plant.D, cost.R, cost.running.N, cost.running.input_linear)
+            if task.crossed
+            else ()
         )
         terms: tuple[Any, ...] = (plant.A, plant.C, plant.f, plant.offset, cost.W, cost.r, *inputs)
         self._linear_part_varies = any(term.varies for term in terms)

@@ -17,17 +17,17 @@ class Inputs(NamedTuple):
     B: Array
     R: Array
     N: Array
-    push: Array
+    input_linear: Array
 
     @classmethod
     def at(cls, task: Task, t: float) -> "Inputs":
         """Return them at the plant's time t. Collective."""
         plant, cost, D = task.plant, task.cost, task.plant.D(t)
-        N, push = cost.running.N(t), rounded(cost.running.push(t))
+        N, input_linear = cost.running.N(t), rounded(cost.running.input_linear(t))
         if plant.has_feedthrough:
             WD = cost.W(t) @ D
-            N, push = N + plant.C(t) @ WD, push + WD.T @ output_error(task, t)
-        return cls(plant.B(t), cost.input_weight(t, D), N, push)
+            N, input_linear = N + plant.C(t) @ WD, input_linear + WD.T @ output_error(task, t)
+        return cls(plant.B(t), cost.input_weight(t, D), N, input_linear)
 
     def weighted(self, block: Array) -> Array:
         """Return block · R⁻¹."""

@@ -97,7 +97,7 @@ class Task:
         schedule = Schedule(scheme, 1 / radius if radius else T, breaks=breaks if exact else None)
         if exact and breaks is not None and len(breaks) > MANY_BREAKS:
             running = cost.running
-            fields = plant.f, plant.offset, running.linear, running.push, running.constant
+            fields = plant.f, plant.offset, running.linear, running.input_linear, running.constant
             pieces = [term.pieces for term in fields if isinstance(term, known.Tabulated)]
             pieces += [cost.r.pieces(T, 0.0)] if cost.r.varies else []
             signals = known.signals(pieces, breaks, tolerance / 10)

@@ -75,7 +75,7 @@ class Projector:
             "Q": _Datum(weight, running.weight_varies),
             "N": _of(running.N, self._inner),
             "linear": _of(running.linear, self._inner),
-            "push": _of(running.push),
+            "input_linear": _of(running.input_linear),
             "constant": _of(running.constant),
         }
         found = {name: _of(getattr(cost, name)).on_demand() for name in ("r", "W", "R")}

@@ -8,9 +8,9 @@ import math
 import numpy as np
 
 from dolfinx_riccati.dense.model import inverse_root
-from dolfinx_riccati.model.closed import Closed
-from dolfinx_riccati.model.dissipation import Balance
+from dolfinx_riccati.model.dissipation import EnergyBalance
 from dolfinx_riccati.model.dynamics import Dynamics
+from dolfinx_riccati.model.low_rank_update import LowRankUpdate
 from dolfinx_riccati.subspace import decay, hautus, krylov, search
 from dolfinx_riccati.subspace.goals import Goal
 from dolfinx_riccati.subspace.inputs import Inputs, input_share
@@ -37,7 +37,7 @@ _ROUNDS = 5
 
 
 def stabilised(
-    task: Task, dynamics: Dynamics, goal: Goal, solution: SubspaceSolution, balance: Balance
+    task: Task, dynamics: Dynamics, goal: Goal, solution: SubspaceSolution, balance: EnergyBalance
 ) -> SubspaceSolution:
     """Return the solution, or a better one, once its loop has been shown to be stable."""
     if task.plant.flutter_free and not task.plant.inputs:  # open loop, already searched
@@ -52,7 +52,7 @@ def stabilised(
         can_refine = safe >= _LEAST_RTOL
         steps = _FEW_STEPS if accurate or can_refine else max(task.settings.max_basis, _LEAST_STEPS)
         K = dynamics.mass.times(basis.combine(law[:-1]))
-        loop = Closed(dynamics.adjoint, K, task.plant.B.latest, decay.TOLERANCE)
+        loop = LowRankUpdate(dynamics.adjoint, K, task.plant.B.latest, decay.TOLERANCE)
         poles = decay.poles_for(dynamics, math.inf, A)
         found, bound = decay.lasting_modes(loop, poles, 0.0, K[:, :0], steps, task.settings.report)
         if len((missed := search.confirmed(loop, found)).T):
@@ -75,7 +75,7 @@ def stabilised(
 
 
 def _safe_error(
-    task: Task, dynamics: Dynamics, solution: SubspaceSolution, A: Array, balance: Balance
+    task: Task, dynamics: Dynamics, solution: SubspaceSolution, A: Array, balance: EnergyBalance
 ) -> float:
     """Return a relative error of the gain that cannot make the loop unstable, or else −1.
 

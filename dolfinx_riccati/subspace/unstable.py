@@ -14,9 +14,9 @@ import numpy as np
 from dolfinx_riccati.dense.extended import rounded
 from dolfinx_riccati.linalg.parallel import largest
 from dolfinx_riccati.model import dissipation
-from dolfinx_riccati.model.closed import Closed
-from dolfinx_riccati.model.dissipation import Balance
+from dolfinx_riccati.model.dissipation import EnergyBalance
 from dolfinx_riccati.model.dynamics import Dynamics
+from dolfinx_riccati.model.low_rank_update import LowRankUpdate
 from dolfinx_riccati.subspace import decay, hautus, search
 from dolfinx_riccati.subspace.hautus import Modes
 from dolfinx_riccati.subspace.inputs import Inputs, input_share
@@ -39,7 +39,7 @@ class Unstable(NamedTuple):
     states: Array
     rates: Array
     #: What the energy shows of the open loop.
-    balance: Balance
+    balance: EnergyBalance
 
 
 def growing_modes(task: Task, dynamics: Dynamics) -> Unstable:
@@ -71,10 +71,10 @@ def frozen_modes(task: Task, dynamics: Dynamics, t: float) -> Unstable:
             return found._replace(balance=dissipation.UNKNOWN)  # the loop's test must find them
         found = found._replace(states=states, rates=rates)
     if math.isinf(T):
-        return found._replace(balance=Balance(0)) if flutter_free else found
+        return found._replace(balance=EnergyBalance(0)) if flutter_free else found
     if input_share(task, t) < _SMALL_SHARE:
         inputs = Inputs.at(task, t)
-        decoupled = Closed(dynamics, inputs.weighted(inputs.B), inputs.N, decay.TOLERANCE)
+        decoupled = LowRankUpdate(dynamics, inputs.weighted(inputs.B), inputs.N, decay.TOLERANCE)
         return _by_decay(task, decoupled, found, found.states[:, :0], _observable_with_cross_terms)
     complete = count >= balance.growing if dynamics.symmetric else not balance.growing
     if complete or flutter_free or not dynamics.balance(_RATE_TIMES_HORIZON / T).growing:

@@ -24,7 +24,7 @@ from dolfinx_riccati.support.arrays import Array, by_parts
 _REFINEMENTS = 2
 
 
-class Inertia(Bordered):
+class MassSolver(Bordered):
     """The mass E of the unknowns at one time."""
 
     def __init__(self, E: PETSc.Mat, M: PETSc.Mat, constraint: Constraint | None = None) -> None:
@@ -73,30 +73,30 @@ class Inertia(Bordered):
         return partition.transposed(self._whole)
 
 
-class Inertial(Dynamics):
+class MassInverseOperator(Dynamics):
     """M E⁻¹ A, from the operations of A. The adjoint is Aᵀ E⁻ᵀ M."""
 
-    def __init__(self, base: Dynamics, inertia: Inertia, transposed: bool = False) -> None:
+    def __init__(self, base: Dynamics, E: MassSolver, transposed: bool = False) -> None:
         """Take the operations of Aᵀ for the adjoint."""
         super().__init__(base._matrix, base._M, base._options, base.width, base._constraint)
-        self._base, self._inertia, self._transposed = base, inertia, transposed
+        self._base, self._E, self._transposed = base, E, transposed
         self.symmetric = False
 
     @functools.cached_property
     def adjoint(self) -> Dynamics:
         """The same for the transposed matrix. Its solvers are freed with this object's."""
-        return Inertial(self._base.adjoint, self._inertia, not self._transposed)
+        return MassInverseOperator(self._base.adjoint, self._E, not self._transposed)
 
     @functools.cached_property
     def pencil(self) -> Pencil:
         """The solvers for σE − A, or for its transpose."""
-        E = self._inertia.matrix
+        E = self._E.matrix
         symmetric = self._base.symmetric and blocks.is_symmetric(E)
         return self._base.pencil_with(partition.transposed(E) if self._transposed else E, symmetric)
 
     def destroy(self) -> None:
         """Free the solvers and the adjoint."""
-        for name in "pencil", "adjoint", "_mass_solver":
+        for name in "pencil", "adjoint", "_M_solver":
             if (item := vars(self).pop(name, None)) is not None:
                 item.destroy()
 
@@ -105,20 +105,20 @@ class Inertial(Dynamics):
         if precise:
             return self.extended_times(block).high
         if self._transposed:
-            return self._base.times(self._inertia.dual(block))
-        return self._inertia.load(self._base.times(block))
+            return self._base.times(self._E.dual(block))
+        return self._E.load(self._base.times(block))
 
     def transpose_times(self, block: Array) -> Array:
         """Return the same for the adjoint."""
         if self._transposed:
-            return self._inertia.load(self._base.transpose_times(block))
-        return self._base.transpose_times(self._inertia.dual(block))
+            return self._E.load(self._base.transpose_times(block))
+        return self._base.transpose_times(self._E.dual(block))
 
     def extended_times(self, block: Array) -> DoubleDouble:
         """Return the rate's load in extended precision."""
         if self._transposed:
-            return self._inertia.extended_dual(self._base, block)
-        return self._inertia.extended_load(self._base.extended_times(block))
+            return self._E.extended_dual(self._base, block)
+        return self._E.extended_load(self._base.extended_times(block))
 
     def solve(self, pole: complex, load: Array, tolerance: float) -> tuple[Any, Any]:
         """Return σ and the solution, by (σM − M E⁻¹ A)⁻¹ = (σE − A)⁻¹ E M⁻¹."""
@@ -133,10 +133,10 @@ class Inertial(Dynamics):
         """Return M⁻¹ · load. Every shifted solve needs that, so the solver is kept."""
         if self._constraint is not None or not load.shape[1]:
             return super().mass_solve(load, tolerance)
-        return self._mass_solver.solve(load, tolerance)
+        return self._M_solver.solve(load, tolerance)
 
     @functools.cached_property
-    def _mass_solver(self) -> LinearSolver:
+    def _M_solver(self) -> LinearSolver:
         return mass_solver(self._M)
 
     def growth_bound(self) -> float:
@@ -146,27 +146,27 @@ class Inertial(Dynamics):
     def _before(self, load: Array) -> Array:
         if self._transposed:
             return load
-        return blocks.times(self._inertia.matrix, self.mass_solve(load))
+        return blocks.times(self._E.matrix, self.mass_solve(load))
 
     def _after(self, state: Any) -> Any:
         if not self._transposed:
             return state
-        E = self._inertia.matrix
+        E = self._E.matrix
         return by_parts(lambda x: self.mass_solve(blocks.transpose_times(E, x)), state)
 
 
-class Carried(Products):
+class TransformedIntensity(Products):
     """M E⁻¹ Q E⁻ᵀ M: the intensity Q of a random load on E x', as that of one on M x'."""
 
-    def __init__(self, Q: PETSc.Mat, inertia: Inertia) -> None:
+    def __init__(self, Q: PETSc.Mat, E: MassSolver) -> None:
         super().__init__(Q)
-        self._inertia, self.symmetric = inertia, True
+        self._E, self.symmetric = E, True
 
     def times(self, block: Array, precise: bool = False) -> Array:
         """Return the product with a block."""
         if precise:
             return self.extended_times(block).high
-        return self._inertia.load(blocks.times(self._matrix, self._inertia.dual(block)))
+        return self._E.load(blocks.times(self._matrix, self._E.dual(block)))
 
     def transpose_times(self, block: Array) -> Array:
         """Return the same, as the matrix is symmetric."""
@@ -174,6 +174,4 @@ class Carried(Products):
 
     def extended_times(self, block: Array) -> DoubleDouble:
         """Return the product in extended precision."""
-        return self._inertia.extended_load(
-            self._inertia.extended_dual(Products(self._matrix), block)
-        )
+        return self._E.extended_load(self._E.extended_dual(Products(self._matrix), block))

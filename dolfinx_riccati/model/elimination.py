@@ -15,10 +15,10 @@ from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.kernel import CANCELLED
 from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.parallel import largest
+from dolfinx_riccati.model.algebraic_variables import AlgebraicVariables
 from dolfinx_riccati.model.descriptor import Descriptor
 from dolfinx_riccati.model.dynamics import Dynamics
-from dolfinx_riccati.model.inertia import Inertia, Inertial
-from dolfinx_riccati.model.massless import Massless
+from dolfinx_riccati.model.general_mass import MassInverseOperator, MassSolver
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.space import Space
 from dolfinx_riccati.model.terms import Driver, Term, constant
@@ -49,7 +49,7 @@ class _Ports(NamedTuple):
     readings: str
 
 
-class Reduction:
+class ConstraintElimination:
     """A plant on a space, which can be given other inputs and outputs. All is collective."""
 
     def __init__(self, space: Space, full: Full, first: PETSc.Mat | None = None) -> None:
@@ -58,7 +58,7 @@ class Reduction:
         self._moves = full.A_varies or full.mass is not None
         self._ports = _Ports(full.B, space.input_lifts, "inputs", full.C, "outputs")
         still = self._massless()
-        self._inertia = self._inertias(still)
+        self._E = self._mass_solvers(still)
         if still is not None:
             self._eliminate(still)
         self._A, self._f = self._matrix(), self._source()
@@ -102,9 +102,9 @@ class Reduction:
                 offset.varies or space.lift.varies or (C.varies and space.walled),
             ),
             (*space.drivers, *[Driver("the source", full.f)] * full.f.varies),
-            operations=None if space.massless is None and not self._inertia else self._operations,
-            implicit=space.massless is not None or self._inertia is not None,
-            inertia=self._inertia,
+            operations=None if space.massless is None and not self._E else self._operations,
+            implicit=space.massless is not None or self._E is not None,
+            E=self._E,
             rewired=self.rewired,
         )
 
@@ -135,8 +135,8 @@ class Reduction:
         if space.massless is None:
             base = Dynamics(A, space.M, options, width)
         else:
-            base = Descriptor(A, space.M, space.massless(t).algebra, options, width)
-        return base if self._inertia is None else Inertial(base, self._inertia(t))
+            base = Descriptor(A, space.M, space.massless(t).dae, options, width)
+        return base if self._E is None else MassInverseOperator(base, self._E(t))
 
     def _load(
         self,
@@ -153,18 +153,18 @@ class Reduction:
                 load = load + blocks.times(self._coupling(t), lifts(t))
                 self._require_orthogonal(t, lifts(t) - resting, name)
             load = self._space.reduce(load)
-            return load if self._inertia is None else self._inertia(t).load(load)
+            return load if self._E is None else self._E(t).load(load)
 
         moves = self._full.mass is not None or (lifts is not None and (self._moves or lifts.varies))
         return Term(at, own.varies or moves)
 
     def _require_orthogonal(self, t: float, lifts: Array, name: str) -> None:
         """Refuse lifts whose time derivative a varying mass would bring into the equation."""
-        if self._masses is None or self._inertia is None or not largest(self._space.comm, lifts):
+        if self._masses is None or self._E is None or not largest(self._space.comm, lifts):
             return
         space, weighted = self._space, blocks.times(self._masses(t), lifts)
-        felt = space.expand(self._inertia(t).split(space.reduce(weighted))[0])
-        sizes = blocks.column_norms(space.comm, np.hstack([felt, lifts])).reshape(2, -1)
+        projection = space.expand(self._E(t).split(space.reduce(weighted))[0])
+        sizes = blocks.column_norms(space.comm, np.hstack([projection, lifts])).reshape(2, -1)
         if np.any(sizes[0] > CANCELLED * sizes[1]):
             raise ValueError(
                 f"At t = {t:g} the mass has changed by more than a factor next to {name}, so the "
@@ -176,38 +176,38 @@ class Reduction:
     def _masses(self) -> Term[PETSc.Mat] | None:
         return None if self._full.mass is None else Term(self._full.mass, varies=True)
 
-    def _inertias(self, massless: Massless | None) -> Term[Inertia] | None:
+    def _mass_solvers(self, massless: AlgebraicVariables | None) -> Term[MassSolver] | None:
         space, masses = self._space, self._masses
         if masses is None:
             return None if space.skew is None else constant(space.skew)
 
-        def at(t: float) -> Inertia:
+        def at(t: float) -> MassSolver:
             E = space.reduce_matrix(masses(t))
             if massless is not None:
                 massless.require_untouched(blocks.times(masses(t), space.noise()), f"mass({t:g})")
             if largest(space.comm, blocks.diagonal(E) <= 0):
                 raise ValueError(f"The mass is not positive definite at t = {t:g}.")
-            return Inertia(E, space.M, massless.algebra.constraint if massless else None)
+            return MassSolver(E, space.M, massless.dae.constraint if massless else None)
 
         return Term(at, varies=True)
 
-    def _massless(self) -> Massless | None:
+    def _massless(self) -> AlgebraicVariables | None:
         space = self._space
         if space.K_massless is None:
             return None
         K, masses = (space.K, space.K_massless), (space.full_mass, space.M)
-        return Massless(K, masses, self._coupling(0.0), self._full.B, self._full.f)
+        return AlgebraicVariables(K, masses, self._coupling(0.0), self._full.B, self._full.f)
 
-    def _eliminate(self, still: Massless) -> None:
+    def _eliminate(self, still: AlgebraicVariables) -> None:
         """Give the space its equations without mass."""
-        inertia = self._inertia
+        E = self._E
 
-        def at(t: float) -> Massless:
-            return still.at(t, self._coupling(t), inertia(t) if inertia else None) if t else still
+        def at(t: float) -> AlgebraicVariables:
+            return still.at(t, self._coupling(t), E(t) if E else None) if t else still
 
         self._space.eliminate(Term(at, self._moves), self._full.B(0.0), self._full.f)
 
-    def _balanced(self, massless: Term[Massless], ports: _Ports) -> Term[Array]:
+    def _balanced(self, massless: Term[AlgebraicVariables], ports: _Ports) -> Term[Array]:
         """Return the lifts of some inputs, which meet the equations without mass."""
         space, B, name = self._space, ports.B, ports.loads + "[{}]"
         first = massless(0.0).lifted(ports.shapes, B(0.0), name)
@@ -225,7 +225,7 @@ class Reduction:
         return Term(at, True) if massless.varies or B.varies else constant(first)
 
     def _equivalent(
-        self, massless: Term[Massless], ports: _Ports, lifts: Array, D: Term[Array]
+        self, massless: Term[AlgebraicVariables], ports: _Ports, lifts: Array, D: Term[Array]
     ) -> tuple[Term[Array], Term[Array], Term[Array]]:
         """Return C, D and the offset of outputs that read no unknown without mass."""
         space, start, (B, _, _, C, name) = self._space, self._space.lift(0.0), ports

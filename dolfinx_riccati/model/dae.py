@@ -42,7 +42,7 @@ class Blocks(NamedTuple):
     aa: PETSc.Mat
 
 
-class Algebra:
+class DAEStructure:
     """The plant in the form above. Every method is collective."""
 
     def __init__(self, M: PETSc.Mat, A: Blocks) -> None:
@@ -76,7 +76,7 @@ class Algebra:
         if self.constraint and self.constraint.G.getSize()[1] == M.getSize()[0]:
             raise ValueError("The constraints fix every unknown, so the plant has no state.")
 
-    def at(self, t: float, A: Blocks, mass: Bordered | None) -> "Algebra":
+    def at(self, t: float, A: Blocks, mass: Bordered | None) -> "DAEStructure":
         """Return the same for the matrices of another time, which has the same constraints."""
         for (now, size), (first, _) in zip(self._forces_of(A), self._forces, strict=True):
             if largest(self.comm, np.abs(now - first) > kernel.CANCELLED * size):
@@ -127,12 +127,12 @@ class Algebra:
     def meet(self, load: Array, name: str) -> Array | None:
         """Return the least x that meets the constraints under a load on their equations."""
         values = self._factors[:, None] * self._left.reduce(load)[self._multipliers]
-        if (felt := self._gauge.felt(values)).any():
-            j = int(np.flatnonzero(felt.any(axis=0))[0])
+        if (sums := self._gauge.products(values)).any():
+            j = int(np.flatnonzero(sums.any(axis=0))[0])
             terms = blocks.inner(self.comm, np.abs(self._gauge.vectors), np.abs(values))
             raise ValueError(
                 f"No state meets the constraints under {name.format(j)}: their sum is missed by "
-                f"{np.abs(felt[:, j]).max() / terms[:, j].max():.0e} of its terms. In an enclosed "
+                f"{np.abs(sums[:, j]).max() / terms[:, j].max():.0e} of its terms. In an enclosed "
                 "flow, as much must leave as enters."
             )
         return self._least(self.constraint, -values)
@@ -140,9 +140,9 @@ class Algebra:
     def represent(self, functionals: Array, name: str) -> Array | None:
         """Return the least h for which hᵀ G p is the part of functionals of a that is due to p."""
         values = self._right.reduce(functionals)[self._multipliers]
-        if (felt := self._gauge.felt(values)).any():
+        if (sums := self._gauge.products(values)).any():
             raise ValueError(
-                f"{name}[{np.flatnonzero(felt.any(axis=0))[0]}] reads a level that the equations "
+                f"{name}[{np.flatnonzero(sums.any(axis=0))[0]}] reads a level that the equations "
                 "leave free, like that of the pressure in an enclosed flow. Measure a difference, "
                 "such as that between two points."
             )

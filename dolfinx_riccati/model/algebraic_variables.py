@@ -10,7 +10,7 @@ from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.kernel import CANCELLED
 from dolfinx_riccati.linalg.parallel import largest
 from dolfinx_riccati.linalg.saddle import Bordered
-from dolfinx_riccati.model.algebra import Algebra, Blocks
+from dolfinx_riccati.model.dae import Blocks, DAEStructure
 from dolfinx_riccati.model.terms import Term
 from dolfinx_riccati.support.arrays import Array
 
@@ -22,7 +22,7 @@ class Equivalent(NamedTuple):
     weights: Array
 
 
-class Massless:
+class AlgebraicVariables:
     """The coefficients K_a a that a space has besides its states. Every method is collective.
 
     Blocks here have a row for every coefficient, and A, B and f are those of all coefficients.
@@ -40,15 +40,15 @@ class Massless:
         (self._K_x, self._K_a), (self._mass, M) = K, masses
         self._comm, self._A, self._B, self._f = blocks.communicator(M), A, B, f
         with blocks.temporary(*self._blocks()) as parts:
-            self.algebra = Algebra(M, Blocks(*parts))
+            self.dae = DAEStructure(M, Blocks(*parts))
 
-    def at(self, t: float, A: PETSc.Mat, mass: Bordered | None) -> "Massless":
+    def at(self, t: float, A: PETSc.Mat, mass: Bordered | None) -> "AlgebraicVariables":
         """Return the same for the matrices of another time."""
         other = copy.copy(self)
         other._A = A
         with blocks.temporary(*other._blocks()) as parts:
-            solves = mass if self.algebra.constraint else None
-            other.algebra = self.algebra.at(t, Blocks(*parts), solves)
+            solves = mass if self.dae.constraint else None
+            other.dae = self.dae.at(t, Blocks(*parts), solves)
         return other
 
     def _blocks(self) -> list[PETSc.Mat]:
@@ -64,17 +64,17 @@ class Massless:
         What it gains is orthogonal to the states that the constraints allow, so its derivative
         acts on the multipliers alone.
         """
-        if (least := self.algebra.meet(self._unbalanced(lift, load), name)) is not None:
+        if (least := self.dae.meet(self._unbalanced(lift, load), name)) is not None:
             lift = lift + blocks.times(self._K_x, least)
-        return lift + blocks.times(self._K_a, self.algebra.respond(self._unbalanced(lift, load)))
+        return lift + blocks.times(self._K_a, self.dae.respond(self._unbalanced(lift, load)))
 
     def equivalent(self, functionals: Array, name: str) -> Equivalent:
         """Rewrite functionals, for lifts that stand still."""
         weights, on_a = np.zeros_like(functionals), blocks.transpose_times(self._K_a, functionals)
-        if (least := self.algebra.represent(on_a, name)) is not None:
+        if (least := self.dae.represent(on_a, name)) is not None:
             weights = -blocks.times(self._K_x, least)
         left = on_a + blocks.transpose_times(self._K_a, blocks.transpose_times(self._A, weights))
-        weights = weights + blocks.times(self._K_a, self.algebra.respond(left, transposed=True))
+        weights = weights + blocks.times(self._K_a, self.dae.respond(left, transposed=True))
         return Equivalent(functionals + blocks.transpose_times(self._A, weights), weights)
 
     def offset(self, functionals: Equivalent, t: float) -> Array:
@@ -84,9 +84,9 @@ class Massless:
     def completed(self, t: float, x: Array, u: Array) -> Array:
         """Add the unknowns without mass that go with the coefficients x, while u stands still."""
         load = self._B(t) @ u[:, None] + self._f(t)
-        x = x + blocks.times(self._K_a, self.algebra.respond(self._unbalanced(x, load)))
+        x = x + blocks.times(self._K_a, self.dae.respond(self._unbalanced(x, load)))
         rate = blocks.transpose_times(self._K_x, blocks.times(self._A, x) + load)
-        return x + blocks.times(self._K_a, self.algebra.multipliers(rate))
+        return x + blocks.times(self._K_a, self.dae.multipliers(rate))
 
     def require_untouched(self, block: Array, name: str) -> None:
         """Refuse a block that is not zero on the unknowns without mass."""

@@ -20,7 +20,7 @@ from dolfinx_riccati.support.arrays import Array, by_parts
 _TOLERANCE = 1e-14
 
 
-class Closed(Dynamics):
+class LowRankUpdate(Dynamics):
     """A − U Vᵀ, solved by the Sherman–Morrison–Woodbury formula. It shares the solvers of A."""
 
     def __init__(self, base: Dynamics, U: Array, V: Array, tolerance: float = _TOLERANCE) -> None:
@@ -33,7 +33,7 @@ class Closed(Dynamics):
     @functools.cached_property
     def adjoint(self) -> Dynamics:
         """The same for Aᵀ − V Uᵀ."""
-        return Closed(self._base.adjoint, self._V, self._U, self._tolerance)
+        return LowRankUpdate(self._base.adjoint, self._V, self._U, self._tolerance)
 
     @functools.cached_property
     def pencil(self) -> Pencil:
