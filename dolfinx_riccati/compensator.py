@@ -22,9 +22,9 @@ from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.errors import ConvergenceError
 
-# The factors that are balanced, in turn: those of the two solves, and Gramians to these tolerances.
-_GRAMIAN_TOLERANCES = (None, 1e-8, 1e-12)
-# A model may be off by so many times rtol, and by this much less than the control may be.
+# If the factors of the two solves do not suffice, Gramians are solved for to these tolerances.
+_GRAMIAN_TOLERANCES = (1e-8, 1e-12)
+# A balanced model may miss the compensator by min(this · rtol, √rtol / this).
 _MODEL_SLACK = 10.0
 
 
@@ -109,7 +109,7 @@ class Compensator:
         results, sensing = (self._solution._result, self._estimator._result), self._sensing
         own_ports = sensing.loads is None and sensing.sensors is None
         standard = own_ports and not any(result.task.cost.whole_state for result in results)
-        for accuracy in _GRAMIAN_TOLERANCES[not standard :]:
+        for accuracy in (None, *_GRAMIAN_TOLERANCES) if standard else _GRAMIAN_TOLERANCES:
             if accuracy not in self._models:
                 try:
                     model = balancing.balanced(self._parts, *self._factors(accuracy))

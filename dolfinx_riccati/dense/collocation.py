@@ -24,18 +24,18 @@ _KEPT_NUMBERS, _LEAST_KEPT = 2**25, 24
 _MAX_STEPS, _STEPS_FOR_A_PIECE = 20_000, 100
 # A piece that is shorter than this fraction of the horizon is left out.
 _LEAST_PIECE = 1e-14
-# The sizes that errors refer to may be too large by this factor.
+# The run is repeated if the peak of ‖Y‖ that it assumed is more than this multiple of the true one.
 _OVERESTIMATE = 10.0
-# The tolerance of the run that finds them.
+# The tolerance of a first run, which finds the peaks.
 _ROUGH = 1e-3
-# Nothing is resolved below this fraction of its peak, and no gain below this of ‖Y‖ ‖b‖.
+# Errors are relative to at least the first fraction of a peak, and for a gain the second of ‖Y‖‖b‖.
 _FLOOR, _CANCELLED = 1e-14, 1e-6
 # The first step is this many times the fastest time scale.
 _FIRST_STEP = 30.0
 
 
 class RoundoffDominated(Blowup):
-    """Y has escaped in steps whose errors were those of rounding, so shorter ones cannot help."""
+    """The step size has underflowed, and rounding exceeded the tolerance in most steps before."""
 
 
 class _Checkpoint(NamedTuple):
@@ -89,7 +89,7 @@ class Collocation(Trajectory):
         return steps[bisect.bisect_right(steps, s, key=lambda step: step.start) - 1](s)
 
     def _run_with_retries(self, tolerance: float, guide: Guide | None, rough: bool) -> Array:
-        """Start again with a far smaller tolerance if Y escapes, which the exact one cannot."""
+        """Start again with a far smaller tolerance if Y blows up, which the exact Y does not."""
         while True:
             self._tolerance = tolerance
             radau = Radau(tolerance, self._first, self.horizon, guide, rough)

@@ -1,7 +1,7 @@
-"""Reach long time spans by doubling a map, without letting an unstable plant spoil it.
+"""The doubling algorithm, with restarts that limit the rounding errors of an unstable plant.
 
 Rounding errors grow with ‖Φ‖², so doubling stops where Φ gets large. The last map is then
-repeated a few times, which brings the feedback into play, and doubling starts again about the
+repeated a few times, so that Y grows and its feedback acts, and doubling starts again about the
 new Y, where Φ is that of the closed loop. Each restart allows more growth, and much more once Y
 has settled, because the transient growth of a plant that is far from normal never goes away.
 """
@@ -21,9 +21,9 @@ _REPEATS = 8
 # The allowed growth rises by these factors at a restart, until its square would overflow.
 _RELAXATION, _SETTLED_RELAXATION, _HIGHEST_GROWTH = 2.0, 100.0, 1e60
 _MAX_RESTARTS = 500
-# Enough to lead from the fastest rate that a float can hold beside a slow one to that one.
+# This covers time scales that lie a factor of 2²⁰⁰, or 1e60, apart.
 _MAX_DOUBLINGS = 200
-# A flow whose Φ is this small has forgotten its start, to the square of it.
+# The limit is reached once ‖Φ‖ is below this. The start then enters Y with the factor ‖Φ‖².
 _CONVERGED = 1e-12
 
 
@@ -34,7 +34,7 @@ def _relaxed(slack: float, Y: Matrix, change: Matrix) -> float:
 
 
 def _doublings(step: Map, states: int, slack: float) -> Iterator[Map]:
-    """Yield the powers 1, 2, 4, … of a map, for as long as their growth is harmless."""
+    """Yield the powers 1, 2, 4, … of a map, for as long as ‖Φ‖ stays within the limit."""
     allowed = slack * (_MAX_EXTENDED_GROWTH if isinstance(step, ExtendedMap) else _MAX_GROWTH)
     while True:
         yield step
@@ -66,7 +66,7 @@ class Powers:
     def _advance_by_repeats(
         self, Y: Matrix, count: int, factor: Matrix | None
     ) -> tuple[Matrix, int]:
-        """Go as far as a few repeats lead. Returns Y and how often the last power is still due."""
+        """Apply the last power a few times at most. Returns Y and how many of those remain."""
         top = len(self.maps) - 1
         repeats = min(count >> top, _REPEATS)
         lower = [self.maps[level] for level in reversed(range(top)) if count >> level & 1]

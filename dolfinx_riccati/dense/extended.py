@@ -1,8 +1,8 @@
-"""Matrices with about 95 bits of precision, as the unevaluated sum of two in double precision.
+"""Extended precision: double-double matrices, which carry about 95 bits.
 
-Sums and scalings use the error-free transformations of Knuth and Dekker. A product cuts its
-factors into slices so short that BLAS multiplies them without rounding, as Ozaki, Ogita, Oishi
-and Rump proposed, and costs about ten ordinary ones.
+Sums and scalings use error-free transformations (Dekker, 1971). A product cuts its factors into
+slices so short that BLAS multiplies them without rounding (Ozaki, Ogita, Oishi and Rump, 2012),
+and costs about ten ordinary ones.
 """
 
 from collections.abc import Callable, Sequence

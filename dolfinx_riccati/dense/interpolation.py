@@ -1,7 +1,8 @@
-"""Data that vary, from their values at a few times: X(t) = X(t₀) + Σ wⱼ(t) (X(tⱼ) − X(t₀)).
+"""Empirical interpolation, the affine decomposition X(t) = X(t₀) + Σ wⱼ(t) (X(tⱼ) − X(t₀)).
 
-One set of times and weights serves all the data of a problem, and so every linear function of them,
-such as their projection on a basis.
+One set of *nodes* tⱼ and weights serves all the data of a problem, and so every linear function of
+them, such as their projection on a basis. The method is that of Barrault, Maday, Nguyen and Patera
+(2004). The nodes come from a pivoted QR factorisation, as in Drmač and Gugercin (2016).
 """
 
 import itertools
@@ -16,8 +17,8 @@ from dolfinx_riccati.dense.extended import Matrix, rounded
 from dolfinx_riccati.dense.piecewise import Piecewise
 from dolfinx_riccati.support.arrays import Array
 
-# In units of the allowed error: how much of a change is left out, and how far a second sketch may
-# then be missed.
+# In units of the allowed error: the pivot below which the QR factorisation is truncated, and the
+# largest error that the result may have on a second sketch.
 _LEFT_OUT, _MISSED = 10.0, 100.0
 
 
@@ -62,7 +63,7 @@ class EmpiricalInterpolation(NamedTuple):
         return slice(1, None), now @ self.coefficients[i]
 
     def spread(self, times: list[float]) -> Array:
-        """Return the weight of each of the table's values, in a row for each of some times."""
+        """Return the weight of the value at each node, in a row for each of some times."""
         rows = np.zeros((len(times), len(self.times)))
         for row, t in zip(rows, times, strict=True):
             which, weights = self.weights(t)
@@ -71,7 +72,7 @@ class EmpiricalInterpolation(NamedTuple):
         return rows
 
     def interpolant(self, values: Sequence[Matrix]) -> "Interpolant":
-        """Return the function of time that has these values at the table's times."""
+        """Return the function of time that has these values at the nodes."""
         return Interpolant(self, values[0], np.array([rounded(X - values[0]) for X in values]))
 
 

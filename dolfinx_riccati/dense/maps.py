@@ -1,7 +1,8 @@
 """Maps of the form Y ↦ H + Φᵀ (I + Y Γ)⁻¹ Y Φ.
 
 The exact flow of a Riccati equation and a step of either splitting are such maps, and two of
-them compose into a third. A long time span is therefore reached by repeated doubling.
+them compose into a third. A long time span is therefore reached by repeated doubling. The
+composition is that of the structure-preserving doubling algorithm (Chu, Fan and Lin, 2005).
 """
 
 import math
@@ -191,7 +192,7 @@ def _inverse_root(N: Array) -> Array:
     triangle, failed = scipy.linalg.lapack.dpotrf(finite(N))
     if not failed:
         return scipy.linalg.lapack.dtrtri(triangle)[0]
-    values, vectors = np.linalg.eigh(N)  # rounding has hidden the identity
+    values, vectors = np.linalg.eigh(N)  # ‖N‖ is so large that rounding has made N indefinite
     return vectors / np.sqrt(np.maximum(values, 1.0))
 
 
@@ -232,8 +233,8 @@ class Equation(NamedTuple):
     def cayley_map(self) -> Map:
         """Return a map whose powers lead to the stationary solution, in as few doublings as may be.
 
-        For a symmetric A without fast growth that is the implicit midpoint rule, which has the same
-        fixed point, with a step far beyond the fastest time scale.
+        For a symmetric A without fast growth that is the Cayley transform of the Hamiltonian. It is
+        a long step of the implicit midpoint rule, with the same fixed point as the exact flow.
         """
         (A, b, Q, _), h = self, self.longest_step()
         if isinstance(A, DoubleDouble) or not np.array_equal(A, A.T):
@@ -280,7 +281,7 @@ def _square(X: Matrix) -> Matrix:
 
 
 def _spread(sizes: Array, coupling: Array) -> Array:
-    """Return the largest size that reaches each state, along the paths that Padé's terms take."""
+    """Return about the largest entry of each row of |coupling|ʲ · diag(sizes), for j ≤ 10."""
     coupling = np.minimum(np.abs(coupling), 1.0)
     for _ in range(_PADE_ORDER):
         if np.all((reached := (coupling * sizes).max(axis=1)) <= 2 * sizes):

@@ -69,8 +69,8 @@ class Model:
     """x' = A x + B u + f, with k coordinates and the output y = C x + D u + offset.
 
     The running cost is (y − r)ᵀ W (y − r) + uᵀ (R + S) u + xᵀ Q x + 2 xᵀ (N u + linear)
-    + 2 uᵀ push + constant. With z = (x, 1), the terminal cost is |terminalᵀ z|² + zᵀ final z.
-    The least cost from z is zᵀ Y z, so the core Y of the Riccati solution carries the
+    + 2 uᵀ input_linear + constant. With z = (x, 1), the terminal cost is |terminalᵀ z|²
+    + zᵀ final z. The least cost from z is zᵀ Y z, so the core Y of the Riccati solution carries the
     feedforward terms in its last row and column. Vectors other than r are columns.
     """
 
@@ -139,7 +139,7 @@ class Model:
         )
 
     def balancing_units(self, horizon: float) -> Array:
-        """Return powers of two that even out the loop from the inputs through A to the cost."""
+        """Return the powers of two by which LAPACK balances the matrix [[A, B], [√Q, 0]]."""
         k, times = self.size, np.linspace(0, horizon, _BALANCED_TIMES) if self.varies else [0.0]
         parts = zip(*(self.equation(float(t))[:3] for t in times), strict=True)
         A, b, Q = (np.max([np.abs(rounded(X)[:k]) for X in part], axis=0) for part in parts)

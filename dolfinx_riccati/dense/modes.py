@@ -26,7 +26,7 @@ class Mode(NamedTuple):
 
 
 class HautusMargin(NamedTuple):
-    """The size of some functionals on the mode that they touch least, and its growth rate."""
+    """The least ‖C v‖ over unit eigenvectors v, for scaled rows C, and the rate of that mode."""
 
     size: float
     rate: float
@@ -36,7 +36,7 @@ def nondecaying_modes(A: Array) -> Iterator[Mode]:
     """Yield each eigenvalue of the upper half plane that does not decay."""
     if not len(A):
         return
-    order = np.argsort(-np.abs(A.diagonal()), kind="stable")  # the QR algorithm's way of grading
+    order = np.argsort(-np.abs(A.diagonal()), kind="stable")  # QR suits a matrix graded downwards
     both = scipy.linalg.eig(A[np.ix_(order, order)], left=True)[1:]
     left, vectors = (X[np.argsort(order)] for X in both)
     # Rayleigh quotients do not share the error of ε‖A‖ that stiff rows give to the eigenvalues.
@@ -54,7 +54,7 @@ def nondecaying_modes(A: Array) -> Iterator[Mode]:
 
 
 def least_margin(modes: list[Mode], rows: Array, *, entrywise: bool) -> HautusMargin:
-    """Return the mode that the functionals in `rows` touch least.
+    """Return the least Hautus margin of some modes, for the functionals in `rows`.
 
     Each functional is measured against its norm or, if `entrywise`, against the products that
     it sums. That does not depend on the units of the states, and finds exact cancellation only.
@@ -83,6 +83,7 @@ def sorted_schur(A: Array, slowest: float) -> tuple[Array, Array, int]:
 def bernoulli(A: Array, b: Array) -> Array | None:
     """Return the Y ⪰ 0 with Aᵀ Y + Y A = Y b bᵀ Y that mirrors the growing modes of A.
 
+    This is the algebraic Bernoulli equation (Barrachina, Benner and Quintana-Ortí, 2007).
     Y = W X⁻¹ Wᵀ, where Aᵀ W = W T spans those modes and Tᵀ X + X T = Wᵀ b bᵀ W. Returns None if
     no mode grows, or if X is not definite in double precision, as for a mode that b misses.
     """

@@ -3,6 +3,7 @@
 The method is stiffly accurate, so the fast modes of Y follow the data without the lag that frozen
 data give them. Its stages come from a simplified Newton iteration, with Lyapunov equations of the
 closed loop. The error that is controlled is that of the polynomial between the steps' ends.
+The method and the iteration are from Hairer and Wanner (1996).
 """
 
 import functools
@@ -23,21 +24,22 @@ from dolfinx_riccati.support.arrays import EPS, Array, symmetric
 
 # The number of stages, down to each tolerance.
 _STAGES = ((2e-4, 3), (3e-8, 5), (1e-11, 7), (0.0, 9))
-# Newton's method ends at this fraction of the tolerance. It is given up if it contracts by less
-# than the first of these, and gets a new Jacobian for the next step if by less than the second.
+# Newton's method ends at this fraction of the tolerance. It is given up at a contraction factor
+# above _DIVERGING, and the next step gets a new Jacobian at one above _SLOW.
 _NEWTON_SHARE, _DIVERGING, _SLOW, _MAX_ITERATIONS = 0.05, 0.7, 0.1, 25
 # A step grows and shrinks by these factors at most, and aims at this fraction of the tolerance.
 _GROWTH, _SHRINKAGE, _SAFETY = 6.0, 0.1, 0.4
 # No step is asked for less than so many times the error that rounding gives it.
 _NOISE_MARGIN = 10.0
-# No iteration is trusted to leave less than this fraction of its change undone.
+# The error after a Newton iteration is taken to be at least this fraction of its change.
 _LEAST_CONTRACTION = 0.05
 # An error may change the rates of the closed loop by this fraction, or Y could turn indefinite.
 _LOOP_TOLERANCE = 0.01
 # The first guess of the stages follows a guide that is this close, beside the change in the step.
 # Otherwise it extrapolates a polynomial of this degree.
 _CLOSE, _GUESS_DEGREE = 0.1, 3
-# Y sets in where it grows from this fraction in a step. No larger change can be rounding.
+# A step is an initial transient if ‖Y‖ ≤ this · ‖ΔY‖. A Newton change that stalls above this
+# fraction of Y is not put down to rounding.
 _TRANSIENT = 1e-3
 
 #: Gives the size of an error E in a step to Y, with the input matrix b, in units of Y.
@@ -46,7 +48,7 @@ Guide = Callable[[float], Array]
 
 
 class StepSizeUnderflow(Blowup):
-    """The steps have vanished, as they do where errors have made Y indefinite."""
+    """The step size has fallen to rounding, as it does where errors have made Y indefinite."""
 
 
 class Tableau(NamedTuple):
@@ -130,7 +132,7 @@ class Radau:
     def __init__(
         self, tolerance: float, size: float, horizon: float, guide: Guide | None, rough: bool
     ) -> None:
-        """A `guide` is close to the solution. A `rough` run takes any step in which Y sets in."""
+        """A `guide` is close to the solution. A `rough` run accepts any initial transient."""
         self._rough, self._tolerance = rough, tolerance
         self.size, self._horizon, self._guide = size, horizon, guide
         self._stages = next(stages for least, stages in _STAGES if self._tolerance >= least)
@@ -205,7 +207,7 @@ class Radau:
         factor = (_SAFETY / max(excess, EPS)) ** (1 / (self._stages + 1))
         limit = _GROWTH if self._jacobian or not fresh else max(3 * _SLOW / self._rate, 1.0)
         wanted = h * min(max(factor, _SHRINKAGE), limit)
-        # A step that was cut short by a break says nothing against longer ones.
+        # A step that was cut short by a break does not lower the next step size.
         self.size = max(wanted, self.size) if factor > limit == _GROWTH else wanted
         if self._jacobian is not None and self.size > longest:
             self.size = longest / (1 + _SAFETY)
@@ -231,7 +233,7 @@ class Radau:
         return self._size(norm, error, step.first + step.changes[-1], there.b, step.size)
 
     def _size(self, norm: Norm, error: Array, Y: Array, b: Array, h: float) -> float:
-        """Return the norm of an error, or what it does to the closed loop if that is worse."""
+        """Return the larger of ‖E‖ and a multiple of ‖bᵀ E b‖/(‖bᵀ Y b‖ + 1/h), for an error E."""
         change, rates = (np.linalg.norm(b.T @ X @ b) for X in (error, Y))
         return max(
             norm(error, Y, b), float(change / (rates + 1 / h)) * self._tolerance / _LOOP_TOLERANCE

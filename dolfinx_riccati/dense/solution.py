@@ -1,4 +1,4 @@
-"""The solution of the small equation, computed in chosen units and in a chosen precision."""
+"""The solution of the projected equation, computed in chosen units and in a chosen precision."""
 
 import math
 from typing import NamedTuple

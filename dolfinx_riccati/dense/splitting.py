@@ -1,4 +1,4 @@
-"""The Lie and Strang steps, for any representation of P."""
+"""The Lie and Strang steps, for any representation of P (Stillfjord, 2015)."""
 
 import math
 from collections.abc import Callable

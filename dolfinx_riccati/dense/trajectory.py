@@ -15,22 +15,23 @@ from dolfinx_riccati.dense.model import Model
 from dolfinx_riccati.dense.splitting import Scheme
 from dolfinx_riccati.support.arrays import Array
 
-# A mode that the cost barely sees enters P suddenly, within this many of its growth times.
+# An unstable mode that the cost barely sees enters P suddenly, at an s with Re λ · s below this.
 _LATEST_ONSET = 64.0
 
 
 class Stepping(NamedTuple):
-    """How the small equation is followed where its matrices vary."""
+    """How the projected equation is integrated where its matrices vary."""
 
     #: The error allowed in a step.
     tolerance: float
-    #: Those of an earlier `Collocation`, and the fraction of a later size that errors may refer to.
+    #: The peak norms from each sample on, from the previous run. A step's error is measured against
+    #: the larger of ‖Y(s)‖ and `peak_fraction` times that peak.
     sizes: Array | None = None
     peak_fraction: float = 1.0
 
 
 class Schedule(NamedTuple):
-    """How the small equation is followed, and the time scales that its samples must resolve."""
+    """How the projected equation is integrated, and the time scales that samples must resolve."""
 
     scheme: Scheme
     finest: float
@@ -38,9 +39,9 @@ class Schedule(NamedTuple):
     growth_rates: tuple[float, ...] = ()
     #: For the exact flow with data that vary, the times between which they are polynomials.
     breaks: Array | None = None
-    #: With many breaks: the table of the known data, and its degree on each piece.
+    #: With many breaks: the interpolation of the known data, and its degree on each piece.
     signals: tuple[EmpiricalInterpolation, Array] | None = None
-    #: With matrices that vary, further times to go at which the samples must show what they do.
+    #: With matrices that vary, further times to go at which the solution is sampled.
     marks: tuple[float, ...] = ()
     #: For the exact flow with such matrices.
     stepping: Stepping | None = None

@@ -47,12 +47,12 @@ def real_tolerances(values: Values) -> Array:
     return np.minimum(ACCURACY * moduli, fast)
 
 
-def contenders(values: Values, count: int) -> Indices:
+def candidates(values: Values, count: int) -> Indices:
     """Return the `count` rightmost, and the faster ones whose error could put them among those."""
     order = from_the_right(values)
     last, rest = values[order[count - 1]], order[count:]
-    reach = values[rest].real + ACCURACY * (np.abs(values[rest]) - abs(last))
-    return np.r_[order[:count], rest[reach > last.real + ACCURACY * np.abs(values[order]).min()]]
+    upper = values[rest].real + ACCURACY * (np.abs(values[rest]) - abs(last))
+    return np.r_[order[:count], rest[upper > last.real + ACCURACY * np.abs(values[order]).min()]]
 
 
 def zeros(values: Values, rate: float) -> Mask:

@@ -70,10 +70,12 @@ class Deflation:
             return 0
         for _ in range(_APPROACHES):
             before = len(self.values)
-            if (blurred := self._retried(self._extend, pole, step)) is None:
+            if (unresolved := self._retried(self._extend, pole, step)) is None:
                 return len(self.values) - before
-            step = ACCURACY * max(abs(blurred), abs(pole - blurred))
-            pole = complex(blurred.real + step, abs(blurred.imag) * (abs(blurred.imag) > step))
+            step = ACCURACY * max(abs(unresolved), abs(pole - unresolved))
+            pole = complex(
+                unresolved.real + step, abs(unresolved.imag) * (abs(unresolved.imag) > step)
+            )
         return 0
 
     def _retried(self, work: Callable[[complex, Array], T], pole: complex, step: float) -> T:
@@ -129,9 +131,9 @@ class Deflation:
                 continue
             new, weights = self._outside(new), self._resolvent.weights
             rates = self._rates.of(new if weights is None else new / weights)
-            values, sharp = self._invariant_part(pole, new, rates, rounding)
+            values, accurate = self._invariant_part(pole, new, rates, rounding)
             # After a retreat no nearer pole is to be had, and the confirmation judges the digits.
-            if sharp or (len(values) and self._resolvent.has_retreated):
+            if accurate or (len(values) and self._resolvent.has_retreated):
                 self._adopt(new[:, : len(values)])
                 self.values = np.r_[self.values, values]
                 self.rates = np.r_[self.rates, rates[: len(values)]]

@@ -25,9 +25,9 @@ _CHANCE = 1e-6
 _SPARE = math.log(30.0)
 # Rounding moves a Ritz value, the more the further from normal Z is, and with it the tiny region
 # where |p| is small. So each counts as a disc: of a part of itself, and a part of the largest.
-_BLUR, _ROUNDING = 3e-3, 1e-12
+_UNCERTAINTY, _ROUNDING = 3e-3, 1e-12
 # The disc grows with the condition number, up to this part, beyond which first order says nothing.
-_MAX_BLUR = 0.25
+_MAX_UNCERTAINTY = 0.25
 # A Ritz value with so small a residual is an eigenvalue of a plant within rounding of this one.
 _CONVERGED = 1e-10
 # Enough halvings to come from the largest float to the smallest, and cells to fill 100 MB.
@@ -41,8 +41,8 @@ class Probe(NamedTuple):
     ritz: Values
     log_scale: float
     #: How far rounding may have moved each Ritz value, and the λ of those that have converged.
-    blur: Array
-    sightings: Values
+    uncertainty: Array
+    converged: Values
 
     @classmethod
     def from_arnoldi(cls, pole: complex, H: Values, size: int) -> "Probe":
@@ -51,10 +51,13 @@ class Probe(NamedTuple):
         ritz, left, right = scipy.linalg.eig(H[:-1], left=True)
         moduli, cosines = np.abs(ritz), np.abs(np.sum(left.conj() * right, axis=0))
         moved = _ROUNDING * moduli.max() / np.maximum(cosines, EPS)
-        blur = np.clip(moved, _BLUR * moduli, _MAX_BLUR * moduli) + _ROUNDING * moduli.max()
-        converged = np.abs(H[-1, -1] * right[-1]) + EPS * moduli.max() < _CONVERGED * moduli
+        uncertainty = (
+            np.clip(moved, _UNCERTAINTY * moduli, _MAX_UNCERTAINTY * moduli)
+            + _ROUNDING * moduli.max()
+        )
+        is_converged = np.abs(H[-1, -1] * right[-1]) + EPS * moduli.max() < _CONVERGED * moduli
         log_scale = math.log(_CHANCE / math.sqrt(size)) - growth
-        return cls(pole, ritz, log_scale, blur, pole - 1 / ritz[converged])
+        return cls(pole, ritz, log_scale, uncertainty, pole - 1 / ritz[is_converged])
 
     def estimates(self) -> Values:
         """Return the zeros of p, which approximate eigenvalues, from the pole outward."""
@@ -68,7 +71,7 @@ class Probe(NamedTuple):
         with np.errstate(divide="ignore", invalid="ignore"):
             near = (middle - np.abs(self.ritz) * radii) / (distance + radii)
             far = np.where(distance > radii, (middle - radii / (distance - radii)) / distance, 0.0)
-            factors = np.maximum(np.maximum(near, far) - self.blur, 0.0)
+            factors = np.maximum(np.maximum(near, far) - self.uncertainty, 0.0)
             return self.log_scale + np.log(factors).sum(axis=1)
 
 
@@ -83,9 +86,9 @@ class Region:
     def exposed(self, probes: Sequence[Probe], border: float) -> complex | None:
         """Return a point right of the border that may be an eigenvalue, or None if none can be."""
         # Probes may see a sensitive eigenvalue in different places, and each clear that of the
-        # other. So only a later probe can dismiss a sighting, and the last one stands.
+        # other. So only a later probe can dismiss a converged Ritz value.
         for i, probe in enumerate(probes):
-            seen = probe.sightings[probe.sightings.real > border]
+            seen = probe.converged[probe.converged.real > border]
             if len(seen := seen[~cleared(probes[i + 1 :], seen)]):
                 return complex(seen[np.argmax(seen.real)])
         inside = self._high.real > border

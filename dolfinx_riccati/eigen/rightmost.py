@@ -28,7 +28,7 @@ _FIRST_POLE = 1e-6
 # A pole stands off its target by a part of the distance that holds so many neighbours.
 _NEIGHBOURS, _STAND_OFF = 6, 0.27
 # A real pole serves points this many times as far out, and gains nothing this close to another.
-_REAL_REACH, _REAL_SPACING = 8.0, 4.0
+_REAL_RANGE, _REAL_SPACING = 8.0, 4.0
 # The search ends after so many poles or modes more than were asked for, or idle poles in a row.
 _MAX_POLES, _MAX_MODES, _MAX_IDLE = 100, 400, 6
 
@@ -77,7 +77,7 @@ def _dense(dynamics: Dynamics, count: int, rates: Rates) -> Values | None:
 def _agreement(first: Values, second: Values, count: int) -> bool:
     """Tell whether each of two whole spectra holds the rightmost values of the other."""
     return all(
-        Comparison.of(x, confirmation.contenders(x, count), y, confirmation.ROUNDING).agree.all()
+        Comparison.of(x, confirmation.candidates(x, count), y, confirmation.ROUNDING).agree.all()
         for x, y in ((first, second), (second, first))
     )
 
@@ -168,7 +168,7 @@ class _Search:
 
     def _settles(self, probe: Probe, target: complex) -> bool:
         """Tell whether a probe clears its target, and sees nothing that must be deflated."""
-        seen = np.any(probe.sightings.real > self._border())
+        seen = np.any(probe.converged.real > self._border())
         return bool(cleared([probe], np.array([target]))[0] and not seen)
 
     def _next(self) -> tuple[complex, complex, bool] | None:
@@ -180,17 +180,17 @@ class _Search:
         if (point := self._region.exposed(self._probes, border)) is None:
             return None
         # If many lie right of the border, it will move past them, so the farthest come first.
-        if np.sum((latest := self._probes[-1]).sightings.real > border) > self._count:
+        if np.sum((latest := self._probes[-1]).converged.real > border) > self._count:
             farthest = complex(max(latest.estimates(), key=lambda value: value.real))
             if not cleared(self._probes, np.array([farthest]))[0]:
                 return farthest, self._pole_near(farthest), False
         # Real poles are far cheaper than complex ones, so each scale gets one of them first.
-        reach = abs(point - border) / _REAL_REACH
+        distance = abs(point - border) / _REAL_RANGE
         used = np.array([abs(p.pole - border) for p in self._probes if not p.pole.imag])
-        if reach > _REAL_SPACING * used.min() and not np.any(
-            (used > reach / _REAL_SPACING) & (used < reach * _REAL_SPACING)
+        if distance > _REAL_SPACING * used.min() and not np.any(
+            (used > distance / _REAL_SPACING) & (used < distance * _REAL_SPACING)
         ):
-            return point, border + reach, True
+            return point, border + distance, True
         return point, self._pole_near(point), False
 
     def _pole_near(self, target: complex) -> complex:
@@ -226,7 +226,7 @@ class _Search:
         null, other_null = confirmation.shared_zeros(values, others, self._rate)
         if not Comparison.of(values, np.flatnonzero(null), others).agree.all():
             values, others = np.where(null, 0.0, values), np.where(other_null, 0.0, others)
-        return values, Comparison.of(values, confirmation.contenders(values, self._count), others)
+        return values, Comparison.of(values, confirmation.candidates(values, self._count), others)
 
 
 def _spacing(probes: Sequence[Probe], target: complex) -> float:

@@ -98,7 +98,7 @@ def _ports(sensing: Sensing | None, horizon: float) -> dict[str, Term[Array]]:
 
 
 def _interpolation(task: Task, ports: list[Term[Array]]) -> EmpiricalInterpolation | None:
-    """Return the task's table, or one that also holds what else the file must keep."""
+    """Return the task's interpolation, or one that also holds what else the file must keep."""
     crossing = task.interpolation is None and task.cost.running.N.varies
     if not crossing and not any(term.varies for term in ports):
         return task.interpolation

@@ -1,4 +1,4 @@
-"""Data that vary, in a solution file: a table, and a member for each datum at each time."""
+"""Data that vary, in a solution file: their interpolation, and each datum at each node."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 
 def write(file: archive.Writer, interpolation: EmpiricalInterpolation) -> None:
-    """Add a table. Collective."""
+    """Add the nodes and weights. Collective."""
     file.small("table_breaks", interpolation.breaks)
     file.small("table_times", interpolation.times)
     if interpolation.coefficients is not None:
@@ -21,7 +21,7 @@ def write(file: archive.Writer, interpolation: EmpiricalInterpolation) -> None:
 
 
 def read(file: archive.Reader) -> EmpiricalInterpolation | None:
-    """Return the table, if there is one. Collective."""
+    """Return the interpolation, if there is one. Collective."""
     if not file.has("table_breaks"):
         return None
     coefficients = file.small("table_weights") if file.has("table_weights") else None

@@ -79,8 +79,9 @@ class Basis:
     def extend(self, block: Array, drop: float = 0.0, relative: float = 1.0) -> float:
         """Append the directions in which a block leaves the span. Collective.
 
-        A direction is deflated if its singular value is below both `drop` and `relative` times
-        the largest. Returns the largest.
+        This is block Gram–Schmidt with reorthogonalisation, and SVQB within a block (Stathopoulos
+        and Wu, 2002). A direction is deflated if its singular value is below both `drop` and
+        `relative` times the largest. Returns the largest.
         """
         leading = None
         while block.shape[1] and self.size < self.most:

@@ -13,7 +13,8 @@ from dolfinx_riccati.linalg.parallel import largest
 from dolfinx_riccati.linalg.solvers import LinearSolver, SolverError
 from dolfinx_riccati.support.arrays import Array
 
-# A pole is nudged off an eigenvalue. From among unstable or defective ones it leaps away.
+# After a failed solve, Re σ is multiplied by the first factor. It is multiplied by the second if
+# σM − A was indefinite or fails again, up to so many times.
 _SMALL_MOVE, _LARGE_MOVE, _MAX_MOVES = 1.37, 3.0, 20
 
 

@@ -1,7 +1,7 @@
 """Distributed products in extended precision.
 
 A smooth vector loses ε‖A‖ to cancellation in A v. With a coefficient that jumps by 1e6 that is
-more than the slow modes can bear, so A and v are cut into slices whose products are exact.
+more than rtol allows in the slow modes, so A and v are cut into slices with exact products.
 """
 
 from mpi4py import MPI

@@ -17,14 +17,14 @@ _CONSTRAINT_OPTIONS = SolverOptions(prefix="constraint_riccati_")
 _BLOCK_OPTIONS = SolverOptions(prefix="algebraic_riccati_")
 # Each round halves the number of decades between the rows.
 _ROUNDS = 10
-# Nothing mends an error in these solves later.
+# No later step removes an error of these solves.
 _TOLERANCE = 1e-14
 
 
 def equilibrated(matrix: PETSc.Mat) -> tuple[PETSc.Mat, Array, Array]:
     """Return diag(r) · matrix · diag(c), r and c, so that rows and columns sum to about one.
 
-    The factors are powers of two, found by Ruiz's iteration. Collective.
+    The factors are powers of two, found by the iteration of Ruiz (2001). Collective.
     """
     r, c = (np.ones((count, 1)) for count in matrix.getLocalSize())
     with blocks.temporary(partition.magnitudes(matrix)) as X:

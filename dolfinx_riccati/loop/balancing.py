@@ -2,8 +2,9 @@
 
 With Ã = A − B K and C̃ = C − D K, the compensator is M x̂' = Ã x̂ + M L (y − C̃ x̂), u = −K x̂. It is
 projected on the leading singular vectors of Zᵀ M Z̃, for two factors Z and Z̃. Those of P and of
-the covariance give LQG balancing. The Gramians of the coprime factors [K; C̃] (sM − Ã)⁻¹ M L serve
-where these have full rank, or miss a part of the compensator, such as sensors of its own.
+the covariance give LQG balancing (Jonckheere and Silverman, 1983). The Gramians of the coprime
+factors [K; C̃] (sM − Ã)⁻¹ M L serve where these have full rank, or miss a part of the compensator,
+such as sensors of its own.
 """
 
 import math
@@ -27,7 +28,7 @@ from dolfinx_riccati.support.arrays import EPS, Array, square_root
 _RESOLVED = 1e3 * EPS
 # A model is compared with the plant at so many poles.
 _CHECKED_POLES = 3
-#: That of the solves with a loop. Among its eigenvalues, a smaller one is often out of reach.
+#: The tolerance of closed-loop solves. Among its eigenvalues, they often stall above a smaller one.
 TOLERANCE = 1e-11
 
 

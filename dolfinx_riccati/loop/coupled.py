@@ -26,7 +26,7 @@ class Realisation(NamedTuple):
     D: Array
 
     def like(self, A: Array, B: Array, C: Array, D: Array) -> "Realisation":
-        """Return a small system on the same ranks, in the unit that evens out a loop with this."""
+        """Return a small system on the same ranks, scaled to balance its loop with this one."""
         comm, r = self.dynamics.comm, len(A)
         into, out = (self.dynamics.load_norms(X) for X in (self.B, self.C))
         there, back = np.linalg.norm(into[:, None] * C), np.linalg.norm(B * out)
@@ -79,7 +79,7 @@ class _Pair(Dynamics):
             part.destroy()
 
     def times(self, block: Array, precise: bool = False) -> Array:
-        """Return the rate's load for each state."""
+        """Return diag(A₁, A₂) · block."""
         return self._each(lambda part, rows: part.times(rows, precise), block)
 
     def transpose_times(self, block: Array) -> Array:
@@ -87,7 +87,7 @@ class _Pair(Dynamics):
         return self._each(lambda part, rows: part.transpose_times(rows), block)
 
     def extended_times(self, block: Array) -> DoubleDouble:
-        """Return the rate's load in extended precision."""
+        """Return `times` in extended precision."""
         return self._each(lambda part, rows: part.extended_times(rows), block)
 
     def solve(self, pole: complex, load: Array, tolerance: float) -> tuple[Any, Any]:

@@ -90,8 +90,8 @@ class Feedback:
 def _newton(residual: Residual, u: Array, size: float, input_norms: Array) -> Array | None:
     """Solve residual(u) = 0 by Newton's method with difference quotients, if possible.
 
-    A unit of input j moves the state, whose norm is about `size`, by reach[j]. Wide differences
-    come first, as the rounding in a high gain drowns narrow ones; narrow ones resolve kinks.
+    A unit of input j moves the state, whose norm is about `size`, by input_norms[j]. Long
+    differences come first, as a high gain makes short ones inexact. Short ones resolve kinks.
     """
     value, inverse, widths = residual(u), None, itertools.cycle(_WIDTHS)
     # The change of each input that would matter to the state.

@@ -39,7 +39,7 @@ def with_arrays(sensed: Plant, arrays: tuple[Array, ...], count: int) -> Values:
 def with_compensator(sensed: Plant, parts: Parts, count: int) -> Values:
     """Return those of a plant with a compensator of full order.
 
-    On its own plant, the error of the estimate does not feel the state. The eigenvalues are then
+    On its own plant, the error of the estimate does not depend on x. The eigenvalues are then
     those of the regulator and of the filter, and are found apart, as many of them nearly coincide.
     """
     model, K = parts.sensed, parts.K

@@ -1,7 +1,7 @@
 """Implicit time steps of a plant together with the law that closes its loop.
 
-Alexander's two-stage method has order 2, is L-stable, and its last stage is the new state. Each
-stage solves (σM − A) x = σM x̃ + B u + f, where x̃ is known and σ = 1/(γτ).
+The two-stage SDIRK method of Alexander (1977) has order 2, is L-stable, and its last stage is the
+new state. Each stage solves (σM − A) x = σM x̃ + B u + f, where x̃ is known and σ = 1/(γτ).
 """
 
 import math
@@ -40,7 +40,7 @@ class LoopState(NamedTuple):
 
 
 class NoiseSample(NamedTuple):
-    """The noise of one step: a load on the plant, and what blurs the readings."""
+    """The noise of one step: a load on the plant, and an error of the readings."""
 
     load: Array | float
     sensor_noise: Array

@@ -21,9 +21,10 @@ from dolfinx_riccati.support.arrays import Array
 
 @dataclass(frozen=True)
 class RunningCost:
-    """x̂ᵀ Q x̂ + 2 x̂ᵀ (N u + linear) + uᵀ S u + 2 uᵀ push + constant, where None stands for Q = 0.
+    """x̂ᵀ Q x̂ + 2 x̂ᵀ (N u + linear) + uᵀ S u + 2 uᵀ input_linear + constant.
 
-    The last three terms are columns in extended precision, since a target makes them cancel.
+    None stands for Q = 0. The two linear terms and the constant are columns in extended precision,
+    since a target makes them cancel.
     """
 
     space: Space
@@ -35,7 +36,7 @@ class RunningCost:
     constant: Term[Matrix]
     #: What makes those three vary.
     drivers: tuple[Driver, ...] = ()
-    #: The mass that Q is to be carried through, if it is the intensity of a load.
+    #: If Q is the intensity of a load on E x', that mass. The weight is then M E⁻¹ Q E⁻ᵀ M.
     E: Term[MassSolver] | None = None
 
     @classmethod

@@ -1,4 +1,4 @@
-"""Find the structure of the equations that have no time derivative.
+"""Find the structure of a differential-algebraic equation (DAE) of index up to 2.
 
 The unknowns without mass are changed into w and p, so that the plant reads
 

@@ -60,7 +60,7 @@ class Descriptor(Dynamics):
             adjoint._whole.destroy()
 
     def times(self, block: Array, precise: bool = False) -> Array:
-        """Return the rate's load for each state."""
+        """Return (A_xx − A_xw A_ww⁻¹ A_wx) · block."""
         if precise or self._dae.static is None:
             return super().times(block, precise)
         return self._condensed(blocks.times, block, self._transposed)
@@ -72,7 +72,7 @@ class Descriptor(Dynamics):
         return self._condensed(blocks.transpose_times, block, not self._transposed)
 
     def extended_times(self, block: Array) -> DoubleDouble:
-        """Return the rate's load in extended precision, which w gets from one refinement."""
+        """Return `times` in extended precision. The solve for w is refined once."""
         if self._dae.static is None:
             return super().extended_times(block)
         z, x = _padded(block, self._whole), self._dae.x
@@ -82,7 +82,7 @@ class Descriptor(Dynamics):
         return DoubleDouble(load.high[x], load.low[x])
 
     def growth_bound(self) -> float:
-        """Return the bound of the discs, if they hold all of the matrix."""
+        """Return the bound from Gershgorin's discs of A_xx, or infinity if there is a w."""
         return super().growth_bound() if self._dae.static is None else math.inf
 
     def _condensed(

@@ -22,7 +22,7 @@ from dolfinx_riccati.model import dissipation
 from dolfinx_riccati.model.dissipation import EnergyBalance
 from dolfinx_riccati.support.arrays import EPS, Array, Indices
 
-# Rates this far above the median say nothing about the scale of the slow modes.
+# `bulk` is at most this multiple of the median rate |Aᵢᵢ|/Mᵢᵢ.
 _OUTLIER = 1e4
 # The binary exponents of floats lie within this of zero.
 _LOWEST_OCTAVE = 1100
@@ -95,7 +95,7 @@ class Dynamics(Products):
         return mass_solve(self._M, load, tolerance)
 
     def consistent(self, load: Array) -> Array:
-        """Return a load without the part that no state feels, which must go before its norm."""
+        """Return a load without its part G p, which is orthogonal to the constrained states."""
         return load if self._constraint is None else self._constraint.consistent(load)
 
     def rough_state(self, load: Array) -> Array:
@@ -191,7 +191,7 @@ class Dynamics(Products):
         return dissipation.UNKNOWN if found.growing and self._constraint else found
 
     def rate_scale(self, states: Array) -> float:
-        """Return the size of the entries of A that the rates of some unit states rest on."""
+        """Return the largest Σ |Aᵢᵢ| xᵢ² + ‖M⁻¹ A x‖ over some unit states x."""
         diagonal = total(self.comm, np.abs(blocks.diagonal(self._matrix)[:, 0]) @ states**2)
         return float(np.max(diagonal + self.load_norms(self.times(states)), initial=0.0))
 

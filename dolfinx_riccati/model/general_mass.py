@@ -25,7 +25,7 @@ _REFINEMENTS = 2
 
 
 class MassSolver(Bordered):
-    """The mass E of the unknowns at one time."""
+    """Solves with the mass E of the unknowns at one time."""
 
     def __init__(self, E: PETSc.Mat, M: PETSc.Mat, constraint: Constraint | None = None) -> None:
         self.matrix, self._M = E, M
@@ -101,7 +101,7 @@ class MassInverseOperator(Dynamics):
                 item.destroy()
 
     def times(self, block: Array, precise: bool = False) -> Array:
-        """Return the rate's load for each state."""
+        """Return M E⁻¹ A · block, or Aᵀ E⁻ᵀ M · block for the adjoint."""
         if precise:
             return self.extended_times(block).high
         if self._transposed:
@@ -115,7 +115,7 @@ class MassInverseOperator(Dynamics):
         return self._base.transpose_times(self._E.dual(block))
 
     def extended_times(self, block: Array) -> DoubleDouble:
-        """Return the rate's load in extended precision."""
+        """Return `times` in extended precision."""
         if self._transposed:
             return self._E.extended_dual(self._base, block)
         return self._E.extended_load(self._base.extended_times(block))
@@ -140,7 +140,7 @@ class MassInverseOperator(Dynamics):
         return mass_solver(self._M)
 
     def growth_bound(self) -> float:
-        """Return infinity: E⁻¹ is not in the discs."""
+        """Return infinity, since Gershgorin's discs of A say nothing of M E⁻¹ A."""
         return math.inf
 
     def _before(self, load: Array) -> Array:

@@ -82,7 +82,7 @@ def tabulated(term: Term[Matrix], times: Array, space: Space | None = None) -> T
 def signals(
     all_pieces: list[piecewise.Piecewise], times: Array, tolerance: float
 ) -> tuple[EmpiricalInterpolation, Array]:
-    """Return one table for some polynomials between common breaks, and its degree on each piece."""
+    """Interpolate some polynomials between common breaks. Also return the degree on each piece."""
     nodes = [piecewise.inner_nodes(*pair) for pair in itertools.pairwise(times)]
     parts = []
     for pieces in all_pieces:

@@ -1,4 +1,4 @@
-"""The operations of a plant with a feedback of low rank, which no sparse matrix can hold."""
+"""The low-rank update A − U Vᵀ of an operator, such as a closed loop. It is never assembled."""
 
 import functools
 import math
@@ -81,7 +81,7 @@ class LowRankUpdate(Dynamics):
         return solve
 
     def growth_bound(self) -> float:
-        """Return infinity: the feedback is not in the discs."""
+        """Return infinity, since Gershgorin's discs of A say nothing of A − U Vᵀ."""
         return math.inf
 
     def _corrected(self, pole: complex, state: Any) -> Any:

@@ -19,7 +19,7 @@ from dolfinx_riccati.model.elimination import Full
 from dolfinx_riccati.model.space import Elimination
 from dolfinx_riccati.support.arrays import EPS, Array, Mask
 
-# What an output gets from the yielding of a penalty is rounding below this fraction of the rest.
+# A penalty row is eliminated only if that changes the outputs by less than this fraction.
 _NEGLIGIBLE = 100 * EPS
 # Conjugate gradients solve with the mass matrix of a boundary in far fewer steps than these.
 _STEPS = 200
@@ -142,7 +142,7 @@ def _couplings(A: PETSc.Mat) -> PETSc.Mat:
 
 
 def _penalties(A: PETSc.Mat, M: PETSc.Mat) -> tuple[Mask, Array]:
-    """Tell which own rows are penalties, and by what fraction each yields to its neighbours.
+    """Tell which own rows are penalties, and their couplings to the others over |Aᵢᵢ|.
 
     In such a row ε|Aᵢᵢ| exceeds the sums of the row and the column over all ordinary unknowns, and
     ε times its rate exceeds those of all other rows. It is coupled, or it could be a mode.

@@ -43,6 +43,7 @@ class Plant:
     operations: Callable[[float, SolverOptions | None, int], Dynamics] | None = None
     #: Whether a singular mass, or one that is not M, makes A only a part of the plant's matrix.
     implicit: bool = False
+    #: The solves with the mass, if it varies or is not symmetric.
     E: Term[MassSolver] | None = None
     #: Whether it is known that only real modes can grow, whatever the norm of the mass does.
     flutter_free: bool = False

@@ -6,7 +6,7 @@ With white noises w and v of the intensities V and N, and a random load of the i
     M Σ' M = A Σ M + M Σ Aᵀ + F V Fᵀ + Q − M Σ C N⁻¹ Cᵀ Σ M.
 
 That is the Riccati equation of the plant (Aᵀ, C, F) with the weights N, V and Q, whose time to go
-is the plant's time. Where constraints make a sensor feel w at once, that plant has a D.
+is the plant's time. Where constraints make a reading depend on w directly, that plant has a D.
 """
 
 import functools

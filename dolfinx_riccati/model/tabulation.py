@@ -32,7 +32,7 @@ T = TypeVar("T")
 
 # The rows of a column are summed into so many numbers.
 _BUCKETS = 256
-# The data are probed at as many equal times as this number of rows pays for, within these limits.
+# The data are probed at _PROBED_ROWS / n equally spaced times, clipped to these limits.
 _PROBED_ROWS, _PROBES = 400_000, (48, 512)
 MAX_EVALUATIONS = 50_000
 # A splitting has a few more probes than steps, and another engine to turn to if it runs out.
@@ -68,7 +68,7 @@ def tabulate(
     *more: Term[Array],
     report: Callable[[float], None] = lambda _: None,
 ) -> EmpiricalInterpolation:
-    """Return the table of a plant, of a cost's fields and of `more` blocks on all coefficients."""
+    """Interpolate a plant, a cost's fields and `more` blocks on all coefficients."""
     horizon, comm = cost.horizon, plant.space.comm
     parts = _parts(plant, cost, options, more)
     if not parts:
@@ -217,7 +217,7 @@ def _numbers(term: Term[Any]) -> _Part:
 
 
 def kept(plant: Plant, cost: Cost, interpolation: EmpiricalInterpolation) -> tuple[Plant, Cost]:
-    """Return the problem with a memory of its data at the table's times, if these are few."""
+    """Return the problem with its data cached at the interpolation nodes, if these are few."""
     if len(times := set(interpolation.times)) > (
         _MAX_KEPT_IMPLICIT if plant.implicit else _MAX_KEPT
     ):

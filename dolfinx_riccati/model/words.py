@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Words(NamedTuple):
-    """Names, and the messages on a hidden mode with its growth `rate` and the `size` of a touch."""
+    """Names, and the messages on a mode with a growth `rate` and a Hautus margin of some `size`."""
 
     operator: str
     port: str
@@ -13,8 +13,8 @@ class Words(NamedTuple):
     more: str
     reaching: str
     milder: str
-    unreached: str
-    unseen: str
+    uncontrollable: str
+    unobservable: str
 
 
 CONTROL = Words(
@@ -25,10 +25,12 @@ CONTROL = Words(
     more="more actuators or sensors",
     reaching="actuators that reach it",
     milder="a less extreme cost",
-    unreached="The plant cannot be stabilised: the inputs reach a mode with growth rate {rate:.3g} "
-    "by {size:.0e} of their size. Try more actuators, other places for them, or a finite horizon.",
-    unseen="A mode that neither grows nor decays is invisible to the cost, which sees {size:.0e} "
-    "of it, so no optimal feedback is stabilising. Try another output, or a state_weight.",
+    uncontrollable="The plant cannot be stabilised: the inputs reach a mode with growth rate "
+    "{rate:.3g} by {size:.0e} of their size. Try more actuators, other places for them, or a "
+    "finite horizon.",
+    unobservable="A mode that neither grows nor decays is invisible to the cost, which sees "
+    "{size:.0e} of it, so no optimal feedback is stabilising. Try another output, or a "
+    "state_weight.",
 )
 
 ESTIMATION = Words(
@@ -39,9 +41,10 @@ ESTIMATION = Words(
     more="more sensors or disturbances",
     reaching="sensors that see it",
     milder="less extreme intensities",
-    unreached="The plant is not detectable: the sensors see a mode with growth rate {rate:.3g} by "
-    "{size:.0e} of their size. Try more sensors, other places for them, or a finite horizon.",
-    unseen="The disturbances excite a mode that neither grows nor decays by {size:.0e} of their "
-    "size, so the filter would never correct its error. Try further disturbances, or a "
+    uncontrollable="The plant is not detectable: the sensors see a mode with growth rate "
+    "{rate:.3g} by {size:.0e} of their size. Try more sensors, other places for them, or a finite "
+    "horizon.",
+    unobservable="The disturbances excite a mode that neither grows nor decays by {size:.0e} of "
+    "their size, so the filter would never correct its error. Try further disturbances, or a "
     "state_noise.",
 )

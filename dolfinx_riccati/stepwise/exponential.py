@@ -1,4 +1,7 @@
-"""The action of the matrix exponential, by SLEPc MFN on the shift-inverted operator."""
+"""The action of the matrix exponential, by SLEPc MFN on the shift-inverted operator.
+
+The number of steps then does not depend on the mesh (van den Eshof and Hochbruck, 2006).
+"""
 
 from typing import Any
 

@@ -76,9 +76,9 @@ class Stepped:
         """Return how far the smallest gain lies below ‖P‖ ‖B R⁻¹‖. Collective."""
         space, inputs = self.task.plant.space, Inputs.at(self.task, 0.0)
         loads = inputs.weighted(inputs.B)
-        reach = _peak(self.factors) * self.task.plant.dynamics().load_norms(loads)
+        bounds = _peak(self.factors) * self.task.plant.dynamics().load_norms(loads)
         sizes = _norms(self.task, self.gains())
-        return largest(space.comm, measures.ratio(reach * (sizes > 0), sizes))
+        return largest(space.comm, measures.ratio(bounds * (sizes > 0), sizes))
 
     def gains(self) -> list[Array]:
         """Return the gains at the grid points at which marches are compared. Collective."""

@@ -50,7 +50,7 @@ class _Linear(NamedTuple):
 
 
 def _linear_part(task: Task, t: float, dynamics: Dynamics) -> _Linear:
-    """Return what is left of the problem for ũ = 0, where u = ũ − R⁻¹ (Nᵀ x̂ + push)."""
+    """Return the problem for ũ = 0, where u = ũ − R⁻¹ (Nᵀ x̂ + input_linear)."""
     plant, running = task.plant, task.cost.running
     f, C, W, error = rounded(plant.f(t)), plant.C(t), task.cost.W(t), output_error(task, t)
     level = rounded(running.constant(t))
@@ -142,7 +142,7 @@ class Stepper:
             blocks.inner(dynamics.comm, moved, dynamics.mass.times(moved))
         )
         self.expands |= growth > 1 + 1 / scheme.steps
-        # The slow modes feel the rounding of σM − A for as long as they live.
+        # The rounding of σM − A acts on a slow mode for its decay time, or else for the horizon.
         lifetime = min(scheme.horizon, 2 * h / max(1 - growth, EPS))
         self.rounding = max(self.rounding, _SHIFT_ROUNDING * EPS * dynamics.radius * lifetime)
         return result
@@ -157,7 +157,7 @@ class Stepper:
         return integral, dynamics.mass.times(basis.combine(core[:-1, -1:]))
 
     def _lyapunov(self, part: _Linear, h: float) -> Factored:
-        """Solve a problem without inputs over a time h, on the fast path."""
+        """Solve a problem without inputs over a time h, with the subspace engine."""
         space, given, dynamics = self._task.plant.space, self._task.settings, part.dynamics
         known = {"f": constant(part.f), "offset": constant(part.offset)}
         A, cost = constant(dynamics.pencil.A), Cost.of_outputs(space, h, part.W)

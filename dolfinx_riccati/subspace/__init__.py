@@ -1,1 +1,1 @@
-"""The fast path: the solution on one basis, or in the whole space of a small plant."""
+"""Galerkin projection of the Riccati equation, on one basis or on the whole space."""

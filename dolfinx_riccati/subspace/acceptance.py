@@ -1,4 +1,4 @@
-"""When to believe a solve. docs/method.md states this rule under "Accepting a solve".
+"""Error estimates and the stopping criterion. docs/method.md has them under "Accepting a solve".
 
 Everything here is arithmetic on a few numbers, which are the same on every rank.
 """
@@ -10,16 +10,17 @@ from typing import NamedTuple
 
 # A sweep's corrections add up over its samples and poles, to about this many times the error.
 _RESIDUAL_SLACK = 100.0
-# Above this, a correction is too far from the solution for that to hold.
+# That holds only for corrections below this norm.
 _SMALL_CORRECTION = 1e-4
 # The ratio of error to correction varies by about this factor from one sweep to the next.
 _CALIBRATION_MARGIN = 2.0
-# The difference of two roundings is a random draw, which can fall well short of either's error.
+# The rounding error is taken as this multiple of the distance between two differently rounded
+# solves, since that distance is random and can be smaller than the error of either.
 ROUNDING_MARGIN = 5.0
-# Rounding is to blame for an estimate that does not exceed it by more than this factor.
-_BLAME = 10.0
+# Rounding counts as the cause of an error estimate that is at most this multiple of it.
+_ROUNDING_DOMINATES = 10.0
 # An estimate has stalled if this many sweeps have not halved it.
-_PATIENCE = 3
+_STALLED_SWEEPS = 3
 # Where deflation leaves few vectors to a sweep, this ends a solve before the size limit does.
 MAX_SWEEPS = 150
 #: An operator leaves out eigenvalues below this fraction of rtol, so no estimate is smaller.
@@ -59,7 +60,7 @@ class Verdict(enum.Enum):
     #: Go on in extended precision, or refuse if that is not possible.
     ROUNDING = enum.auto()
     #: Refuse: the basis cannot grow, and rounding is not the reason.
-    STUCK = enum.auto()
+    STALLED = enum.auto()
 
 
 def truncation(change: Error, correction: float, grew: bool) -> Error:
@@ -82,15 +83,15 @@ def calibrated(change: Error, shrinkage: float) -> Error:
     return Error(*(_CALIBRATION_MARGIN * shrinkage * error for error in change))
 
 
-def magnified(correction: Error) -> Error:
-    """Return the error of a correction that does far more to a gain than its norm shows.
+def gain_excess(correction: Error) -> Error:
+    """Return max(a correction's effect on the gains − 2 × its norm, 0), as an error of the gains.
 
-    Large inputs can feel a part of it that the calibration has never seen, so that counts in full.
+    With a large B the relative error of a gain can exceed that of P, and `calibrated` misses that.
     """
     return Error(0.0, max(correction.gain - _CALIBRATION_MARGIN * correction.solution, 0.0))
 
 
-class _Descent:
+class _StallCounter:
     """The smallest value so far, and how many values have come since it last halved."""
 
     def __init__(self) -> None:
@@ -102,11 +103,11 @@ class _Descent:
             self._mark, self.stalled = value, 0
 
 
-class Referee:
-    """Follows the estimates of one solve."""
+class StoppingCriterion:
+    """Decides from the successive error estimates of a solve whether to stop, grow or refuse."""
 
     def __init__(self, rtol: float) -> None:
-        self._rtol, self._descent, self._wish = rtol, _Descent(), _Descent()
+        self._rtol, self._stalls, self._secondary = rtol, _StallCounter(), _StallCounter()
         #: The latest estimates. Rounding is None until it has been looked at.
         self.truncation: Error = UNKNOWN
         self.rounding: Error | None = None
@@ -114,7 +115,7 @@ class Referee:
     @property
     def best(self) -> float:
         """The smallest estimate of the truncation error so far."""
-        return self._descent.best
+        return self._stalls.best
 
     @property
     def error(self) -> Error:
@@ -126,29 +127,29 @@ class Referee:
         """The fraction of the digits that have been reached."""
         return math.log(min(max(self.best, self._rtol), 1.0)) / math.log(self._rtol)
 
-    def judge(
+    def decide(
         self,
         truncation: Error,
         rounding_bound: Error,
         measure_rounding: Callable[[], Error],
         *,
-        wish: float = 0.0,
+        secondary: float = 0.0,
         can_grow: bool = False,
         last_precision: bool,
     ) -> Verdict:
-        """Accept if truncation and rounding both meet rtol, and otherwise name what is in the way.
+        """Accept if truncation and rounding both meet rtol, and otherwise name the obstacle.
 
-        Rounding is measured only where its bound does not settle the matter. `wish` is a stricter
-        estimate that is not promised; it is pursued for as long as it keeps falling.
+        Rounding is measured only where its bound exceeds rtol. `secondary` is the error in a
+        stricter norm. The basis grows for it until it meets rtol or stalls, but none is promised.
         """
         rtol, self.truncation, self.rounding = self._rtol, truncation, None
-        self._descent.add(truncation.worst)
+        self._stalls.add(truncation.worst)
         converged = truncation.worst <= rtol
         if converged:
-            self._wish.add(wish)
-            if can_grow and wish > rtol and self._wish.stalled < 2:
+            self._secondary.add(secondary)
+            if can_grow and secondary > rtol and self._secondary.stalled < 2:
                 return Verdict.GROW
-        elif can_grow and (not self._descent.stalled or self._descent.stalled % _PATIENCE):
+        elif can_grow and (not self._stalls.stalled or self._stalls.stalled % _STALLED_SWEEPS):
             return Verdict.GROW
 
         bounded = converged and rounding_bound.worst <= rtol
@@ -156,9 +157,10 @@ class Referee:
         if self.error.worst <= rtol:
             return Verdict.ACCEPT
         if all(
-            error <= max(rtol, _BLAME * r) for error, r in zip(truncation, rounding, strict=True)
+            error <= max(rtol, _ROUNDING_DOMINATES * r)
+            for error, r in zip(truncation, rounding, strict=True)
         ):
             gains_only = self.error.solution <= rtol
             return Verdict.WARN if gains_only and last_precision else Verdict.ROUNDING
         # Waves and transport keep the error level for many sweeps before it falls.
-        return Verdict.GROW if can_grow else Verdict.STUCK
+        return Verdict.GROW if can_grow else Verdict.STALLED

@@ -1,6 +1,6 @@
-"""How exactly the small equation is solved, and how to do better when that falls short.
+"""The precision of the projected solve, and how it is raised when it falls short of rtol.
 
-With constant matrices only rounding is at stake, and the remedy is extended precision. With
+With constant matrices the only error is rounding, and the remedy is extended precision. With
 matrices that vary it is the error of the time steps too, and the remedy is shorter ones.
 """
 
@@ -11,17 +11,18 @@ from dolfinx_riccati.dense.trajectory import Schedule, Stepping
 from dolfinx_riccati.subspace.acceptance import ROUNDING_MARGIN
 from dolfinx_riccati.subspace.interface import Task
 
-# Each of a few refinements makes the time steps so much more exact, down to this tolerance.
+# A refinement divides the steps' tolerance by the first figure. Then the limits on their number and
+# on that tolerance.
 _REFINEMENT, _MAX_REFINEMENTS, _FINEST_STEPS = 30.0, 3, 1e-14
-# Where a mode grows, an error may grow too, and refers to this fraction of the sizes to come.
+# With unstable modes, step errors are measured against max(‖Y(s)‖, this × its later peak).
 _AMPLIFIED = 1e-12
 
 
 class Accuracy:
     """Double precision, and then extended precision."""
 
-    #: The factor on the distance to a twin, and how many twins may be needed to trust it.
-    margin, twins = ROUNDING_MARGIN, 2
+    #: The factor on the distance to a perturbed solve, and the largest number of those.
+    margin, perturbations = ROUNDING_MARGIN, 2
 
     def __init__(self, task: Task) -> None:
         self._schedule, self._max_extended = task.schedule, task.settings.max_extended_basis
@@ -57,9 +58,9 @@ class Accuracy:
 
 
 class _Stepped(Accuracy):
-    """Time steps that get shorter. A twin's longer steps give most of the margin."""
+    """Time steps that get shorter. The margin is small, as a perturbed solve takes longer steps."""
 
-    margin, twins = 1.5, 1
+    margin, perturbations = 1.5, 1
 
     def __init__(self, task: Task, stepping: Stepping) -> None:
         super().__init__(task)

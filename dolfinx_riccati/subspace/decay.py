@@ -35,7 +35,7 @@ _CONVERGED = 1e-10
 # The poles lie at least this factor apart: closer ones damp less for each solve.
 _POLE_RATIO = 30.0
 # A pole damps oscillations well up to this multiple of itself, and poorly beyond its square.
-_REACH = 10.0
+_DAMPED_RANGE = 10.0
 # A Ritz value this close to the unit circle may belong to either side of it.
 _UNDECIDED = 1e-8
 # The Ritz values are examined each time that the number of steps has grown by this factor.
@@ -61,8 +61,8 @@ def poles_for(dynamics: Dynamics, horizon: float, A: Array | None) -> list[float
     for pole in poles():
         if pole >= _POLE_RATIO * chosen[-1]:
             chosen.append(pole)
-    if dynamics.radius >= _REACH**2 * chosen[-1]:
-        chosen.append(dynamics.radius / _REACH)
+    if dynamics.radius >= _DAMPED_RANGE**2 * chosen[-1]:
+        chosen.append(dynamics.radius / _DAMPED_RANGE)
     return dynamics.comm.bcast(chosen)
 
 
@@ -74,7 +74,7 @@ def shortfall(bound: float, steps: int) -> str:
     )
 
 
-def lasting_modes(
+def unstable_subspace(
     dynamics: Dynamics,
     poles: Sequence[float],
     rate: float,
@@ -117,7 +117,7 @@ def _run(
         return x, math.sqrt(blocks.inner(dynamics.comm, x, dynamics.mass.times(x)).item())
 
     (x, first), old, nothing = deflated(x), locked.size, x[:, :0]
-    bound, H, due, patience = first, np.zeros((1, 0)), 1.0, math.inf
+    bound, H, due, last_step = first, np.zeros((1, 0)), 1.0, math.inf
     with dynamics.basis(locked.columns) as V:
         V.span(x)
         for k in range(1, steps + 1):
@@ -134,8 +134,8 @@ def _run(
                     due, ritz = _GROWTH * k, on_root(V.comm, lambda: _Ritz.of(H, first))  # noqa: B023
                     bound = min(bound, ritz.bound)
                     if ritz.converged.shape[1]:  # the others get as many steps again
-                        patience = min(patience, 2 * k, steps, dynamics.size - old)
-                        if bound > CHANCE and (ritz.complete or k >= patience):
+                        last_step = min(last_step, 2 * k, steps, dynamics.size - old)
+                        if bound > CHANCE and (ritz.complete or k >= last_step):
                             return bound, blocks.mix(V.columns[:, old : old + k], ritz.converged), k
             if bound <= CHANCE or (V.size <= old + k and not x.shape[1]):
                 return bound, nothing, k
@@ -155,15 +155,15 @@ class _Ritz(NamedTuple):
     def of(cls, H: Array, norm: float) -> "_Ritz":
         """Take the (k + 1, k) Hessenberg matrix, and ‖x‖."""
         values, vectors = np.linalg.eig(H[:-1])
-        lasting, rounding = np.abs(values) >= 1 - _UNDECIDED, EPS * np.linalg.norm(H, 1)
-        if not lasting.any():
+        unstable, rounding = np.abs(values) >= 1 - _UNDECIDED, EPS * np.linalg.norm(H, 1)
+        if not unstable.any():
             return cls(_largest_ratio(H, values, norm), H[:-1, :0], True)
         converged = np.abs(H[-1, -1] * vectors[-1]) + rounding <= _CONVERGED * np.abs(values)
         T, U = scipy.linalg.schur(H[:-1])
         nearest = np.abs(scipy.linalg.rsf2csf(T, U)[0].diagonal()[:, None] - values).argmin(axis=1)
-        chosen = (lasting & converged)[nearest]
+        chosen = (unstable & converged)[nearest]
         _, U, _, _, count, *_ = scipy.linalg.lapack.dtrsen(chosen, T, U, job="N")
-        return cls(math.inf, U[:, :count], bool(converged[lasting].all()))
+        return cls(math.inf, U[:, :count], bool(converged[unstable].all()))
 
 
 def _largest_ratio(H: Array, zeros: Any, norm: float) -> float:

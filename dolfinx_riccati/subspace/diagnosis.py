@@ -13,11 +13,12 @@ from dolfinx_riccati.support.arrays import symmetric
 from dolfinx_riccati.support.errors import ConvergenceError
 
 _ROWS_SHOWN = 5
-# The mass is a poor measure of a plant whose norm can grow this much faster than any mode does.
-_FALSE_GROWTH = 100.0
+# A refusal mentions transient growth if the numerical abscissa exceeds this multiple of 1/T, of the
+# slowest rate and of every growth rate.
+_TRANSIENT_GROWTH = 100.0
 # Beyond this size the dense equation needs more memory than a workstation has.
 _LARGEST_WHOLE_SPACE = 3000
-# P overflows once an uncontrolled mode has grown for this many of its growth times.
+# P overflows if an uncontrolled mode has Re λ · T above this, as e^(2 · 170) is about 1e148.
 _OVERFLOW_TIMES = 170.0
 # An advised tolerance leaves this much room above the error that was measured.
 _ROOM = 30.0
@@ -41,8 +42,8 @@ def inexact_gain(task: Task, error: float) -> str:
     ).rstrip()
 
 
-def drowned_by_penalty(task: Task, error: float) -> bool:
-    """Tell whether a gain without digits may be that of a penalty, which matters. Collective."""
+def lost_in_penalty(task: Task, error: float) -> bool:
+    """Tell whether a gain has no reliable digit in a plant with penalty rows. Collective."""
     return error >= _NO_DIGITS and bool(penalty_rows(task.plant))
 
 
@@ -68,7 +69,7 @@ def size_limit(task: Task, iterate: Iterate, error: float) -> Refusal:
     return _refusal(text, error, task, iterate, ["a larger max_basis", *_looser(task, error)])
 
 
-def standstill(task: Task, iterate: Iterate, error: float) -> Refusal:
+def stagnation(task: Task, iterate: Iterate, error: float) -> Refusal:
     """The sweeps no longer add what the residual calls for."""
     text = (
         f"The basis stopped improving at {iterate.basis.size} vectors, with the error estimate at "
@@ -78,7 +79,7 @@ def standstill(task: Task, iterate: Iterate, error: float) -> Refusal:
 
 
 def overflow(task: Task, iterate: Iterate) -> Refusal:
-    """The small equation has no solution within the range of floating-point numbers."""
+    """The projected equation has no solution within the range of floating-point numbers."""
     horizon, size, remedies = task.cost.horizon, iterate.basis.size, []
     if math.isinf(horizon):
         text = f"No stabilising solution was found on {size} basis vectors (error inf)."
@@ -105,7 +106,7 @@ def integral(task: Task, error: float) -> Refusal:
 
 
 def _looser(task: Task, error: float) -> list[str]:
-    """Return the advice of a tolerance that is within reach, if there is one."""
+    """Return the advice of a tolerance above the measured error, if one below 0.1 will do."""
     reachable = _ROOM * max(error, task.settings.rtol)
     return [f"rtol={10.0 ** math.ceil(math.log10(reachable)):.0e}"] if reachable < 0.1 else []
 
@@ -119,7 +120,11 @@ def _refusal(
     if rows := penalty_rows(task.plant):
         text += f" {rows}"
         remedies.insert(0, "eliminating those rows, as `bcs` does")
-    elif iterate is not None and iterate.basis.size < n and (rate := _false_growth(task, iterate)):
+    elif (
+        iterate is not None
+        and iterate.basis.size < n
+        and (rate := _transient_growth(task, iterate))
+    ):
         text += f" In the norm of the mass, states can grow at the rate {rate:.2g}; no mode does."
         remedies.insert(
             0,
@@ -136,12 +141,12 @@ def _refusal(
     return refusal
 
 
-def _false_growth(task: Task, iterate: Iterate) -> float:
+def _transient_growth(task: Task, iterate: Iterate) -> float:
     """Return the numerical abscissa of the projection if it far exceeds the plant's growth."""
     abscissa = np.linalg.eigvalsh(symmetric(at(iterate.model.A, 0.0))).max(initial=0.0)
     slowest = np.abs(np.linalg.eigvals(at(iterate.model.A, 0.0))).min(initial=math.inf)
     rates = 1 / task.cost.horizon, float(slowest), *task.schedule.growth_rates
-    return float(abscissa) if abscissa > _FALSE_GROWTH * max(rates) else 0.0
+    return float(abscissa) if abscissa > _TRANSIENT_GROWTH * max(rates) else 0.0
 
 
 def penalty_rows(plant: Plant) -> str:

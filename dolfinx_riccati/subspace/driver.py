@@ -16,7 +16,7 @@ T = TypeVar("T", bound=Evolution)
 
 #: Up to this many unknowns, the dense equation is solved faster than any basis is built.
 ALWAYS_DENSE = 60
-# So it is up to this many over an infinite horizon, where waves and flows need a large basis.
+# The same limit for an infinite horizon and an A that is not symmetric, which need a large basis.
 _DENSE_IF_NOT_SYMMETRIC = 200
 # Up to this many, it is solved faster than a basis is built in extended precision.
 _CHEAP_DENSE = 300
@@ -32,7 +32,7 @@ def sparse_or_dense(
 ) -> T | SubspaceSolution:
     """Solve by sparse means, unless the whole space fits in a basis and is the better way.
 
-    It is for a tiny plant, for one whose basis would fill half of it, and after a refusal.
+    The whole space is used for a tiny plant, where a basis would exceed n/2, and after a refusal.
     """
     dynamics, settings = task.plant.dynamics(), task.settings
     n = dynamics.size

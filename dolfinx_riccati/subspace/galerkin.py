@@ -23,14 +23,14 @@ from dolfinx_riccati.subspace.projection import ExtendedProjector, PreciseProjec
 from dolfinx_riccati.support.arrays import EPS, Array, symmetric
 from dolfinx_riccati.support.errors import ConvergenceError
 
-# A first measurement of rounding is repeated if it comes within this fraction of rtol.
-_CLOSE_CALL = 1e-4
-# A gain is in doubt once the rounding of its terms comes to this fraction of it.
-_DROWNED = 0.01
+# A second perturbed solve follows if the distance to the first exceeds this fraction of rtol.
+_SECOND_DRAW = 1e-4
+# The floor ε ‖P‖ ‖B R⁻¹‖ / ‖K‖ on the error of a gain applies where it exceeds this.
+_CANCELLED = 0.01
 # Time steps have this fraction of the last sweep's change as their tolerance, up to this limit.
-_FORETOLD, _COARSEST_STEPS = 1e-2, 1e-3
-# Those of a twin are so much less exact.
-_TWIN_STEPS = 4.0
+_STEP_SHARE, _COARSEST_STEPS = 1e-2, 1e-3
+# A perturbed solve has this multiple of the steps' tolerance.
+_PERTURBED_STEPS = 4.0
 
 
 class Iterate(NamedTuple):
@@ -69,7 +69,7 @@ class Iterate(NamedTuple):
         law = self.samples.laws[int(np.argmin(np.abs(np.array(self.times) - t)))]
         return A - at(self.model.B, t) @ law[:-1].T
 
-    def reach(self) -> Array:
+    def gain_bound(self) -> Array:
         """Return ‖P‖ ‖B R⁻¹‖ for each input: the size of its gain if nothing cancelled."""
         model, tabulated = self.model, isinstance(self.model.B, Interpolant)
         weighted = [
@@ -79,11 +79,11 @@ class Iterate(NamedTuple):
         return self.peaks[0, 0] * np.linalg.norm(weighted, axis=2).max(axis=0)
 
     def cancellation(self) -> float:
-        """Return how far the smallest gain that is not zero lies below its `reach`."""
+        """Return the largest ‖P‖ ‖B R⁻¹‖ / ‖K‖ over the inputs whose gain is not zero."""
         if self.samples is None:
             return math.inf
         sizes = measures.law_sizes(self.samples.laws)[0]
-        return max(measures.ratio(self.reach() * (sizes > 0), sizes), 1.0)
+        return max(measures.ratio(self.gain_bound() * (sizes > 0), sizes), 1.0)
 
 
 class Measure(Protocol):
@@ -94,7 +94,7 @@ class Measure(Protocol):
 
 
 class Galerkin:
-    """The small equation of a problem, on a basis that may grow between the calls."""
+    """The projected equation of a problem, on a basis that may grow between the calls."""
 
     def __init__(self, task: Task, basis: Basis) -> None:
         self._task, self.basis, self.accuracy = task, basis, Accuracy.of(task)
@@ -130,7 +130,7 @@ class Galerkin:
         return U
 
     def balanced_model(self) -> Model:
-        """Return the model in double precision, in the units that even it out. Collective."""
+        """Return the model in double precision, in balanced units. Collective."""
         return self._prepare().in_units(self._units, extended=False)
 
     def restore(self, extended: bool) -> ProjectedSolution:
@@ -142,11 +142,11 @@ class Galerkin:
     def solve(self, last_change: float = 0.0) -> Iterate:
         """Project the problem on the basis as it is now, and solve it. Collective.
 
-        Time steps need not be much more exact than the basis, as its `last_change` foretells it.
+        Time steps need not be much more exact than the basis, whose error is about `last_change`.
         """
         model = self._prepare()
         projected = self._solve_projected(
-            self._exact, self._units, min(_FORETOLD * last_change, _COARSEST_STEPS)
+            self._exact, self._units, min(_STEP_SHARE * last_change, _COARSEST_STEPS)
         )
         if projected is not None:
             self.accuracy.learn(projected)
@@ -159,8 +159,8 @@ class Galerkin:
     def rounding_bound(self, iterate: Iterate, stiffness: float) -> Error:
         """Bound the rounding for a symmetric A without growth; `stiffness` is ‖A‖ × lifetime.
 
-        Such a plant passes a disturbance of A on unamplified. A gain that cancels is disturbed
-        twice: through B, and through the feedback.
+        The relative error of P is then ε · stiffness. That of a gain is ε c², for its
+        `cancellation` c, since rounding enters both through B and through the feedback.
         """
         if iterate.samples is None or iterate.model.crossed:  # cross terms may cancel the cost
             return UNKNOWN
@@ -171,15 +171,15 @@ class Galerkin:
 
     def measure_rounding(self, iterate: Iterate, measure: Measure, rtol: float) -> Error:
         """Solve again with other rounding errors, and return the difference. Collective."""
-        found = self._twin_distance(iterate, measure, 0)
-        for seed in range(1, self.accuracy.twins):
-            if _CLOSE_CALL * rtol < found.worst <= rtol / self.accuracy.margin:
-                found = found.join(self._twin_distance(iterate, measure, seed))
-        # Twins can agree on a gain that rounding has drowned in both.
-        drowned = (EXTENDED_EPS if self.accuracy.extended else EPS) * iterate.cancellation()
-        # Both also share the rounding of loads from which unknowns without mass were eliminated.
+        found = self._perturbed_distance(iterate, measure, 0)
+        for seed in range(1, self.accuracy.perturbations):
+            if _SECOND_DRAW * rtol < found.worst <= rtol / self.accuracy.margin:
+                found = found.join(self._perturbed_distance(iterate, measure, seed))
+        # Perturbed solves miss total cancellation, so add the floor ε ‖P‖ ‖B R⁻¹‖ / ‖K‖.
+        cancelled = (EXTENDED_EPS if self.accuracy.extended else EPS) * iterate.cancellation()
+        # They also share the rounding of loads from which unknowns without mass were eliminated.
         shared = EPS * iterate.cancellation() if self._task.plant.implicit else 0.0
-        floor = self.agreed(Error(0.0, max(drowned if drowned > _DROWNED else 0.0, shared)))
+        floor = self.agreed(Error(0.0, max(cancelled if cancelled > _CANCELLED else 0.0, shared)))
         return Error(*(self.accuracy.margin * error for error in found)).join(floor)
 
     def agreed(self, error: Error) -> Error:
@@ -187,8 +187,8 @@ class Galerkin:
         values = np.where(np.isnan(error), math.inf, error)
         return Error(*total(self.basis.comm, values, MPI.MAX).tolist())
 
-    def _twin_distance(self, iterate: Iterate, measure: Measure, seed: int) -> Error:
-        """The twin has other units, and a basis whose entries are rounded in other ways.
+    def _perturbed_distance(self, iterate: Iterate, measure: Measure, seed: int) -> Error:
+        """Return the distance to a solve in random units, on the basis V + ε V ∘ noise.
 
         Its time steps, if any, are longer, so the distance holds their error too.
         """
@@ -199,10 +199,10 @@ class Galerkin:
         noise *= EPS * V
         model = self._project(self._dynamics.basis(np.add(V, noise, out=noise)))
         factors = np.exp(np.random.default_rng(seed).uniform(-1, 1, model.size))
-        coarser = _TWIN_STEPS * iterate.step_tolerance
-        if (twin := self._solve_projected(model, self._units * factors, coarser)) is None:
+        coarser = _PERTURBED_STEPS * iterate.step_tolerance
+        if (perturbed := self._solve_projected(model, self._units * factors, coarser)) is None:
             return UNKNOWN
-        other = twin.samples()
+        other = perturbed.samples()
         whole = measures.operator_distance(iterate.samples, other, iterate.units())
         return self.agreed(measure.distance(iterate, other).join(Error(whole, 0.0)))
 

@@ -12,20 +12,20 @@ from dolfinx_riccati.linalg.products import Products
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.subspace import growth, measures, paths
 from dolfinx_riccati.subspace.acceptance import Error
-from dolfinx_riccati.subspace.frames import Frames, compressed
 from dolfinx_riccati.subspace.galerkin import Iterate, Measure
 from dolfinx_riccati.subspace.growth import Residuals
 from dolfinx_riccati.subspace.interface import Task
+from dolfinx_riccati.subspace.residuals import ResidualSampler, compressed
 from dolfinx_riccati.support.arrays import EPS, Array
 
-# Residuals below this fraction of the largest wait for a later sweep, which keeps blocks narrow.
+# Residuals below this fraction of the largest are left to a later sweep, to keep blocks narrow.
 _CUTOFF = 1e-3
 # A weight of full rank gives the paths and their adjoints about so many residuals for each seed.
 _PATHS_PER_SEED = 8
-# Under a cost on the whole state, a gain this far below its reach leaves the loop as it is.
-_IDLE_GAIN = 1e-6
-# A feedforward this small beside the feedback on a typical state need not be exact.
-_IDLE_FEEDFORWARD = 0.01
+# Under a cost on the whole state, the error of a gain is relative to max(‖K‖, this · ‖P‖ ‖B R⁻¹‖).
+_NEGLIGIBLE_GAIN = 1e-6
+# That of a feedforward is relative to at least this fraction of the feedback on a typical state.
+_NEGLIGIBLE_FEEDFORWARD = 0.01
 #: A cost that lies this far below its terms is computed again, about its own state.
 MAX_CANCELLATION = 100.0
 
@@ -36,14 +36,14 @@ class Goal(Measure, Protocol):
     #: Load vectors whose states start the basis.
     seeds: Array
 
-    def wish(self, iterate: Iterate, other: Samples) -> float:
-        """Return a stricter distance, which is desirable but not promised."""
+    def strict_distance(self, iterate: Iterate, other: Samples) -> float:
+        """Return the secondary error: a distance in a stricter norm, for which none is promised."""
         return 0.0
 
     def residuals(self, iterate: Iterate, strict: bool) -> Residuals:
-        """Return the residuals in the full space, for the `wish` if `strict`. Collective.
+        """Return the residuals in the full space, in the stricter norm if `strict`. Collective.
 
-        They are scaled so that a correction of norm ε mends a relative error of about ε.
+        They are scaled so that a correction of norm δ removes a relative error of about δ.
         """
 
 
@@ -89,33 +89,33 @@ class WholeOperator(OperatorAndGains, Goal):
 
     def __init__(self, task: Task, dynamics: Dynamics) -> None:
         terms = [task.plant.C, task.cost.running.N]
-        self._frames = Frames(task, dynamics, terms, task.cost.G.block)
-        self.seeds = self._frames.seeds
+        self._sampler = ResidualSampler(task, dynamics, terms, task.cost.G.block)
+        self.seeds = self._sampler.seeds
 
-    def wish(self, iterate: Iterate, other: Samples) -> float:
-        """Return the distance of P(s), relative to what is left of it after a heavy start."""
+    def strict_distance(self, iterate: Iterate, other: Samples) -> float:
+        """Return the distance of P(s), relative to its peak from s on, and not to a large P(0)."""
         assert iterate.samples is not None
         return measures.operator_distance(iterate.samples, other, iterate.units(strict=True))
 
     def residuals(self, iterate: Iterate, strict: bool) -> Residuals:
         """Return the residual of the adjoint equation, weighted with P(s) for all samples."""
-        weights, (width, wider) = [np.eye(iterate.model.size)], self._frames.widths(iterate)
+        weights, (width, wider) = [np.eye(iterate.model.size)], self._sampler.widths(iterate)
         if iterate.samples is not None:
             pairs = zip(iterate.units(strict), iterate.samples.cores, strict=True)
             weights = [Y[:-1] * (d[0] * d.T) for d, Y in pairs]
-        if self._frames.varies and iterate.samples is not None:
+        if self._sampler.varies and iterate.samples is not None:
             Z = np.array([growth.sketch([Y], wider, i) for i, Y in enumerate(weights)])
         else:
             Z = growth.sketch(weights, wider)
-        load = self._frames.load(iterate, Z, adjoint=True)
+        load = self._sampler.load(iterate, Z, adjoint=True)
         loads = [compressed(load, iterate, width)]
-        return Residuals(load.rhs[:, :0], loads, self._gauges(iterate))
+        return Residuals(load.rhs[:, :0], loads, self._gain_functionals(iterate))
 
-    def _gauges(self, iterate: Iterate) -> Array | None:
+    def _gain_functionals(self, iterate: Iterate) -> Array | None:
         """Return B R⁻¹ ‖P‖ / ‖K‖ for each input. A basis need not hold B, so it may be large."""
-        if iterate.samples is None or self._frames.varies:
+        if iterate.samples is None or self._sampler.varies:
             return None
-        B, sizes = self._frames.task.plant.B.latest, measures.law_sizes(iterate.samples.laws)[0]
+        B, sizes = self._sampler.task.plant.B.latest, measures.law_sizes(iterate.samples.laws)[0]
         weighted = B @ np.linalg.inv(iterate.model.input_weight(0.0))
         return weighted * (iterate.peaks[0, 0] / np.where(sizes > 0, sizes, np.inf))
 
@@ -127,8 +127,8 @@ class CostAtRest(CostFrom, WholeOperator):
         CostFrom.__init__(self, 0 * dynamics.noise(1), floor)
         WholeOperator.__init__(self, task, dynamics)
 
-    def wish(self, iterate: Iterate, other: Samples) -> float:
-        """Return zero: nothing more is wished."""
+    def strict_distance(self, iterate: Iterate, other: Samples) -> float:
+        """Return zero: this goal has no secondary error."""
         return 0.0
 
     def residuals(self, iterate: Iterate, strict: bool) -> Residuals:
@@ -150,32 +150,32 @@ class Gains(Goal):
         self._starts = np.hstack([plant.B.latest, plant.f.span()])
         terms = [plant.B, plant.f, plant.C, running.N, running.linear]
         final = [rounded(cost.final.linear)] if cost.final else []
-        self._frames = Frames(task, dynamics, terms, cost.G.block, *final)
-        self.seeds = self._frames.seeds
+        self._sampler = ResidualSampler(task, dynamics, terms, cost.G.block, *final)
+        self.seeds = self._sampler.seeds
 
     def distance(self, iterate: Iterate, other: Samples) -> Error:
-        """Return the distance of the feedback as the loop feels it, and that of each gain."""
+        """Return the distance of gains and feedforward with floors on their sizes, and without."""
         assert iterate.samples is not None
         gain, forward = measures.law_sizes(iterate.samples.laws)
         gaps, d = measures.law_distances(iterate.samples, other), iterate.units()[0][:, 0]
-        felt = np.maximum(gain, _IDLE_GAIN * iterate.reach())
-        forward = np.maximum(forward, _IDLE_FEEDFORWARD * felt * d[0] / d[-1])
+        gain_scale = np.maximum(gain, _NEGLIGIBLE_GAIN * iterate.gain_bound())
+        forward = np.maximum(forward, _NEGLIGIBLE_FEEDFORWARD * gain_scale * d[0] / d[-1])
         return Error(
-            measures.ratio(np.concatenate(gaps), np.r_[felt, forward]),
+            measures.ratio(np.concatenate(gaps), np.r_[gain_scale, forward]),
             measures.ratio(gaps[0], gain),
         )
 
     def residuals(self, iterate: Iterate, strict: bool) -> Residuals:
         """Return the residuals of the state, adjoint and terminal equations along the paths."""
-        basis, frames, dynamics = iterate.basis, self._frames, self._dynamics
-        width, wider = frames.widths(iterate, _PATHS_PER_SEED)
+        basis, sampler, dynamics = iterate.basis, self._sampler, self._dynamics
+        width, wider = sampler.widths(iterate, _PATHS_PER_SEED)
         X, P, unit = basis.comm.bcast(self._states_and_adjoints(iterate, wider))
         forward, adjoint = (
-            frames.load(iterate, X, adjoint=False),
-            frames.load(iterate, P, adjoint=True),
+            sampler.load(iterate, X, adjoint=False),
+            sampler.load(iterate, P, adjoint=True),
         )
         if self._cost.running.Q is not None:
-            adjoint = adjoint._replace(rhs=adjoint.rhs + frames.weight_residual(iterate, X * unit))
+            adjoint = adjoint._replace(rhs=adjoint.rhs + sampler.weight_residual(iterate, X * unit))
         terminal = forward.rhs[:, :0]
         if (final := self._cost.final) is not None:
             load = growth.weight_residual(
@@ -194,13 +194,13 @@ class Gains(Goal):
             X = growth.sketch([np.eye(k)], width)
             return X, X, 1.0
         samples, d = iterate.samples.cores, iterate.units()[0][:, 0]
-        if self._frames.varies:
+        if self._sampler.varies:
             X = paths.varying(model, iterate.times, samples, np.zeros((k, 0)), width)
-            pushes = (
+            adjoints_of_B = (
                 Y[:k, :k] @ paths.normalised(at(model.B, t))
                 for t, Y in zip(iterate.times, samples, strict=True)
             )
-            unit = 1 / float(max(map(np.linalg.norm, pushes)) or 1.0)
+            unit = 1 / float(max(map(np.linalg.norm, adjoints_of_B)) or 1.0)
             forward = (
                 growth.sketch([Y[:k, k:] * d[0] * d[k]], width, i) for i, Y in enumerate(samples)
             )
@@ -226,20 +226,20 @@ class LeastCost(CostFrom, Goal):
     def __init__(self, task: Task, dynamics: Dynamics, moments: Array, floor: float = 0.0) -> None:
         super().__init__(moments, floor)
         self._horizon = task.cost.horizon
-        self._frames = Frames(task, dynamics, [task.plant.B, task.plant.f], moments)
-        self.seeds = self._frames.seeds
+        self._sampler = ResidualSampler(task, dynamics, [task.plant.B, task.plant.f], moments)
+        self.seeds = self._sampler.seeds
 
     def residuals(self, iterate: Iterate, strict: bool) -> Residuals:
         """Return the residual of the state equation along the paths."""
-        basis, model, (width, wider) = iterate.basis, iterate.model, self._frames.widths(iterate)
+        basis, model, (width, wider) = iterate.basis, iterate.model, self._sampler.widths(iterate)
         if iterate.samples is None:
             X = growth.sketch([np.eye(model.size)], wider)
-        elif self._frames.varies:
+        elif self._sampler.varies:
             first = paths.normalised(basis.inner(self._moments))
             X = paths.varying(model, iterate.times, iterate.samples.cores, first, wider)
         else:
             starts = paths.normalised(basis.inner(self.seeds))
             reached = paths.constant(model, iterate.samples.cores[-1], starts, self._horizon, wider)
             X = growth.sketch([reached], wider)
-        load = self._frames.load(iterate, basis.comm.bcast(X), adjoint=False)
+        load = self._sampler.load(iterate, basis.comm.bcast(X), adjoint=False)
         return Residuals(load.rhs[:, :0], [compressed(load, iterate, width)])

@@ -1,9 +1,10 @@
 """Grow a rational Krylov basis in the directions where a projected solution is wrong.
 
-With A_k = Vᵀ A V, an adjoint state V z misses its equation by (Aᵀ V − M V A_kᵀ) z. Weighting z
-with the solution gives the residual that matters, and ADI steps on it span the same space as
-block rational Arnoldi. Their sizes are the sizes of the errors that they correct, so a
-direction stops growing once it is accurate, and an inexact solve is mended in the next sweep.
+With A_k = Vᵀ A V and a random sketch Z of Y(s), the residual is r = (Aᵀ V − M V A_kᵀ) Z.
+A *sweep* is a run of low-rank ADI steps on it: w = (σM − Aᵀ)⁻¹ r and r ← r − 2σ M w, pole by
+pole. The *corrections* w span a block rational Krylov space (Li and White, 2002), and are about
+as large as the errors that they remove. So a direction is deflated once it is accurate, and the
+error of an inexact solve is part of the next residual.
 """
 
 import itertools
@@ -22,16 +23,16 @@ from dolfinx_riccati.subspace.acceptance import Error
 from dolfinx_riccati.subspace.poles import Poles
 from dolfinx_riccati.support.arrays import EPS, Array
 
-# ADI steps amplify unstable modes; past this factor they drown the other directions.
+# ADI steps amplify unstable modes. A step is *amplified* if it enlarges ‖r‖ by more than this.
 _MAX_AMPLIFICATION = 1e4
 # Each sweep aims to enlarge the basis by this fraction, and takes at least this many steps, so
 # that the change in the solution measures the error and not just a pause in the convergence.
 _MIN_GROWTH, _MIN_STEPS = 0.2, 3
-# Corrections below `drop` are deflated only if they are also this minor in their sweep.
+# Corrections below `drop` are deflated only if they are also below this fraction of the largest.
 _MINOR = 1e-2
 # A long sweep takes another cycle for each such factor by which its corrections exceed `drop`.
 _CYCLE_GAIN = 1e3
-#: Nothing mends an inexact Arnoldi step later on.
+#: The tolerance of the solves in Arnoldi steps, whose errors no later step removes.
 ARNOLDI_TOLERANCE = 1e-12
 
 
@@ -45,12 +46,12 @@ class Load(NamedTuple):
     closed: Array
     weights: Array
 
-    def terms(self, basis: Basis, horizon: float) -> oscillation.Terms:
-        """Return the terms of the error that this residual causes. Collective."""
+    def modes(self, basis: Basis, horizon: float) -> oscillation.ResidualModes:
+        """Expand this residual in the modes of the closed loop. Collective."""
         probe = self.dynamics.rough_state(self.rhs)
-        seen = basis.inner(self.dynamics.transpose_times(probe)).T
-        seen -= basis.coordinates(probe).T @ self.projected
-        return oscillation.Terms.of(self.closed, seen, self.weights, horizon)
+        left = basis.inner(self.dynamics.transpose_times(probe)).T
+        left -= basis.coordinates(probe).T @ self.projected
+        return oscillation.ResidualModes.of(self.closed, left, self.weights, horizon)
 
 
 class Residuals(NamedTuple):
@@ -60,24 +61,24 @@ class Residuals(NamedTuple):
     loads: list[Load]
     #: Functionals whose values on a correction are the relative errors of the gains, if these can
     #: exceed its norm.
-    gauges: Array | None = None
+    gain_functionals: Array | None = None
 
-    def felt(self, corrections: Array) -> Array:
-        """Return what each correction does to each gain, as a column. Collective."""
-        if self.gauges is None:
+    def gain_errors(self, corrections: Array) -> Array:
+        """Return the relative change of each gain, in a column for each correction. Collective."""
+        if self.gain_functionals is None:
             return np.zeros((0, corrections.shape[1]))
-        return blocks.inner(self.loads[0].dynamics.comm, self.gauges, corrections)
+        return blocks.inner(self.loads[0].dynamics.comm, self.gain_functionals, corrections)
 
     def size(self, corrections: list[Array]) -> Error:
         """Return their norm, and the larger of it and their effect on a gain. Collective."""
         dynamics, parts = self.loads[0].dynamics, [self.states, *corrections]
         norm = max(float(np.linalg.norm(dynamics.state_norms(part))) for part in parts)
-        effects = np.linalg.norm(self.felt(np.hstack(parts)), axis=1)
+        effects = np.linalg.norm(self.gain_errors(np.hstack(parts)), axis=1)
         return Error(norm, float(effects.max(initial=norm)))
 
 
 def sketch(factors: Sequence[Array], width: int, seed: int = 0) -> Array:
-    """Return `width` seeded random combinations of the columns of all the factors."""
+    """Return a seeded Gaussian sketch of the factors (Halko, Martinsson and Tropp, 2011)."""
     random = np.random.default_rng(len(factors[0]) + 10_000 * seed)
     return sum(X @ random.standard_normal((X.shape[1], width)) for X in factors) / np.sqrt(width)
 
@@ -125,10 +126,12 @@ class Sweep:
         complex_poles = basis.comm.bcast(poles.may_be_complex)
         self._steps: list[Iterator[_Step]] = []
         for load in residuals.loads:
-            terms = load.terms(basis, poles.horizon) if complex_poles else None
-            first = poles.schedule(steps, terms)
+            modes = load.modes(basis, poles.horizon) if complex_poles else None
+            first = poles.schedule(steps, modes)
             cycles = basis.comm.bcast([first, *poles.further_cycles(len(first), room // width)])
-            self._steps.append(_adi(load, residuals.felt, self._needed(cycles), tolerance, drop))
+            self._steps.append(
+                _adi(load, residuals.gain_errors, self._needed(cycles), tolerance, drop)
+            )
         self._taken = [step for steps in self._steps for step in itertools.islice(steps, 1)]
         #: The size of the corrections at the first pole, which are the largest.
         self.leading = residuals.size([step.correction for step in self._taken])
@@ -143,18 +146,18 @@ class Sweep:
     def finish(self, split: Callable[[Array], list[Array]]) -> float:
         """Take the other steps and extend the basis. Returns the largest correction outside it."""
         steps = self._taken + list(itertools.chain(*self._steps))
-        self._poles.avoid([step.pole for step in steps if step.wild])
-        ordinary = np.hstack([self._states, *(s.correction for s in steps if not s.wild)])
-        # An amplified correction goes in by itself, or the others would pass for its rounding.
+        self._poles.avoid([step.pole for step in steps if step.amplified])
+        ordinary = np.hstack([self._states, *(s.correction for s in steps if not s.amplified)])
+        # An amplified correction is added by itself, or the others would be deflated.
         (slow, *stiff), drop = split(ordinary), self._negligible()
-        parts = [slow, *(step.correction for step in steps if step.wild)]
+        parts = [slow, *(step.correction for step in steps if step.amplified)]
         found = [self._basis.extend(block, drop, _MINOR) for block in parts]
         return max(found + [self._basis.extend(block, drop) for block in stiff])
 
     def _negligible(self) -> float:
         """Return the norm of a correction that does less than `drop` to P and to the gains.
 
-        If that is below rounding, the most sensitive gain cannot be helped, and P alone decides.
+        If that is below rounding, the most sensitive gain cannot improve, and P alone decides.
         """
         norm, effect = self.leading
         return self._drop * norm / effect if self._drop * norm > EPS * effect else self._drop
@@ -174,38 +177,38 @@ def arnoldi(basis: Basis, dynamics: Dynamics, block: Array, poles: Sequence[comp
 class _Step(NamedTuple):
     pole: complex
     correction: Array
-    #: Whether the resolvent was huge.
-    wild: bool
+    #: Whether the step enlarged the residual by more than `_MAX_AMPLIFICATION`.
+    amplified: bool
 
 
 def _adi(
     load: Load,
-    felt: Callable[[Array], Array],
+    gain_errors: Callable[[Array], Array],
     poles: Iterable[complex],
     tolerance: float,
     drop: float,
 ) -> Iterator[_Step]:
     """Yield the corrections w = (σM − A)⁻¹ r, r ← r − 2σ M w, for each pole. Collective.
 
-    Directions in which the first correction is negligible are not followed further. A pole at
-    which the resolvent is huge leaves r as it is.
+    Directions in which the first correction is negligible are not followed further. An
+    amplified step leaves r as it is.
     """
     dynamics, rhs = load.dynamics, load.rhs
     start = size = np.linalg.norm(dynamics.load_norms(rhs))
-    wild, first = set(), True
+    amplified, first = set(), True
     for pole in poles if start else ():
-        if pole in wild:
+        if pole in amplified:
             continue
         shift, w = dynamics.solve(pole, rhs, tolerance)
         left = rhs - dynamics.mass.times(_removed(shift, w))
         remaining = np.linalg.norm(dynamics.load_norms(left))
         if not remaining <= _MAX_AMPLIFICATION * size:
-            wild.add(pole)
+            amplified.add(pole)
             yield _Step(pole, _real_span(w), True)
             continue
         if first and not np.iscomplexobj(w):
             values, vectors = blocks.singular_pairs(dynamics.comm, w, dynamics.mass.times(w))
-            sizes = np.maximum(values, np.abs(felt(w) @ vectors).max(axis=0, initial=0.0))
+            sizes = np.maximum(values, np.abs(gain_errors(w) @ vectors).max(axis=0, initial=0.0))
             kept = vectors[:, sizes > min(drop, _MINOR * values[-1]) - GRAM_RANGE * values[-1]]
             w, left = blocks.mix(w, kept), blocks.mix(left, kept)
         yield _Step(pole, _real_span(w), False)
@@ -215,7 +218,10 @@ def _adi(
 
 
 def _removed(pole: complex, w: Any) -> Array:
-    """Return x with r − M x the residual after an ADI step, and its conjugate if it is complex."""
+    """Return x with r − M x the residual after an ADI step, and its conjugate if it is complex.
+
+    The real formula for a conjugate pair is that of Benner, Kürschner and Saak (2013).
+    """
     if not pole.imag:
         return 2 * pole.real * w
     return 4 * pole.real * (w.real + pole.real / pole.imag * w.imag)

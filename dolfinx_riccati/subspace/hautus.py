@@ -35,28 +35,30 @@ class Modes(NamedTuple):
     T: Array
 
 
-def require_reached(task: Task, dynamics: Dynamics, adjoint: Modes) -> None:
+def require_controllable(task: Task, dynamics: Dynamics, adjoint: Modes) -> None:
     """Refuse modes of the adjoint that the inputs miss. Collective."""
-    reach = _overlap(dynamics, adjoint.X, task.plant.B.latest)
-    _refuse(_least_margin(adjoint.T, reach, math.inf), HIDDEN, task.cost.words.unreached)
+    input_values = _overlap(dynamics, adjoint.X, task.plant.B.latest)
+    _refuse(
+        _least_margin(adjoint.T, input_values, math.inf), HIDDEN, task.cost.words.uncontrollable
+    )
 
 
-def require_seen(task: Task, dynamics: Dynamics, direct: Modes) -> None:
+def require_observable(task: Task, dynamics: Dynamics, direct: Modes) -> None:
     """Refuse modes on the imaginary axis that the cost misses. Collective."""
     rounding = dense_modes.EIGENVALUE_ROUNDING * EPS * dynamics.rate_scale(direct.X.columns)
     neutral = rounding + math.sqrt(HIDDEN) * np.linalg.norm(
         np.triu(direct.T, 1) + np.tril(direct.T, -1).T
     )
-    margin = _least_margin(direct.T, sight(task, dynamics, direct.X), neutral)
-    _refuse(margin, HIDDEN, task.cost.words.unseen)
+    margin = _least_margin(direct.T, cost_functionals(task, dynamics, direct.X), neutral)
+    _refuse(margin, HIDDEN, task.cost.words.unobservable)
 
 
 def require_no_cancellation(model: Model, words: Words) -> None:
-    """Refuse a dense model with a mode that inputs or cost touch by no more than rounding."""
+    """Refuse a dense model with a mode whose Hautus margin is zero to rounding."""
     _test_dense(model, words, CANCELLED, entrywise=True)
 
 
-def blame_hidden_mode(model: Model, words: Words) -> None:
+def report_hidden_mode(model: Model, words: Words) -> None:
     """Name a nearly hidden mode of a dense model whose solve has failed, if there is one."""
     _test_dense(model, words, HIDDEN, entrywise=False)
 
@@ -68,9 +70,11 @@ def _test_dense(model: Model, words: Words, least: float, *, entrywise: bool) ->
     _refuse(
         dense_modes.least_margin(nondecaying, model.B.T, entrywise=entrywise),
         least,
-        words.unreached,
+        words.uncontrollable,
     )
-    _refuse(dense_modes.least_margin(neutral, outputs, entrywise=entrywise), least, words.unseen)
+    _refuse(
+        dense_modes.least_margin(neutral, outputs, entrywise=entrywise), least, words.unobservable
+    )
 
 
 def _refuse(margin: HautusMargin, least: float, message: str) -> None:
@@ -78,7 +82,7 @@ def _refuse(margin: HautusMargin, least: float, message: str) -> None:
         raise ConvergenceError(message.format(**margin._asdict())) from None
 
 
-def sight(task: Task, dynamics: Dynamics, modes: Basis) -> Array:
+def cost_functionals(task: Task, dynamics: Dynamics, modes: Basis) -> Array:
     """Return the values of the cost's functionals on the modes."""
     cost, C = task.cost, task.plant.C.latest
     weighted = C if cost.W.varies else C @ square_root(cost.W(0.0))
@@ -97,7 +101,7 @@ def _overlap(dynamics: Dynamics, modes: Basis, functionals: Array) -> Array:
 
 
 def _least_margin(T: Array, observed: Array, fastest: float) -> HautusMargin:
-    """Return the eigenvector of T that `observed` touches least, up to a growth rate."""
+    """Return the least σ_min([T − λI; observed]) over the eigenvalues with Re λ ≤ `fastest`."""
     found, size = HautusMargin(math.inf, 0.0), (len(T) and np.linalg.norm(T, 2)) or 1.0
     values = np.linalg.eigvals(T)
     for value in values[values.real <= fastest]:

@@ -12,7 +12,7 @@ from dolfinx_riccati.support.arrays import Array
 
 
 class Inputs(NamedTuple):
-    """B, with the terms uᵀ R u + 2 (x̂ᵀ N + pushᵀ) u of the whole cost, at one time."""
+    """B, with the terms uᵀ R u + 2 (x̂ᵀ N + input_linearᵀ) u of the whole cost, at one time."""
 
     B: Array
     R: Array

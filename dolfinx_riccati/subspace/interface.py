@@ -1,4 +1,4 @@
-"""What an engine is told, and what it gives back."""
+"""The input of an engine, `Task`, and its output, `Evolution`."""
 
 import itertools
 import math
@@ -29,15 +29,15 @@ MAX_BASIS = 1500
 KNOWN_MARGIN = 0.01
 #: With more breaks than this, known data are treated as a table of samples.
 MANY_BREAKS = 16
-#: The fractions of rtol for the table of matrices that vary, and for each of their time steps.
+#: The fractions of rtol for the interpolation of matrices that vary, and for each time step.
 INTERPOLATION_MARGIN, STEP_MARGIN = 1e-3, 0.15
-# A plant that varies is examined at about so many times, and its solution sampled at so many equal
-# ones, and at up to so many of its table's times and breaks.
+# For a plant that varies: the number of times at which it is frozen and examined, of equally spaced
+# samples of its solution, and at most of samples at interpolation nodes and at breaks.
 _FROZEN_TIMES, _EQUAL_MARKS, _MAX_MARKS = 6, 16, 64
 
 
 class Start(NamedTuple):
-    """What an earlier solve on the same plant leaves to the next."""
+    """A warm start, from an earlier solve on the same plant."""
 
     #: Its basis, and how many of those vectors it had before its last sweep.
     columns: Array
@@ -74,7 +74,7 @@ class Task:
     cost: Cost
     schedule: Schedule
     settings: Settings
-    #: For the fast path with matrices that vary, the times and weights that stand for all data.
+    #: For the subspace engine with matrices that vary, the interpolation of all data in time.
     interpolation: EmpiricalInterpolation | None = None
     #: The plant's time at which it is frozen for the linear solves.
     frozen_at: float = 0.0
@@ -113,7 +113,7 @@ class Task:
         settings: Settings,
         interpolation: EmpiricalInterpolation | None = None,
     ) -> "Task":
-        """Return the task of the fast path for matrices that vary, with their table. Collective."""
+        """Return the task of the subspace engine for matrices that vary. Collective."""
         T, tolerance, exact = (
             scheme.horizon,
             INTERPOLATION_MARGIN * settings.rtol,
@@ -177,7 +177,7 @@ class Task:
 
 
 def needs_interpolation(plant: Plant, cost: Cost, scheme: Scheme) -> bool:
-    """Tell whether the fast path needs a table. A splitting does only if the range of P moves."""
+    """Tell whether data must be interpolated. For a splitting, only if the range of P moves."""
     if scheme.method == "exact":
         return bool(plant.varying() or cost.varying())
     moving = plant.A, plant.C, cost.running.N, *[plant.B] * cost.whole_state
@@ -185,7 +185,7 @@ def needs_interpolation(plant: Plant, cost: Cost, scheme: Scheme) -> bool:
 
 
 def some_times(interpolation: EmpiricalInterpolation, plant: Plant) -> list[float]:
-    """Return a few of a table's times, at which the plant's matrix differs. Collective."""
+    """Return a few interpolation nodes, at which the plant's matrix differs. Collective."""
     if not plant.A.varies:
         return interpolation.times[:1]
     spread = _spread(sorted(interpolation.times), _FROZEN_TIMES)
@@ -193,7 +193,7 @@ def some_times(interpolation: EmpiricalInterpolation, plant: Plant) -> list[floa
 
 
 def _marks(interpolation: EmpiricalInterpolation, breaks: Array) -> tuple[float, ...]:
-    """Return times to go for the samples: equal ones, the table's own, and those of the breaks."""
+    """Return times to go for the samples: equally spaced ones, the nodes, and the breaks."""
     T = float(breaks[-1])
     equal = np.linspace(0, T, _EQUAL_MARKS + 1).tolist()
     own = (_spread(sorted(times), _MAX_MARKS) for times in (interpolation.times, breaks.tolist()))

@@ -1,4 +1,7 @@
-"""The fast path: one Krylov basis V for the whole horizon, and P(s) = V Y(s) Vᵀ."""
+"""The rational Krylov subspace method: P(s) = V Y(s) Vᵀ, with one basis V for the whole horizon.
+
+The projection is that of Kirsten and Simoncini (2019). docs/method.md has the pseudocode.
+"""
 
 import math
 
@@ -19,20 +22,21 @@ from dolfinx_riccati.support.arrays import EPS, Array
 
 # Corrections below this fraction of rtol may be deflated.
 _DROP = 0.025
-# The corrections are about as large as the error, so their solves need only the digits that are
-# missing, with this much to spare and within these limits.
+# The solves of a sweep have the tolerance _SOLVE_MARGIN · rtol / error, clipped to these limits.
+# The corrections are about as large as the error, so each is then exact to a fraction of rtol.
 _SOLVE_MARGIN, _SOLVE_TOLERANCES = 0.03, (1e-13, 1e-4)
-# Only below this is an error proportional to its correction.
+# Below this, the error is taken to be proportional to the norm of the correction.
 _ASYMPTOTIC = 1e-2
-# The seeds are solved for to this fraction of rtol, and fully where their errors may be amplified.
+# M⁻¹ · seeds has the tolerance _SEED_MARGIN · rtol for a symmetric A. Any other A may amplify that
+# error, and gets the second figure.
 _SEED_MARGIN, _FULL_ACCURACY = 1e-4, 1e-14
-# A solve to a tolerance leaves up to so many times that of its right-hand side.
+# `LinearSolver` accepts a relative residual of up to this multiple of its tolerance.
 _SOLVE_SLACK = 30.0
 # A long sweep takes at most this fraction of the room that the size limit leaves.
 _ROOM = 1 / 3
-# The vectors of an earlier solve must shrink the correction to this fraction to say anything about
-# the error. Until they have, it counts as so many times rtol.
-_MENDED, _UNPROVED = 0.5, 10.0
+# A warm start gives an error estimate only if its last sweep shrinks the correction by the first
+# factor. Without one, the error is taken to be the second figure times rtol.
+_WARM_SHRINKAGE, _WARM_ERROR = 0.5, 10.0
 
 
 def solve(
@@ -45,12 +49,12 @@ def solve(
         outcome, before = Outcome(task, space.galerkin), basis.size
         while True:  # `outcome` raises at the limits on the size and on the sweeps
             iterate = space.project_and_solve()
-            verdict = space.estimate(iterate, outcome.referee)
+            verdict = space.estimate(iterate, outcome.criterion)
             if (solution := outcome.conclude(verdict, iterate)) is not None:
                 break
             before = basis.size
             if rest is None:
-                space.grow(iterate, outcome.referee.truncation)
+                space.grow(iterate, outcome.criterion.truncation)
             else:
                 space.replay(iterate, rest)
             rest = None
@@ -76,7 +80,7 @@ def _outside(dynamics: Dynamics, basis: Basis, loads: Array, tolerance: float) -
 
 
 class _Subspace:
-    """A basis, with what its last sweep has left behind."""
+    """A growing basis, with the solution and the corrections of the previous iteration."""
 
     def __init__(
         self, task: Task, dynamics: Dynamics, goal: Goal, basis: Basis, known: Array | None
@@ -85,7 +89,7 @@ class _Subspace:
         self._rtol, self._max_basis = task.settings.rtol, task.settings.max_basis
         self._poles = Poles(dynamics, task.cost.horizon, task.settings.poles)
         self.galerkin = Galerkin(task, basis)
-        tolerance = max(_SEED_MARGIN * self._rtol * dynamics.symmetric, _FULL_ACCURACY)
+        tolerance = max(_SEED_MARGIN * self._rtol if dynamics.symmetric else 0.0, _FULL_ACCURACY)
         self._split = stiff.Splitter(dynamics.adjoint, task.plant.A.varies)
         seeds = dynamics.mass_solve(_outside(dynamics, basis, goal.seeds, tolerance), tolerance)
         self._split.span(basis, seeds)
@@ -97,13 +101,13 @@ class _Subspace:
             self._split.span(basis, stiff.lifts(dynamics, B, self._poles()[0]))
         self._previous: Samples | None = None
         self._sweep: growth.Sweep | None = None
-        self._correction = self._wish = self._change = math.inf
+        self._correction = self._secondary = self._change = math.inf
         self._varies = task.interpolation is not None
         # The leading correction of the last sweep, or NaN if it does not measure the error.
         self._leading = math.nan
         self._sweeps, self._grew = 0, True
         # Whether the last iterate had coarse time steps, whose error is in the next change.
-        self._hasty = False
+        self._coarse_steps = False
 
     def project_and_solve(self) -> Iterate:
         """Solve on the basis as it is now, in Ritz vectors if the plant is very stiff."""
@@ -126,39 +130,48 @@ class _Subspace:
         U = self.galerkin.separate_scales(A)
         self._previous = self._previous and self._previous.rotated(U)
 
-    def estimate(self, iterate: Iterate, referee: acceptance.Referee) -> Verdict:
-        """Put the truncation and the rounding of an iterate before the referee."""
-        change, wish, comm = UNKNOWN, math.inf, self._basis.comm
+    def estimate(self, iterate: Iterate, criterion: acceptance.StoppingCriterion) -> Verdict:
+        """Estimate the error of an iterate, and apply the stopping criterion.
+
+        For a stable symmetric A this takes the first step of the next sweep. `grow` takes the rest.
+        """
+        change, secondary, comm = UNKNOWN, math.inf, self._basis.comm
         if iterate.samples is not None and self._previous is not None:
             change = self._goal.distance(iterate, self._previous)
             if change.worst < _ASYMPTOTIC:
-                wish = self._goal.wish(iterate, self._previous)
-        change, self._wish = self.galerkin.agreed(change), comm.bcast(wish)
+                secondary = self._goal.strict_distance(iterate, self._previous)
+        change, self._secondary = self.galerkin.agreed(change), comm.bcast(secondary)
         self._change = change.worst
         change = change.join(Error(iterate.step_tolerance, 0.0))
-        error, wish = acceptance.truncation(change, self._correction, self._grew), self._wish
-        calm = comm.bcast(self._dynamics.symmetric and self._poles.growth <= self._poles.decay)
-        calm = calm and not self._varies
-        hopeful = error.worst < _ASYMPTOTIC and (self._replayed or self._rtol < error.worst)
+        error, secondary = (
+            acceptance.truncation(change, self._correction, self._grew),
+            self._secondary,
+        )
+        stable = comm.bcast(self._dynamics.symmetric and self._poles.growth <= self._poles.decay)
+        stable = stable and not self._varies
+        asymptotic = error.worst < _ASYMPTOTIC and (self._replayed or self._rtol < error.worst)
         own = UNKNOWN
-        if calm and hopeful and self._can_sweep and self._leading > 0:
+        if stable and asymptotic and self._can_sweep and self._leading > 0:
             self._sweep = self._begin_sweep(iterate, error)
             leading = self._sweep.leading
             shrinkage = leading.solution / self._leading
-            own, own_wish = (acceptance.calibrated(e, shrinkage) for e in (error, Error(wish, 0)))
-            if self._replayed and shrinkage > _MENDED:  # those vectors were not what it lacked
+            own, own_secondary = (
+                acceptance.calibrated(e, shrinkage) for e in (error, Error(secondary, 0))
+            )
+            # A warm start that has not halved the correction gets the correction as its error.
+            if self._replayed and shrinkage > _WARM_SHRINKAGE:
                 own = own.join(Error(leading.solution, leading.solution * iterate.cancellation()))
-            own = self.galerkin.agreed(own.join(acceptance.magnified(leading)))
-        if own.worst <= self._rtol and own_wish.worst <= self._rtol:
-            error, wish = own, own_wish.worst
+            own = self.galerkin.agreed(own.join(acceptance.gain_excess(leading)))
+        if own.worst <= self._rtol and own_secondary.worst <= self._rtol:
+            error, secondary = own, own_secondary.worst
         elif self._replayed:
-            error = error.join(Error(_UNPROVED * self._rtol, 0.0))
-        return referee.judge(
+            error = error.join(Error(_WARM_ERROR * self._rtol, 0.0))
+        return criterion.decide(
             error,
-            self.galerkin.rounding_bound(iterate, self._stiffness if calm else math.inf),
+            self.galerkin.rounding_bound(iterate, self._stiffness if stable else math.inf),
             lambda: self.galerkin.measure_rounding(iterate, self._goal, self._rtol),
-            wish=wish if 2 * self._basis.size <= self._max_basis else 0.0,
-            can_grow=self._grew or self._hasty,
+            secondary=secondary if 2 * self._basis.size <= self._max_basis else 0.0,
+            can_grow=self._grew or self._coarse_steps,
             last_precision=not self.galerkin.can_refine,
         )
 
@@ -166,7 +179,7 @@ class _Subspace:
         """Sweep on the residuals of an iterate."""
         size, self._previous = self._basis.size, iterate.samples
         self._correction, self._leading = 0.0, math.nan
-        self._hasty = iterate.step_tolerance > self.galerkin.accuracy.step_tolerance
+        self._coarse_steps = iterate.step_tolerance > self.galerkin.accuracy.step_tolerance
         if self._can_sweep:
             sweep, self._sweep = self._sweep or self._begin_sweep(iterate, error), None
             self._correction = sweep.finish(self._split)
@@ -176,13 +189,13 @@ class _Subspace:
         self._replayed = False
 
     def replay(self, iterate: Iterate, start: Start) -> None:
-        """Add the last sweep of an earlier solve, and measure how much that solve had to mend.
+        """Add the vectors of an earlier solve's last sweep, and record the correction before them.
 
         That takes the first step of a sweep, and so does the next `estimate`. The basis is accepted
         only by the ratio of the two.
         """
         if iterate.samples is not None:
-            sweep = self._begin_sweep(iterate, Error(_UNPROVED * self._rtol, 0.0))
+            sweep = self._begin_sweep(iterate, Error(_WARM_ERROR * self._rtol, 0.0))
             self._correction = self._leading = sweep.leading.solution
         if self._basis.size == start.before and not self.galerkin.stiff:
             self._basis.adopt(start.columns)
@@ -191,9 +204,9 @@ class _Subspace:
         self._previous, self._sweeps, self._replayed = iterate.samples, 1, True
 
     def _begin_sweep(self, iterate: Iterate, error: Error) -> growth.Sweep:
-        """Once rtol is met, the goal's stricter wish steers."""
+        """Start an ADI sweep. Once rtol is met, residuals are scaled by the local norm of P(s)."""
         strict = error.worst <= self._rtol
-        expected = min(max(self._wish if strict else error.worst, self._rtol), 1.0)
+        expected = min(max(self._secondary if strict else error.worst, self._rtol), 1.0)
         tolerance = float(np.clip(_SOLVE_MARGIN * self._rtol / expected, *_SOLVE_TOLERANCES))
         drop = 0.0 if iterate.samples is None else _DROP * self._rtol
         residuals = self._goal.residuals(iterate, strict)
@@ -206,5 +219,5 @@ class _Subspace:
 
     @property
     def _stiffness(self) -> float:
-        """‖A‖ times the longest time for which an error in A is felt."""
+        """‖A‖ / α, for the slowest decay rate α ≥ 1/T. Rounding in A changes P by ε times this."""
         return self._dynamics.radius / self._poles.decay if self._poles.decay else math.inf

@@ -13,15 +13,15 @@ from dolfinx_riccati.support.arrays import EPS, Array
 from dolfinx_riccati.support.errors import ConvergenceError
 
 # A cost below this fraction of the terms that cancel in it is zero within rounding.
-_NOTHING = 100 * EPS
+_ROUNDING = 100 * EPS
 
 
 class _Values(NamedTuple):
     costs: Array
-    #: The size of the terms that add up to each cost, and the most that a state so large has at
-    #: either end of the horizon, to which the error of P refers.
+    #: |z|ᵀ |Y| |z|, the size of the terms of each cost. Then ‖P‖ ‖x‖² + |constant|, with the larger
+    #: ‖P‖ of both ends of the horizon, to which the error of P refers.
     terms: Array
-    reach: Array
+    bounds: Array
 
 
 def least_costs(result: Result, moments: Array) -> Array:
@@ -38,7 +38,9 @@ def least_costs(result: Result, moments: Array) -> Array:
     error = max(evolution.error.solution, EPS)
     if task.cost.whole_state:
         complete = known.shape[1] == task.plant.dynamics().size
-        if not comm.bcast(complete and np.all(error * values.reach <= rtol * np.abs(values.costs))):
+        if not comm.bcast(
+            complete and np.all(error * values.bounds <= rtol * np.abs(values.costs))
+        ):
             evolution = _along_paths(task, moments, 0.0, known)
             values, error = _values(task, evolution, moments), max(evolution.error.solution, EPS)
     # Over an infinite horizon, large terms can also hide that cost accrues for ever.
@@ -46,7 +48,7 @@ def least_costs(result: Result, moments: Array) -> Array:
     costs = values.costs.copy()
     for j in comm.bcast(np.flatnonzero(values.terms > harmless * np.abs(costs))):
         try:
-            costs[j] = _about_itself(result, moments[:, [j]], _NOTHING * values.terms[j], known)
+            costs[j] = _about_itself(result, moments[:, [j]], _ROUNDING * values.terms[j], known)
         except ConvergenceError as failure:
             warnings.warn(
                 f"The cost {costs[j]:.3g} is the difference of terms of size "
@@ -60,8 +62,8 @@ def _values(task: Task, evolution: Evolution, moments: Array) -> _Values:
     basis, Y = evolution.at(task.cost.horizon)
     Z = goals.coordinates(basis, moments)
     peak = max(np.linalg.norm(X[:-1, :-1]) for X in (Y, evolution.at(0.0).core))
-    reach = peak * np.sum(Z[:-1] ** 2, axis=0) + abs(Y[-1, -1])
-    return _Values(goals.forms(Z, Y), goals.forms(np.abs(Z), np.abs(Y)), reach)
+    bounds = peak * np.sum(Z[:-1] ** 2, axis=0) + abs(Y[-1, -1])
+    return _Values(goals.forms(Z, Y), goals.forms(np.abs(Z), np.abs(Y)), bounds)
 
 
 def _about_itself(result: Result, moments: Array, floor: float, known: Array) -> float:

@@ -5,10 +5,9 @@ import numpy as np
 from dolfinx_riccati.dense.solution import Samples
 from dolfinx_riccati.support.arrays import Array, norm_estimate
 
-# Where P has shrunk by more than this factor, it is worth resolving for its own sake.
-_SHRUNK = 100.0
-# But not below this fraction of its peak.
-_FAINTEST = 1e-20
+# In the strict norm, the unit at s is this multiple of the peak from s on, but no more than the
+# overall peak, and no less than the second figure times that.
+_SHRUNK, _FLOOR = 100.0, 1e-20
 
 
 def peaks(cores: list[Array]) -> Array:
@@ -29,7 +28,7 @@ def units(peaks: Array, size: int, strict: bool = False) -> list[Array]:
     """
     top, found = peaks[0], []
     for quadratic, linear, constant in np.clip(
-        _SHRUNK * peaks, top * (_FAINTEST if strict else 1), top
+        _SHRUNK * peaks, top * (_FLOOR if strict else 1), top
     ):
         quadratic = quadratic or 1.0
         constant = max(constant, linear * (linear / quadratic)) or 1.0

@@ -1,8 +1,9 @@
 """Complex poles for a residual that oscillates, as those of flows and structures do.
 
-The error of a projection is a sum over the Ritz values θ of the closed loop, and the term of θ is
-mended by one solve at the pole −θ. So the poles are chosen one after another from the mirrored
-Ritz values, each to damp what the earlier ones have left of these terms.
+The residual is a sum of terms of size cⱼ over the Ritz values θⱼ of the closed loop. ADI steps with
+the poles σᵢ multiply a term by ρ(θ) = Π (θ + σ̄ᵢ)/(θ − σᵢ). The poles are chosen greedily, near the
+mirrored Ritz values −θ̄ⱼ, to minimise Σ |cⱼ ρ(θⱼ)|². This is a weighted variant of the adaptive
+poles of Druskin and Simoncini (2011).
 """
 
 import math
@@ -12,36 +13,36 @@ import numpy as np
 
 from dolfinx_riccati.support.arrays import Array
 
-# A mode oscillates if it turns this many radians while it decays or the horizon passes, and real
-# poles serve until such modes carry this share of the error.
+# A mode oscillates if |Im θ| > _TURNS · (|Re θ| + _DISTANCE / T). Real poles are used until such
+# modes carry this share of Σ cⱼ².
 _TURNS, _SHARE = 2.0, 0.5
 # Over a finite horizon, the poles stay this many times 1/T from the imaginary axis.
 _DISTANCE = 4.0
 # Poles are tried at so many of the largest terms, at these multiples of their real parts.
 _CANDIDATES, _WIDENINGS = 12, 2.0 ** np.arange(8)
-# A pole that lies this close to the real axis is moved onto it.
+# A pole with |Im σ| below this fraction of Re σ is made real.
 _NEARLY_REAL = 0.3
 
 
-class Terms(NamedTuple):
-    """The terms of an error: their Ritz values, moved into the left half-plane, and sizes."""
+class ResidualModes(NamedTuple):
+    """The Ritz values θⱼ, moved into the left half-plane, and the sizes cⱼ of their terms."""
 
     values: Any
     sizes: Array
 
     @classmethod
-    def of(cls, closed: Array, seen: Array, weights: Array, horizon: float) -> "Terms":
-        """Expand the residual seen · weights in the eigenvectors of the closed loop."""
+    def of(cls, closed: Array, residual: Array, weights: Array, horizon: float) -> "ResidualModes":
+        """Expand residual · weights in the eigenvectors of the closed loop."""
         values, X = np.linalg.eig(closed)
         shares = np.linalg.norm(np.linalg.lstsq(X, weights, rcond=None)[0], axis=1)
         decay = np.maximum(np.abs(values.real) + _DISTANCE / horizon, 1e-8 * np.abs(values))
-        sizes = np.linalg.norm(seen @ X, axis=0) * shares / np.where(decay > 0, decay, math.inf)
+        sizes = np.linalg.norm(residual @ X, axis=0) * shares / np.where(decay > 0, decay, math.inf)
         return cls(-decay + 1j * values.imag, sizes / (sizes.max(initial=0.0) or 1.0))
 
     def oscillate(self) -> bool:
         """Tell whether real poles would hardly damp these terms."""
-        turning = np.abs(self.values.imag) > -_TURNS * self.values.real
-        return bool(np.sum(self.sizes[turning] ** 2) > _SHARE * np.sum(self.sizes**2))
+        oscillating = np.abs(self.values.imag) > -_TURNS * self.values.real
+        return bool(np.sum(self.sizes[oscillating] ** 2) > _SHARE * np.sum(self.sizes**2))
 
     def poles(self, vectors: int, repeats: int) -> list[complex]:
         """Return poles, each `repeats` times, for at least so many vectors to a right-hand side."""

@@ -1,4 +1,4 @@
-"""Random states on the paths of a closed loop, which tell a basis where it must be right."""
+"""Random states on the paths of a closed loop, on which the residuals are evaluated."""
 
 import math
 
@@ -77,7 +77,7 @@ def _flows(A: Array, span: float) -> list[Array]:
     """Return e^{tA} for times t that double, from below the fastest time scale up to a span."""
     depth = max(math.ceil(math.log2(span * norm_estimate(A) / _FIRST_STEP + 1)), 1)
     X, identity = math.ldexp(span, -depth) * A, np.eye(len(A))
-    # Padé's approximant of degree 2, less the identity, which would swallow the slow modes.
+    # Padé's approximant of degree 2, less the identity, which would hide the slow modes.
     changes = [np.linalg.solve(identity - X / 2 + X @ X / 12, X)]
     for _ in range(depth):
         changes.append(2 * changes[-1] + changes[-1] @ changes[-1])

@@ -22,7 +22,7 @@ _NOISE = 1e-14
 
 
 class SubspaceSolution:
-    """The basis and the solved small equation."""
+    """The basis V and the solution Y(s) of the projected equation."""
 
     march: Callable[[Task], Evolution] | None = None
 
@@ -44,7 +44,7 @@ class SubspaceSolution:
 
     @classmethod
     def restored(cls, task: Task, stored: Stored, error: Error) -> Self:
-        """Solve the small equation again on a stored basis. Collective."""
+        """Solve the projected equation again on a stored basis. Collective."""
         basis = next(iter(stored.factors.values())).basis
         schedule = task.schedule._replace(finest=task.scheme.horizon)
         if task.schedule.stepping is not None:
@@ -67,7 +67,7 @@ class SubspaceSolution:
 
     @functools.cached_property
     def _law(self) -> Callable[[float, float], Array]:
-        """For the exact flow, a table spares the controller the maps at each new time."""
+        """For the exact flow, the law is interpolated, which is cheaper than a map at each time."""
         schedule = self.projected.schedule
         if schedule.scheme.method != "exact" or math.isinf(self._horizon) or schedule.signals:
             return self.projected.law

@@ -15,13 +15,14 @@ from dolfinx_riccati.subspace.projection import projected
 from dolfinx_riccati.support.arrays import EPS, Array
 from dolfinx_riccati.support.errors import ConvergenceError
 
-# Within a finite horizon, a mode matters if it grows for this many of its growth times.
+# For a finite horizon, the search is for the modes with Re λ · T above this.
 _GROWTH_TIMES = 2.0
 # The search takes at least so many steps at a time, and grows by this fraction. It ends no sooner
 # than at the first size, and needs no settled stable mode from the second on.
 _STEPS, _GROWTH = 6, 0.2
 _MIN_SEARCH, _LONG_SEARCH = 16, 60
-# A stable mode has settled once it moves by less than this part of its distance from instability.
+# The leading stable Ritz value has settled once it moves by less than this fraction of its distance
+# from the unstable region. The second figure is for a symmetric A and a finite horizon.
 _SETTLED, _ROUGHLY_SETTLED = 0.01, 0.25
 # Up to so many known modes get poles of their own, at this part of their growth rate from them, for
 # so many steps of inverse iteration.

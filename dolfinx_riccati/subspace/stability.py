@@ -22,7 +22,7 @@ from dolfinx_riccati.support.errors import ConvergenceError
 
 # The true error of a gain is at most so many times its estimate; `make stress` checks that.
 _UNDERESTIMATE = 10.0
-# Inverse iteration gives the margin from above, and within this factor.
+# Inverse iteration overestimates the margin by at most this factor.
 _OVERESTIMATE = 2.0
 # Without a margin, the modes outside a basis are taken to decay at this fraction of the median rate
 # of those in it.
@@ -54,9 +54,11 @@ def stabilised(
         K = dynamics.mass.times(basis.combine(law[:-1]))
         loop = LowRankUpdate(dynamics.adjoint, K, task.plant.B.latest, decay.TOLERANCE)
         poles = decay.poles_for(dynamics, math.inf, A)
-        found, bound = decay.lasting_modes(loop, poles, 0.0, K[:, :0], steps, task.settings.report)
+        found, bound = decay.unstable_subspace(
+            loop, poles, 0.0, K[:, :0], steps, task.settings.report
+        )
         if len((missed := search.confirmed(loop, found)).T):
-            hautus.require_reached(task, dynamics, missed)
+            hautus.require_controllable(task, dynamics, missed)
             value = max(np.linalg.eigvals(missed.T), key=lambda value: value.real)
             cause = f"it has the eigenvalue {value:.4g}."
         elif bound <= decay.CHANCE or accurate:
@@ -79,16 +81,16 @@ def _safe_error(
 ) -> float:
     """Return a relative error of the gain that cannot make the loop unstable, or else −1.
 
-    By Kalman's inequality, the loop of the exact gain survives any δK with ‖δK‖ ‖B‖ < δ, where the
-    inputs are scaled to R = I and 1/δ bounds the plant's resolvent in the right half plane.
+    By the inequality of Kalman (1964), the optimal loop is stable under any δK with ‖δK‖ ‖B‖ < δ,
+    where inputs are scaled to R = I and 1/δ bounds the plant's resolvent in the right half plane.
     """
     if balance.growing or not (share := input_share(task, 0.0)):
         return -1.0
     (basis, law), inputs = solution.feedback(0.0, math.inf), Inputs.at(task, 0.0)
     root, ritz = inverse_root(inputs.R), np.linalg.eigvals(A)
     loads, gains = inputs.B @ root, law[:-1] @ inputs.R @ root
-    reach = np.maximum(dynamics.load_norms(loads), np.linalg.norm(basis.inner(loads), axis=0))
-    if not (size := _UNDERESTIMATE * np.linalg.norm(gains) * np.linalg.norm(reach)):
+    input_norms = np.maximum(dynamics.load_norms(loads), np.linalg.norm(basis.inner(loads), axis=0))
+    if not (size := _UNDERESTIMATE * np.linalg.norm(gains) * np.linalg.norm(input_norms)):
         return math.inf
     # An overdamped structure has real eigenvalues near −K/D, which can lie inside the margin of D.
     margin = min(balance.margin / _OVERESTIMATE, np.abs(ritz).min())

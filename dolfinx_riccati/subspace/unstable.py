@@ -93,8 +93,8 @@ def _by_search(task: Task, dynamics: Dynamics) -> tuple[Array, Array, int]:
             dynamics.destroy()
         adjoint = search.all_copies(task, dynamics.adjoint, first.T)
     if math.isinf(cost.horizon):
-        hautus.require_reached(task, dynamics, adjoint)
-        hautus.require_seen(task, dynamics, direct)
+        hautus.require_controllable(task, dynamics, adjoint)
+        hautus.require_observable(task, dynamics, direct)
     elif not _observable(task, dynamics, direct):
         return *nothing, len(direct.T)
     both = cost.whole_state and not dynamics.symmetric
@@ -112,7 +112,7 @@ def _by_decay(
     """Add the modes of a finite horizon that the search has missed, such as fast oscillations."""
     rate, report = _RATE_TIMES_HORIZON / task.cost.horizon, task.settings.report
     poles = decay.poles_for(dynamics, task.cost.horizon, None)
-    adjoint, bound = decay.lasting_modes(dynamics.adjoint, poles, rate, locked, _STEPS, report)
+    adjoint, bound = decay.unstable_subspace(dynamics.adjoint, poles, rate, locked, _STEPS, report)
     if bound > decay.CHANCE:
         warnings.warn(
             f"It could not be shown that the basis holds every mode that grows faster than "
@@ -122,7 +122,7 @@ def _by_decay(
         )
     if adjoint.size == locked.shape[1]:
         return known
-    direct = decay.lasting_modes(dynamics, poles, rate, locked[:, :0], _STEPS, report)
+    direct = decay.unstable_subspace(dynamics, poles, rate, locked[:, :0], _STEPS, report)
     if not len((modes := search.confirmed(dynamics, direct.modes, rate)).T):
         return known
     if not is_observable(task, dynamics, modes):
@@ -133,8 +133,8 @@ def _by_decay(
 
 def _observable(task: Task, dynamics: Dynamics, modes: Modes) -> bool:
     """Tell whether some modes of A enter P at all within a finite horizon."""
-    sight = np.abs(hautus.sight(task, dynamics, modes.X)).max(initial=0.0)
-    return task.interpolation is not None or bool(sight >= hautus.CANCELLED)
+    largest_value = np.abs(hautus.cost_functionals(task, dynamics, modes.X)).max(initial=0.0)
+    return task.interpolation is not None or bool(largest_value >= hautus.CANCELLED)
 
 
 def _observable_with_cross_terms(task: Task, dynamics: Dynamics, modes: Modes) -> bool:

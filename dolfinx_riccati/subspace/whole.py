@@ -14,7 +14,7 @@ from dolfinx_riccati.subspace.outcome import Outcome
 from dolfinx_riccati.subspace.projected import SubspaceSolution
 from dolfinx_riccati.support.errors import ConvergenceError
 
-# Up to this size extended precision costs so little that any doubt is worth removing.
+# Up to this size extended precision is cheap, and is used for any rounding error above rtol/100.
 _TINY = 60
 
 
@@ -34,15 +34,15 @@ def solve(task: Task, measure: Measure) -> SubspaceSolution:
     try:
         while solution is None:  # a few times at most
             iterate = galerkin.solve()
-            # Its twin is still to come.
+            # The perturbed solve is still to come.
             task.settings.report(0.75 if galerkin.accuracy.extended else 0.5)
-            verdict = outcome.referee.judge(
+            verdict = outcome.criterion.decide(
                 EXACT,
                 UNKNOWN,
                 lambda: galerkin.measure_rounding(iterate, measure, rtol),  # noqa: B023
                 last_precision=not galerkin.can_refine,
             )
-            doubtful = outcome.referee.error.worst > OPERATOR_CUTOFF * rtol
+            doubtful = outcome.criterion.error.worst > OPERATOR_CUTOFF * rtol
             if (
                 doubtful
                 and not task.schedule.stepping
@@ -53,6 +53,6 @@ def solve(task: Task, measure: Measure) -> SubspaceSolution:
             solution = outcome.conclude(verdict, iterate)
     except ConvergenceError:
         if math.isinf(task.cost.horizon):
-            hautus.blame_hidden_mode(model, task.cost.words)
+            hautus.report_hidden_mode(model, task.cost.words)
         raise
     return solution

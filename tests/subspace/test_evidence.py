@@ -99,7 +99,7 @@ def chain(n, damping, held=True):
 def test_the_energy_alone_settles_diffusion_transport_and_damped_structures(
     monkeypatch, T, options
 ):
-    monkeypatch.delattr(decay, "lasting_modes")
+    monkeypatch.delattr(decay, "unstable_subspace")
     for system in rod(70).system(), rod(70, 0.1, 1.0).system(), chain(40, sp.eye(40)):
         solution = dr.RiccatiProblem(system, T).solve(rtol=1e-6, petsc_options=options)
         assert solution.error_estimate <= 1e-6

@@ -16,13 +16,13 @@ from dolfinx_riccati.subspace.growth import Load
 from dolfinx_riccati.subspace.interface import Task
 from dolfinx_riccati.support.arrays import Array
 
-# Where A varies, a sweep takes at least so many residuals, and this fraction of the basis size.
-# They are the largest among so many times as many.
+# Where A varies, a sweep takes max(6, 0.12 k) residuals or more, for k basis vectors. They are the
+# dominant part of a random sketch with 2.5 times as many columns.
 _VARYING_WIDTH, _VARYING_SHARE, _OVERSAMPLING = 6, 0.12, 2.5
 
 
-class Frames:
-    """Residuals along a solution. Where the plant varies, they are sums over its table's times."""
+class ResidualSampler:
+    """Residuals along a solution. Where the plant varies, they are sums over the nodes in time."""
 
     def __init__(
         self, task: Task, dynamics: Dynamics, loads: list[Term[Any]], *fixed: Array
