@@ -12,7 +12,7 @@ import scipy.linalg as la
 
 import dolfinx_riccati as dr
 from support import filters
-from support.common import COMM, assert_close, assert_raises_everywhere, data_file
+from support.common import COMM, ROOT, assert_close, assert_raises_everywhere, data_file
 from support.dense import random_problem, rod
 
 RANDOM = np.random.default_rng(2)
@@ -228,6 +228,16 @@ def test_a_reduced_controller_pickles_and_saves(folder):
         assert np.array_equal(stored["C"], small.C) and stored["y0"].size == 3
     with pytest.raises(ValueError, match="does not keep it"):
         dr.simulate(problem, X0, copy, duration=1.0, noise=0)
+
+
+@pytest.mark.core
+def test_a_released_pickle_still_holds_its_plant():
+    """It is for x' = u + w and y = x, with K = 1, L = 2 and the reference 3."""
+    small = pickle.loads((ROOT / "tests/data/version_2/reduced_controller.pickle").read_bytes())
+    system = dr.System.from_matrices([[0.0]], [1.0], [1.0], comm=COMM)
+    assert_close(dr.spectrum(system, small), [-1, -2], 1e-7)
+    run = dr.simulate(dr.RiccatiProblem(system, 30.0), [0.0], small.sampled(0.1))
+    assert_close(run.outputs[-1], [3.0], 1e-7)
 
 
 def test_a_pickled_controller_does_not_mistake_the_outputs_for_its_sensors():
