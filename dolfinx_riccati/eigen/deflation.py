@@ -195,7 +195,7 @@ class Deflation:
             eps.setDimensions(min(_WANTED, room), min(_VECTORS, layout.getSize()[0]))
             eps.setTolerances(_TOLERANCE, _RESTARTS)
             if balance:
-                eps.setBalance(SLEPc.EPS.EnergyBalance.ONESIDE)
+                eps.setBalance(SLEPc.EPS.Balance.ONESIDE)
             eps.setInitialSpace([first])
             found = shell.run(eps.solve) and eps.getConverged()
             vectors = eps.getInvariantSubspace() if found else []

@@ -48,7 +48,7 @@ class _Boundary(NamedTuple):
     values: Term[Array]
     shapes: Array
 
-    def to_extended(self, walls: penalties.DirichletRows, A: PETSc.Mat, full: Full) -> "_Boundary":
+    def with_rows(self, walls: penalties.DirichletRows, A: PETSc.Mat, full: Full) -> "_Boundary":
         """Return the same with the conditions that penalties stand for. Collective."""
 
         def completed(values: Array, load: Array) -> Array:
@@ -98,7 +98,7 @@ def from_forms(given: FormArguments, kind: type[FormSpace] = FormSpace) -> Plant
     walls = None
     if not ties and penalties.may_have_penalties(A, M):
         walls = penalties.walls(A, M, full, boundary.fixed)
-    space = space_with(boundary if walls is None else boundary.to_extended(walls, A, full))
+    space = space_with(boundary if walls is None else boundary.with_rows(walls, A, full))
     plant = ConstraintElimination(space, full, A).plant()
     if walls is not None:
         space.boundary_values = walls.values
