@@ -5,16 +5,20 @@ STRESS_RANKS ?= 2
 STRESS ?= --cache build/references
 RUN = . $(abspath $(VENV))/env.sh &&
 
-.PHONY: demo test test-slow test-ranks test-all stress lint bench test-install test-debian test-image
+.PHONY: demo test test-slow test-exhaustive test-ranks test-all stress lint bench test-install test-debian test-image
 
 demo: $(VENV)/with-test
 	$(RUN) $(MPIRUN) -n 2 dolfinx-riccati heat --output results
 
 test: $(VENV)/with-test
-	$(RUN) scripts/test "not slow and not core" core
+	$(RUN) scripts/test "not slow and not core" "core and not slow"
 
 test-slow: $(VENV)/with-test
-	$(RUN) scripts/test "core or slow and not exhaustive" "not (core or slow or heavy)" core
+	$(RUN) scripts/test "core and not slow or slow and not (core or exhaustive)" \
+		"core and slow and not exhaustive" "core and not slow"
+
+test-exhaustive: $(VENV)/with-test
+	$(RUN) TEST_SECONDS=5400 scripts/test exhaustive
 
 test-ranks: $(VENV)/with-test
 	$(RUN) TEST_SECONDS=5400 scripts/test "slow or not slow" "slow or not slow" "slow or not slow"

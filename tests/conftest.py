@@ -1,5 +1,6 @@
 """Runs the same tests on any number of ranks, and never lets one rank wait for ever."""
 
+import collections
 import faulthandler
 import os
 import shutil
@@ -37,7 +38,20 @@ def pytest_configure(config):
         reporter._tw._file = Path(os.devnull).open("w")  # noqa: SIM115
 
 
+def thin_out(items):
+    """Move all but every n-th case of a test marked `thinned(n)` to the next slower target."""
+    counts = collections.Counter()
+    for item in items:
+        if thinned := item.get_closest_marker("thinned"):
+            slow = item.get_closest_marker("slow") is not None
+            if counts[item.function, slow] % thinned.args[0]:
+                item.add_marker("exhaustive" if slow else "slow")
+            counts[item.function, slow] += 1
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects
 def pytest_collection_modifyitems(config, items):
+    thin_out(items)
     if COMM.size > 1:
         items[:] = [item for item in items if not item.get_closest_marker("launcher")]
 

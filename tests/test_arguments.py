@@ -113,6 +113,7 @@ def calls():
     ]
 
 
+@pytest.mark.slow
 def test_an_object_works_or_is_refused_at_once():
     faults = []
     for function, valid, arguments in calls():

@@ -79,6 +79,7 @@ def test_a_right_estimate_gives_the_state_feedback_with_references_and_sources()
     assert dr.simulate(problem, X0, dr.lqg(solution, estimator), 20).cost > ours.cost
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.heavy
 @pytest.mark.parametrize("everywhere", [False, True])
@@ -116,6 +117,7 @@ def test_a_seed_gives_the_same_run_on_any_number_of_ranks():
     assert np.abs(noisy(COMM, 8) - alone).max() > 0.1
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.core
 @pytest.mark.parametrize("noise", [None, ROD.M], ids=["low rank", "full rank"])
 def test_a_reduced_controller_holds_the_plant_and_nears_the_full_one(noise, both_routes):
@@ -264,6 +266,7 @@ def test_what_does_not_fit_is_refused():
         assert_raises_everywhere(ValueError, match, call)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.heavy
 def test_the_cylinder_is_held_by_a_controller_of_order_twelve_or_less():

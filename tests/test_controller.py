@@ -45,6 +45,7 @@ REFERENCES = {
 }
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("name", REFERENCES)
 @pytest.mark.usefixtures("both_routes")
 def test_tracking_agrees_with_an_ode_solve(name):
@@ -82,6 +83,7 @@ def test_hold_a_region_at_60_while_the_wall_is_at_20():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("both_routes")
 def test_engines_agree_on_sources_wall_values_and_references():
     model = models.standard(models.square(COMM, 3), diffusion=0.3)
@@ -96,6 +98,7 @@ def test_engines_agree_on_sources_wall_values_and_references():
     assert_close(dr.simulate(problem, x0, fine.controller(), 40).cost, fine.cost(x0), 3e-3)
 
 
+@pytest.mark.thinned(5)
 @pytest.mark.parametrize("kind", ["linear", "steps", "irregular", "source and target"])
 def test_known_data_from_a_table_of_samples(kind, both_routes):
     knots = np.linspace(0, 1, 25) ** (1.5 if kind == "irregular" else 1)

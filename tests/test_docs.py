@@ -82,9 +82,18 @@ DEMOS = {
 }
 
 
+SHORT_DEMOS = {"allen_cahn", "convection_diffusion", "convergence", "heat_lqr", "steel_bracket"}
+
+
 @pytest.mark.slow
 @pytest.mark.launcher
-@pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("demos/*.py")))
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(path.stem, marks=[] if path.stem in SHORT_DEMOS else pytest.mark.exhaustive)
+        for path in sorted(ROOT.glob("demos/*.py"))
+    ],
+)
 def test_demo_on_two_ranks(folder, name):
     flags, is_right = DEMOS[name]
     out = run(

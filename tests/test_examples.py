@@ -27,6 +27,7 @@ def test_eigenvalues_converge_with_order_two_to_the_continuum():
     assert_close(np.log2(errors[0] / errors[1]), [2.0] * 3, 0.05)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.heavy
 def test_full_study_matches_the_reference_to_one_percent():

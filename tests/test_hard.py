@@ -19,6 +19,8 @@ from support.dense import random_problem, rod
 core, slow = pytest.mark.core, pytest.mark.slow
 
 
+@pytest.mark.slow
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(
     "seed",
     [
@@ -35,6 +37,7 @@ def test_seeded_plants(seed):
     assert report.verdict == "right", f"{case}: {report}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rtol", [1e-6, 1e-7, 1e-8])
 def test_a_small_correction_that_large_inputs_feel_is_not_overlooked(rtol, sparse_only):
     """A is symmetric, and the gains are two thousand times smaller than ‖P‖ ‖B R⁻¹‖."""
@@ -57,6 +60,7 @@ def test_the_references_agree_with_other_methods_on_an_easy_plant(way):
         assert_close(K, d.gain(0.0, expected), 1e-11)
 
 
+@pytest.mark.thinned(5)
 @pytest.mark.parametrize(
     "name",
     [
@@ -80,12 +84,15 @@ def amplifier(growth):
     return d.but(B=B[:, None], C=C[None], G=d.G[:0], R=np.eye(1), T=3.0)
 
 
+@pytest.mark.slow
 def test_a_flow_that_amplifies_is_not_stopped_early():
     d = amplifier(0.25)
     X = once(lambda: exact.Reference(d, exact.Double(0.4)).follow(d.T, "exact", None)[d.T][0])
     assert_close(d.M @ d.problem().solve().at(d.T).to_dense() @ d.M, X, 1e-7)
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_basis_that_cannot_follow_the_flow_is_refused_with_advice_that_works():
     problem = amplifier(0.25).problem()
     assert_raises_everywhere(
@@ -116,11 +123,13 @@ def penalised(weight, nx=8):
     return np.array([solution.cost(x0), solution.controller()(0.0, x0)[0]])
 
 
+@pytest.mark.slow
 def test_boundary_control_by_a_penalty_converges_like_its_inverse():
     values = [penalised(weight) for weight in (1e5, 1e6, 1e12)]
     assert_close((values[0] - values[2]) / (values[1] - values[2]), [10.0, 10.0], 0.01)
 
 
+@pytest.mark.slow
 @core
 def test_penalty_rows_that_drown_the_answer_are_named():
     d = rod(10, 0.3)
@@ -132,6 +141,7 @@ def test_penalty_rows_that_drown_the_answer_are_named():
     assert_raises_everywhere(dr.ConvergenceError, match, d.but(G=d.G[:0]).problem().solve)
 
 
+@pytest.mark.slow
 def test_each_gain_meets_rtol_although_it_is_tiny_beside_the_others():
     d = rod(400, diffusion=0.01).but(T=0.7, G=np.zeros((0, 400)))
     gains = once(lambda: exact.Reference(d, exact.Double(0.4)).follow(d.T, "exact", None)[d.T][1])
@@ -142,6 +152,7 @@ def test_each_gain_meets_rtol_although_it_is_tiny_beside_the_others():
         assert_close(found, expected, 1e-4)
 
 
+@pytest.mark.slow
 @core
 @pytest.mark.usefixtures("sparse_only")
 def test_a_gain_that_is_only_rounding_gets_a_warning_with_the_figure():
@@ -152,6 +163,7 @@ def test_a_gain_that_is_only_rounding_gets_a_warning_with_the_figure():
     assert_close(solution.at(1.0).to_dense(), d.closed_form()(1.0), 1e-7)
 
 
+@pytest.mark.thinned(5)
 @pytest.mark.parametrize(
     ("nx", "scheme", "whole_state"),
     [
@@ -215,6 +227,8 @@ def cantilever(cells, product):
     return dr.RiccatiProblem(system, 1.0, control_weight=1e-6), x0
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_structure_in_the_plain_product_is_solved_or_pointed_to_the_energy_product():
     costs = [
         p.solve().cost(x0) for p, x0 in (cantilever((8, 2), name) for name in ("L2", "energy"))
@@ -226,6 +240,7 @@ def test_a_structure_in_the_plain_product_is_solved_or_pointed_to_the_energy_pro
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("T", [pytest.param(4.0, marks=core), math.inf])
 @pytest.mark.usefixtures("sparse_only")
 def test_a_wave_is_not_blamed_on_rounding(T):
@@ -252,6 +267,7 @@ def test_extended_precision_survives_saving(folder):
     assert_close(loaded.controller().gain(0.0), solution.controller().gain(0.0), 1e-13)
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "seed", [2161, 2165, 2175, 2176, pytest.param(2160, marks=pytest.mark.exhaustive)]
@@ -261,6 +277,7 @@ def test_separable_plants_with_thousands_of_unknowns(seed):
     assert report.verdict == "right", report
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_a_mild_penalty_leaves_a_sensitive_gain_right_and_its_basis_small():
     """The gain lies 1e4 times below ‖P‖ ‖B‖, and without the penalty takes about 90 vectors."""

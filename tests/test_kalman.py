@@ -37,6 +37,7 @@ def test_the_inputs_disturb_and_the_outputs_sense_by_default():
     assert_close(dr.KalmanProblem(system).solve().gain(0.0), expected, 1e-7)
 
 
+@pytest.mark.thinned(5)
 @pytest.mark.core
 @pytest.mark.parametrize("M", [D.M, SKEW], ids=["symmetric", "skew"])
 @pytest.mark.parametrize("noise", [None, Q], ids=["low rank", "full rank"])
@@ -53,6 +54,7 @@ def test_a_finite_horizon_runs_on_the_plants_clock(M, noise, both_routes, folder
                 assert_close(estimator.covariance(t).to_dense(), S(t), 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["auto", "stepwise"])
 def test_a_splitting_takes_data_that_are_not_symmetric_in_time(engine):
     varying = {"sensor_intensity": lambda t: (1 + 3 * t) * N, "disturbances": lambda t: (2 - t) * F}

@@ -82,6 +82,7 @@ def test_the_heat_demo_is_short():
     assert len([line for line in code.splitlines() if line]) < 60
 
 
+@pytest.mark.slow
 @pytest.mark.launcher
 @pytest.mark.parametrize(
     ("sabotage", "cause"),

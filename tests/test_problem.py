@@ -145,6 +145,7 @@ def test_progress_rises_to_one_on_one_blas_thread(monkeypatch):
     assert threads == {1}
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("idle", ["B", "C"])
 @pytest.mark.parametrize("horizon", [1.0, math.inf, "varying"])
 def test_empty_factors_never_reach_lapack(idle, horizon, both_routes, capfd):

@@ -87,6 +87,7 @@ def test_a_steel_rod(damping, free, T):
     check_rod(8, damping, free, T)
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(
     ("damping", "free", "T"),
     [
@@ -162,6 +163,7 @@ class String:
         return values[np.argsort(self.order)]
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_a_free_string_takes_every_kind_of_state(both_routes):
     string = String()
@@ -184,6 +186,7 @@ def test_a_free_string_takes_every_kind_of_state(both_routes):
     assert_close(X, dense.M @ P @ dense.M, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 @pytest.mark.parametrize("kind", ["forms", "matrices"])
 def test_a_raised_end_with_a_source_a_target_and_a_terminal_cost(folder, kind):
@@ -233,6 +236,7 @@ def test_a_free_body_is_loaded_on_other_ranks(folder):
     assert_close(cost(COMM), expected, 1e-10)
 
 
+@pytest.mark.slow
 def test_a_steel_plate_on_rollers():
     """One component is held, so one rigid mode is left."""
     plate = mesh.create_rectangle(COMM, [(0, 0), (0.4, 0.1)], (3, 2))
@@ -287,6 +291,7 @@ def test_what_is_refused():
     assert_raises_everywhere(TypeError, "a pair", lambda: solution.cost(fem.Function(string.V)))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_membrane():
     square = mesh.create_unit_square(COMM, 64, 64)

@@ -127,6 +127,7 @@ def test_far_from_normal_the_values_are_right_or_refused(route, velocity):
         check(found, values, rtol=1e-5)
 
 
+@pytest.mark.thinned(5)
 @pytest.mark.slow
 @pytest.mark.parametrize("velocity", [30.0, 55.0, 62.0, 68.0])
 @pytest.mark.parametrize("frequency", [1e3, 5e4])
@@ -254,6 +255,7 @@ def test_orszags_eigenvalue_of_poiseuille_flow(cells):
     np.testing.assert_allclose(dr.spectrum(system, count=2), expected, rtol=0, atol=2e-8)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_cylinder_wake_is_unstable_and_its_loop_is_stable():
     problem = dr.read_problem(data_file("cylinder.mat"), math.inf)

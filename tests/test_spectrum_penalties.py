@@ -55,6 +55,7 @@ def test_penalties_in_the_damping_and_in_the_mass_of_a_bar(penalty):
     assert_rightmost(heavy[2:], held, 4)
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("penalty", [1e8, 1e16, 1e30])
 @pytest.mark.parametrize("cells", [20, 600])
 def test_penalties_in_a_first_order_plant(cells, penalty):
@@ -71,6 +72,7 @@ def test_a_slow_mode_beside_a_penalty_is_not_taken_for_a_zero():
     assert_rightmost(found, [-1e-12, *-bar_squares(600, 1)], 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", [1e10, 1e30])
 def test_a_clamp_by_a_boundary_integral(penalty):
     V = fem.functionspace(mesh.create_unit_interval(COMM, 16), ("Lagrange", 1))

@@ -42,12 +42,16 @@ def check(family, name, solution, rtol):
     assert solution.error_estimate <= rtol
 
 
+@pytest.mark.slow
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("rtol", [pytest.param(1e-4, marks=heavy), 1e-9])
 @pytest.mark.parametrize("name", SMALL)
 def test_a_small_plant_meets_the_tolerance(name, rtol):
     check("small", name, SMALL[name][0].problem().solve(rtol=rtol), rtol)
 
 
+@pytest.mark.slow
+@pytest.mark.thinned(4)
 @pytest.mark.parametrize(
     ("name", "rtol"),
     [
@@ -60,6 +64,7 @@ def test_a_basis_meets_the_tolerance(name, rtol, sparse_only):
     check("rods", name, RODS[name][0].problem().solve(rtol=rtol), rtol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [pytest.param("everything", marks=core), "whole state"])
 def test_a_solution_survives_a_file(name, folder, sparse_only):
     d = RODS[name][0]
@@ -84,6 +89,7 @@ def test_steps_that_do_not_fit_in_memory_are_taken_again(monkeypatch):
     check("small", "table", solution, 1e-8)
 
 
+@pytest.mark.slow
 @heavy
 @pytest.mark.parametrize("seed", [2162, 2173, pytest.param(2161, marks=slow)])
 def test_hard_plants(seed):
@@ -101,6 +107,7 @@ def test_a_plant_with_penalties_is_solved_on_a_basis_while_it_varies():
     assert report.basis_size < 40
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["lie", "strang"])
 def test_a_splitting_gives_what_the_stepwise_engine_gives(method, sparse_only):
     problem = RODS["everything"][0].problem()
@@ -111,6 +118,7 @@ def test_a_splitting_gives_what_the_stepwise_engine_gives(method, sparse_only):
         assert_close(ours.controller().gain(1 - s), theirs.controller().gain(1 - s), 1e-6)
 
 
+@pytest.mark.slow
 @heavy
 def test_a_splitting_sees_what_one_step_between_its_usual_samples_adds(sparse_only):
     d = rod(30)
@@ -130,6 +138,7 @@ def test_noise_is_refused_but_a_splitting_still_takes_it(monkeypatch):
     assert_close(problem.solve("strang", 2).at(1.0).to_dense(), d.splitting("strang", 2), 1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", [descriptor.index_1, descriptor.index_2])
 @pytest.mark.parametrize("name", [pytest.param("turning", marks=core), "mass"])
 def test_a_singular_mass(index, name, sparse_only):
@@ -153,6 +162,7 @@ def test_a_singular_mass(index, name, sparse_only):
     assert_close(run.cost, d.least_cost(x0), 5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "noise", [False, pytest.param(True, marks=heavy)], ids=["low rank", "full rank"]
 )
@@ -186,6 +196,7 @@ def burgers(comm):
     return models.Model(V, ufl.derivative(residual, state), [heater], [v * ufl.dx]), update, x
 
 
+@pytest.mark.slow
 @core
 def test_a_nonlinear_residual_along_a_stored_trajectory(sparse_only):
     model, update, _ = burgers(COMM)
@@ -229,6 +240,7 @@ def test_a_short_burst_in_a_form_is_found_between_the_probes():
     assert_close(cost, np.exp(-2.0), 1e-7)
 
 
+@pytest.mark.slow
 def test_a_mass_from_a_form_and_what_it_cannot_meet():
     V = fem.functionspace(mesh.create_unit_interval(COMM, 8), ("Lagrange", 1))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)[0]
@@ -250,6 +262,7 @@ def test_data_that_keep_a_memory_are_refused_at_once():
     assert next(calls) < 30
 
 
+@pytest.mark.slow
 @core
 def test_equations_without_mass_may_gain_entries():
     def A(t):

@@ -30,6 +30,7 @@ def command(capsys):
     return call
 
 
+@pytest.mark.slow
 def test_heat(command, folder):
     out, err = command("heat", "--nx", 16, "--method", "lie", "--steps", 64, "--json")
     summary = json.loads(out)
@@ -61,6 +62,7 @@ def test_convergence(command):
     assert [(e["nx"], e["steps"], e["error"] > 0) for e in errors] == [(4, 2, True), (8, 2, False)]
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_solve_writes_gains_for_numpy_and_matlab(command, folder):
     once(lambda: files.write_mat(folder / "model.mat", M=np.eye(6)))
@@ -107,6 +109,7 @@ def test_an_unwritable_folder_is_found_before_the_solve(command, monkeypatch):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.launcher
 def test_progress_bar_shows_on_a_terminal():
     master, terminal = pty.openpty()
@@ -123,6 +126,7 @@ def test_progress_bar_shows_on_a_terminal():
     assert json.loads(result.stdout)["dofs"] == 64
 
 
+@pytest.mark.slow
 @pytest.mark.launcher
 def test_an_unexpected_error_on_one_rank_ends_the_job():
     script = """
@@ -138,6 +142,7 @@ raise SystemExit(main(["heat", "--nx=8"]))
     assert "IndexError" in result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.launcher
 @pytest.mark.parametrize("ranks", [0, 2])
 def test_ctrl_c_stops_a_solve(ranks):

@@ -36,6 +36,7 @@ def left(x):
     return np.isclose(x[0], 0)
 
 
+@pytest.mark.thinned(5)
 @pytest.mark.parametrize(
     ("cell", "degree"),
     [
@@ -53,6 +54,7 @@ def test_cells_and_degrees(cell, degree):
     check(build)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_unstructured_mesh_from_xdmf(folder):
     @once
@@ -98,6 +100,7 @@ def test_curved_mesh_from_gmsh():
     assert COMM.allreduce(sensor @ f.x.array[: len(sensor)]) == pytest.approx(x[0] + 2 * x[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [0, 1])
 def test_discontinuous_galerkin(degree):
     def build(comm):
@@ -113,6 +116,7 @@ def test_discontinuous_galerkin(degree):
     check(build)
 
 
+@pytest.mark.slow
 def test_vector_space_with_a_condition_on_one_component():
     def build(comm):
         model = standard(square(comm, 3), ("Lagrange", 1, (2,)))
@@ -123,6 +127,7 @@ def test_vector_space_with_a_condition_on_one_component():
     check(build)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_mixed_space_is_constrained_in_every_part():
     """Coupled reaction and diffusion on P2 × P1, periodic in x, with a wall on one field."""
@@ -148,6 +153,7 @@ def test_mixed_space_is_constrained_in_every_part():
     assert check(build)._space.M.getSize()[0] == 6 * 7 + 3 * 3
 
 
+@pytest.mark.slow
 def test_tagged_subdomains_with_dirichlet_neumann_and_robin_sides():
     def build(comm):
         model = standard(square(comm, 4))
@@ -169,6 +175,7 @@ def test_tagged_subdomains_with_dirichlet_neumann_and_robin_sides():
         dr.System.from_forms(model.a, [0 * model.a.arguments()[0] * ufl.dx(model.V.mesh)])
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_resolved_convection_at_peclet_1000():
     def build(comm):

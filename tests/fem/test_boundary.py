@@ -68,6 +68,7 @@ def dense_plate(model, weight, T, wall=lambda t: 2.0):
     return d.but(D=C @ g[:, :-1], r=r, f=f), to_z
 
 
+@pytest.mark.slow
 @core
 @pytest.mark.usefixtures("both_routes")
 @pytest.mark.parametrize("wall", ["constant", "time", "update"])
@@ -102,6 +103,7 @@ def test_agrees_with_a_dense_solution(wall):
     assert_close([solution.controller()(t, x0) for t in (0, 0.6)], expected[1], 1e-7)
 
 
+@pytest.mark.slow
 def test_the_simulation_shows_the_boundary_value_and_its_cost_is_least():
     model, weight = plate(COMM)
     x0, corner = models.profile(model.V, 9), dr.point(model.V, (0.0, 0.0))
@@ -146,12 +148,14 @@ def heated(nx, penalty=None):
     return np.array([solution.cost(x0), run.controls[-1, 0]])
 
 
+@pytest.mark.slow
 def test_a_boundary_input_is_the_limit_of_a_penalty():
     limit = heated(6)
     gaps = np.array([heated(6, penalty) / limit - 1 for penalty in (1e3, 1e4, 1e5, 1e6)])
     assert_close(gaps[:-1] / gaps[1:], np.full((3, 2), 10.0), 0.05)
 
 
+@pytest.mark.slow
 def test_a_boundary_input_converges_with_the_mesh():
     steps = np.diff([heated(nx) for nx in (8, 16, 32, 64)], axis=0)
     assert_close(np.log2(steps[1] / steps[2]), [2.0, 2.0], 0.05)
@@ -191,6 +195,7 @@ def test_both_engines_take_a_boundary_input_on_a_plant_that_varies():
     assert_close(dr.simulate(problem, x0, solution.controller(), 24).cost, solution.cost(x0), 5e-3)
 
 
+@pytest.mark.slow
 def test_every_way_to_give_a_target_or_a_state():
     parts = [basix.ufl.element("P", "triangle", 1, shape=shape) for shape in ((2,), None)]
     model = models.standard(models.square(COMM, 2), basix.ufl.mixed_element(parts))
@@ -223,6 +228,7 @@ def test_a_function_may_be_given_as_its_own_array():
     assert_raises_everywhere(ValueError, "shape", lambda: solution.cost(np.ones(1000)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moving", [False, True])
 def test_a_target_in_kelvin_does_not_cancel(folder, moving):
     def cost(base):

@@ -38,6 +38,7 @@ def coupled(comm, as_parts):
     return dr.RiccatiProblem(system, terminal=[q * ufl.dx], reference=1.0), x0
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_parts_give_the_results_of_a_mixed_element(folder):
     (problem, x0), (mixed, y0) = (coupled(COMM, as_parts) for as_parts in (True, False))
@@ -60,6 +61,7 @@ def test_parts_give_the_results_of_a_mixed_element(folder):
     assert_close(reloaded, expected.cost(y0), 1e-7)
 
 
+@pytest.mark.slow
 def test_a_field_on_a_submesh_exchanges_heat_with_the_whole():
     domain = models.square(COMM, 4)
     cells = mesh.locate_entities(domain, 2, lambda x: x[0] < 0.51)

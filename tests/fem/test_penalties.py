@@ -27,6 +27,7 @@ def plants(g, nx, on_the_wall):
     return penalised, exact, profile(V, 9), pushed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "g",
     [

@@ -13,6 +13,7 @@ def periodic(model, identify, *axes, **map_):
     return model
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(
     ("cell", "degree", "nx"),
     [("triangle", 2, 3), ("triangle", 3, 2), ("quadrilateral", 1, 4), ("triangle", 1, 1)],

@@ -27,6 +27,7 @@ from support.dense import rod
 from support.stored import CASES, observe
 
 
+@pytest.mark.thinned(7)
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.usefixtures("both_routes")
 def test_a_file_from_other_ranks_gives_the_same_results(folder, name):
@@ -108,6 +109,7 @@ def test_files_for_other_systems_are_refused(folder):
         assert_raises_everywhere(ValueError, "belongs to another", lambda s=other: dr.load(path, s))
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_projections_that_are_only_rounding_do_not_make_a_file_foreign(folder):
     def system(comm):
@@ -173,6 +175,7 @@ def test_a_full_disk_leaves_the_previous_file_whole(folder):
     assert list(folder.iterdir()) == [path]
 
 
+@pytest.mark.slow
 @pytest.mark.launcher
 def test_a_killed_save_leaves_the_previous_file_whole(folder):
     script = """

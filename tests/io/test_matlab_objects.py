@@ -22,6 +22,7 @@ WITH_OBJECTS = {
 }
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("struct", [False, True])
 @pytest.mark.parametrize("version", WITH_OBJECTS)
 def test_matlab_objects_are_ignored_unless_chosen(folder, version, struct):
@@ -36,6 +37,7 @@ def test_matlab_objects_are_ignored_unless_chosen(folder, version, struct):
         )
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("version", WITH_OBJECTS)
 def test_an_object_in_place_of_the_mass_is_not_dropped_silently(folder, version):
     path = folder / "model"

@@ -94,6 +94,7 @@ def assert_restored(folder, space, whole_state=False):
     assert_close(run(shared, "alone.npz", False), expected, 1e-9)
 
 
+@pytest.mark.thinned(11)
 @pytest.mark.parametrize("whole_state", [False, True])
 @pytest.mark.parametrize(
     ("cell", "parts"),
@@ -134,6 +135,7 @@ def slit(comm, seed, n=4):
     return rebuilt(comm, "triangle", cells, np.vstack([x, x[cut]]), seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "element", [("Lagrange", 1), ("Lagrange", 2, (2,)), ("N1curl", 1)], ids=str
 )

@@ -138,6 +138,7 @@ VARIATIONS = {
 }
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("name", VARIATIONS)
 def test_variations_give_the_result_of_a_clean_file(folder, name):
     once(lambda: VARIATIONS[name](folder / "model"))
@@ -282,6 +283,7 @@ def test_a_negative_definite_mass_gives_the_same_system(folder, storage):
 SQUARE = np.triu(np.arange(36.0).reshape(6, 6)) / 20
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("storage", [np.asarray, sp.csc_matrix])
 @pytest.mark.parametrize(
     ("stored", "inputs"),

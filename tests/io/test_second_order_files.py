@@ -57,6 +57,7 @@ STRUCTURES = {
 }
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("case", STRUCTURES)
 def test_second_order_files(folder, case):
     changes, names, meaning = STRUCTURES[case]

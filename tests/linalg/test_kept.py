@@ -119,6 +119,7 @@ def check_sweep(kind, count):
         assert_close(again(0.0, x), -push, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["index 1", "index 2", "skew"])
 def test_kept_controllers_stay_usable(few, kind):
     check_sweep(kind, 8)

@@ -71,6 +71,8 @@ def expected(build, nx, T, whole_state=False):
     return la.eigvalsh(X + X.T, d.M + d.M.T)[::-1][:2], x @ X @ x, -K @ x
 
 
+@pytest.mark.slow
+@pytest.mark.thinned(5)
 @pytest.mark.usefixtures("both_routes")
 @pytest.mark.parametrize("T", [1.0, math.inf])
 @pytest.mark.parametrize(
@@ -88,6 +90,7 @@ def test_each_class_of_plant(name, T):
     assert_close(solution.controller()(0.0, start(model)), control, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("sparse_only")
 @pytest.mark.parametrize("name", [pytest.param("blowing", marks=core), "P1-P1", "Boussinesq"])
 def test_kinetic_energy_as_the_cost_survives_a_file(name, folder):

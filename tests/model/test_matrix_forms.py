@@ -33,6 +33,7 @@ def masses():
     }
 
 
+@pytest.mark.thinned(7)
 @core
 @pytest.mark.parametrize("name", masses())
 @both_routes
@@ -80,6 +81,7 @@ def with_all_states(n=120, mixed=0.0):
     return d.but(C=C.toarray(), D=D, W=np.diag(np.linspace(1, 2, n + 2)), T=math.inf), C
 
 
+@pytest.mark.slow
 @core
 @pytest.mark.parametrize(("mixed", "weight"), [(0.0, 1.0), (0.0, 0.0), (0.5, 0.0)])
 @pytest.mark.usefixtures("sparse_only")

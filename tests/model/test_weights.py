@@ -38,6 +38,7 @@ def crossed(name, n=5):
 NAMES = ("feedthrough", "cross term", "both, driven", "whole state", "target", "moving target")
 
 
+@pytest.mark.thinned(7)
 @core
 @both_routes
 @pytest.mark.parametrize("name", NAMES)
@@ -69,6 +70,7 @@ def test_the_infinite_horizon_agrees_with_scipy(name):
     assert_close(solution.cost(np.ones(5)), (d.M @ P @ d.M).sum(), 1e-7)
 
 
+@pytest.mark.thinned(5)
 @pytest.mark.parametrize("T", [1.0, math.inf])
 @pytest.mark.parametrize("whole_state", [False, True])
 @pytest.mark.usefixtures("sparse_only")
@@ -96,6 +98,7 @@ def test_a_splitting_moves_the_cross_terms_into_its_linear_flow(name, engine):
     assert_close(solution.controller().gain(0.0), d.gain(0.0, P), 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("sparse_only")
 def test_both_engines_converge_when_the_feedthrough_varies():
     d, x0 = crossed("both, driven", n=3), np.ones(3)
@@ -160,6 +163,7 @@ def test_bad_terms_are_refused():
         assert_raises_everywhere(ValueError, match, d.but(**changes).problem)
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.core
 @pytest.mark.parametrize("T", [1.0, math.inf])
 @pytest.mark.usefixtures("both_routes")

@@ -58,6 +58,7 @@ def test_solves_per_step_do_not_grow_with_the_mesh():
     assert 0 < counts[1] <= 1.2 * counts[0]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.heavy
 def test_rank_stays_bounded_over_a_thousand_steps():
@@ -80,6 +81,7 @@ def varying(names):
     return d.but(**{name: changes[name] for name in names})
 
 
+@pytest.mark.thinned(5)
 @pytest.mark.parametrize(
     ("names", "method", "order", "engine"),
     [
@@ -110,6 +112,7 @@ def test_engines_agree_when_the_inputs_and_weights_vary():
     assert_engines_agree(varying("BRW").problem(), (0.3, 1.0), method="strang", steps=4)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("both_routes")
 def test_forms_follow_the_time_constant_and_restore_it():
     def build(comm):

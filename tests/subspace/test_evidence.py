@@ -29,6 +29,7 @@ def beside_oscillators(rate, touch, T, copies=1):
     return dr.System.from_matrices(sp.csr_array(A), B, C, sp.csr_array(M)), part
 
 
+@pytest.mark.slow
 @pytest.mark.core
 @pytest.mark.parametrize(("touch", "T"), [(1e-5, math.inf), (0.0, math.inf), (1e-7, 12.0)])
 def test_a_fast_oscillation_that_is_barely_seen_is_not_lost(touch, T):
@@ -52,6 +53,7 @@ def test_the_filter_corrects_a_fast_oscillation_that_no_noise_excites():
     assert_close(d.M @ gain, once(lambda: d.gain(0.0, d.closed_form()(math.inf))).T, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 @pytest.mark.parametrize(
     ("rate", "copies", "match"),
@@ -93,6 +95,7 @@ def chain(n, damping, held=True):
     )
 
 
+@pytest.mark.thinned(5)
 @pytest.mark.core
 @pytest.mark.parametrize("options", [None, {"ksp_type": "preonly", "pc_type": "lu"}])
 @pytest.mark.parametrize("T", [3.0, math.inf])
@@ -136,6 +139,7 @@ def loop_eigenvalues(K, D, b, gain):
     return once(lambda: la.eigvals(A - np.outer(np.r_[0 * b, b], gain)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("local", [False, True])
 def test_a_loose_tolerance_does_not_spill_over_into_lightly_damped_modes(local):
     n = 150
@@ -147,6 +151,7 @@ def test_a_loose_tolerance_does_not_spill_over_into_lightly_damped_modes(local):
     assert loop_eigenvalues(K, D, b, solution.controller().gain(0.0)[0]).real.max() < 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("local", [False, True])
 def test_a_buckled_string_is_stabilised(local):
     n = 150

@@ -25,6 +25,7 @@ def weighted(name):
     }[name]
 
 
+@pytest.mark.thinned(5)
 @pytest.mark.parametrize(
     ("name", "rtol"),
     [
@@ -64,6 +65,7 @@ def test_splitting_with_sparse_weights():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("both_routes")
 def test_forms_with_wall_values_a_source_and_a_reference():
     def build(comm):

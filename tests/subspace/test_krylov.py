@@ -32,6 +32,7 @@ def by_ode(dense):
     return lambda s: value(s)[0]
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(
     ("nx", "label"), [(nx, label) for nx in (16, 128) for label in REFERENCE["heat"][f"nx {nx}"]]
 )
@@ -42,6 +43,7 @@ def test_heat_reference(nx, label):
     assert 0 < solution.error_estimate <= 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "label"),
     [
@@ -88,6 +90,7 @@ def test_heat_reference_where_a_rank_owns_nothing(nx, label):
     assert_close(P.eigenvalues()[:3], REFERENCE["heat"][f"nx {nx}"][label], 1e-7)
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(("seed", "n"), [(0, 8), (1, 25), (2, 40)])
 @pytest.mark.core
 @pytest.mark.usefixtures("both_routes")
@@ -100,6 +103,7 @@ def test_random_systems_agree_with_an_ode_solve(seed, n):
     assert np.linalg.eigvalsh(P)[0] > -1e-14 * np.abs(P).max()
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(("method", "order"), [("lie", 1), ("strang", 2)])
 @pytest.mark.core
 @pytest.mark.usefixtures("both_routes")
@@ -120,6 +124,7 @@ def test_splitting_is_the_papers_scheme_also_between_grid_points(method, shift):
     assert error_of(dense, solution, scheme, [0.0, 0.07, 0.4, 0.93, 1.0]) < 1e-7
 
 
+@pytest.mark.thinned(13)
 @pytest.mark.parametrize("rtol", [1e-4, 1e-6, 1e-8, 1e-10])
 @pytest.mark.parametrize(
     "plant", [{}, {"diffusion": 0.02, "speed": 1.0}, {"reaction": 45.0}], ids=str
@@ -151,6 +156,7 @@ def edge_cases():
     }
 
 
+@pytest.mark.thinned(5)
 @pytest.mark.parametrize("name", edge_cases())
 @pytest.mark.usefixtures("both_routes")
 def test_edges(name):
@@ -170,6 +176,7 @@ def test_scalar_closed_form():
     assert_close([solution.at(s).norm() for s in (0.3, 2.0)], np.tanh([0.3, 2.0]), 1e-12)
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("c", [1e8, 1e-8])
 @pytest.mark.parametrize("unit", ["cost", "equation", "time", "input"])
 @pytest.mark.usefixtures("both_routes")
@@ -235,6 +242,7 @@ def test_overflow_raises(options):
     assert_raises_everywhere(dr.ConvergenceError, "overflows.*Try", solve)
 
 
+@pytest.mark.slow
 def test_unreachable_tolerance_raises():
     assert_raises_everywhere(
         dr.ConvergenceError, "Try a larger rtol", lambda: heat(16).solve(rtol=1e-17)

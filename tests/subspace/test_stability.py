@@ -88,6 +88,7 @@ def test_an_unstable_mode_that_the_cost_misses_is_stabilised(weight):
     assert_stabilising(with_hidden_mode("C", 2.0).but(W=weight * np.eye(1)))
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.usefixtures("both_routes")
 def test_unseen_modes_are_stabilised_whichever_way_rounding_falls(seed):

@@ -21,6 +21,7 @@ CHANGES = {
 }
 
 
+@pytest.mark.thinned(5)
 @pytest.mark.usefixtures("sparse_only")
 @pytest.mark.parametrize("speed", [0.0, 5.0])
 @pytest.mark.parametrize(
