@@ -142,6 +142,7 @@ def test_the_characteristic_values_and_the_least_order():
     assert small.order == np.sum(values > 1e-4 * values[0])
 
 
+@pytest.mark.slow
 @pytest.mark.core
 @pytest.mark.parametrize("rtol", [1e-1, 1e-3])
 def test_the_cost_rises_by_less_than_rtol_with_ports_of_their_own(rtol, sparse_only):
@@ -189,6 +190,7 @@ def test_a_reduced_controller_keeps_the_set_point():
     assert_close(ours.state, settled.state, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_a_sampled_controller_runs_as_its_arrays_say():
     problem, compensator = small_design()
@@ -204,6 +206,7 @@ def test_a_sampled_controller_runs_as_its_arrays_say():
         assert_close(run.controls[-5], u, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_python_control_and_pymor_close_the_same_loop():
     small = small_design()[1].reduce(4)

@@ -82,7 +82,7 @@ DEMOS = {
 }
 
 
-SHORT_DEMOS = {"allen_cahn", "convection_diffusion", "convergence", "heat_lqr", "steel_bracket"}
+SHORT_DEMOS = {"convection_diffusion", "convergence", "heat_lqr"}
 
 
 @pytest.mark.slow

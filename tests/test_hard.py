@@ -84,6 +84,7 @@ def amplifier(growth):
     return d.but(B=B[:, None], C=C[None], G=d.G[:0], R=np.eye(1), T=3.0)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_a_flow_that_amplifies_is_not_stopped_early():
     d = amplifier(0.25)
@@ -101,6 +102,7 @@ def test_a_basis_that_cannot_follow_the_flow_is_refused_with_advice_that_works()
     assert problem.solve(max_basis=199).error_estimate <= 1e-8
 
 
+@pytest.mark.slow
 @core
 @pytest.mark.usefixtures("sparse_only")
 def test_a_basis_finds_an_unstable_mode_that_the_output_barely_sees():

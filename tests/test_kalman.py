@@ -70,6 +70,7 @@ def test_a_splitting_takes_data_that_are_not_symmetric_in_time(engine):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 @pytest.mark.parametrize("index", [descriptor.index_1, descriptor.index_2])
 @pytest.mark.parametrize("own", [True, False], ids=["own ports", "given ports"])
@@ -103,6 +104,7 @@ def test_a_disturbance_in_a_penalty_row_moves_the_boundary():
     assert_close(gains[1], gains[0], 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 @pytest.mark.parametrize("everywhere", [False, True])
 def test_forms_and_points_on_a_convected_field(everywhere, folder):

@@ -18,6 +18,7 @@ MESHES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.core
 @pytest.mark.parametrize("name", MESHES)
 def test_a_field_is_drawn_once_with_its_values(name, folder):

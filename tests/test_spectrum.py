@@ -53,6 +53,7 @@ def test_a_rod_has_its_known_eigenvalues(route, velocity, shift):
     check(dr.spectrum(plant(A + shift * sp.eye(80))), values + shift)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_a_fast_unstable_oscillation_is_found_beside_slow_diffusion():
     A, values = rod(2000)
@@ -150,6 +151,7 @@ def test_a_search_that_cannot_end_is_refused(monkeypatch):
     assert_raises_everywhere(dr.ConvergenceError, "not established", lambda: dr.spectrum(plant(A)))
 
 
+@pytest.mark.slow
 @pytest.mark.core
 @pytest.mark.parametrize("horizon", [0.1, math.inf])
 def test_a_closed_loop_with_feedthrough(route, horizon):
@@ -236,6 +238,7 @@ def test_the_first_stokes_eigenvalue():
     assert dr.spectrum(system, count=1)[0] == pytest.approx(-52.344691168, rel=1e-4)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize("cells", [24, 100])
 def test_orszags_eigenvalue_of_poiseuille_flow(cells):

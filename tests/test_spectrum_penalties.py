@@ -65,6 +65,7 @@ def test_penalties_in_a_first_order_plant(cells, penalty):
     assert_rightmost(heavy, [-1.0, *held], 3)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_a_slow_mode_beside_a_penalty_is_not_taken_for_a_zero():
     K, M = bar(600)

@@ -109,7 +109,7 @@ def clamp(V):
     return fem.dirichletbc(np.zeros(3), fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)
 
 
-@pytest.mark.thinned(2)
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize("body", [beam, plate])
 def test_a_clamped_body_has_its_modal_eigenvalues(body):

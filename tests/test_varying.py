@@ -20,6 +20,7 @@ from support.dense import random_problem, rod
 
 SMALL, RODS = varying.small(), varying.rods(30)
 core, slow, heavy = pytest.mark.core, pytest.mark.slow, pytest.mark.heavy
+exhaustive = pytest.mark.exhaustive
 
 
 @pytest.fixture(autouse=True)
@@ -51,13 +52,15 @@ def test_a_small_plant_meets_the_tolerance(name, rtol):
 
 
 @pytest.mark.slow
-@pytest.mark.thinned(4)
 @pytest.mark.parametrize(
     ("name", "rtol"),
     [
         *(pytest.param(name, 1e-4, marks=core) for name in ("turning", "switch", "mass")),
-        *(pytest.param(name, 1e-4, marks=slow) for name in ("fast", "front")),
-        *(pytest.param(name, 1e-9, marks=slow) for name in ("turning", "switch", "mass", "front")),
+        *(pytest.param(name, 1e-4, marks=exhaustive) for name in ("fast", "front")),
+        *(
+            pytest.param(name, 1e-9, marks=exhaustive)
+            for name in ("turning", "switch", "mass", "front")
+        ),
     ],
 )
 def test_a_basis_meets_the_tolerance(name, rtol, sparse_only):
@@ -91,7 +94,7 @@ def test_steps_that_do_not_fit_in_memory_are_taken_again(monkeypatch):
 
 @pytest.mark.slow
 @heavy
-@pytest.mark.parametrize("seed", [2162, 2173, pytest.param(2161, marks=slow)])
+@pytest.mark.parametrize("seed", [2162, 2173, pytest.param(2161, marks=exhaustive)])
 def test_hard_plants(seed):
     case = moving.case(seed)
     report = hard.trial(case, once(case.references), COMM)
@@ -118,6 +121,7 @@ def test_a_splitting_gives_what_the_stepwise_engine_gives(method, sparse_only):
         assert_close(ours.controller().gain(1 - s), theirs.controller().gain(1 - s), 1e-6)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @heavy
 def test_a_splitting_sees_what_one_step_between_its_usual_samples_adds(sparse_only):
@@ -162,6 +166,7 @@ def test_a_singular_mass(index, name, sparse_only):
     assert_close(run.cost, d.least_cost(x0), 5e-3)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "noise", [False, pytest.param(True, marks=heavy)], ids=["low rank", "full rank"]

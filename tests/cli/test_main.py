@@ -41,6 +41,7 @@ def test_heat(command, folder):
     assert (folder / "heat.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_lqg_goes_from_a_file_to_a_controller(command, folder):
     d = rod(20, 0.05, 0.5, 2.5)

@@ -243,6 +243,7 @@ def test_physical_units(size, horizon, weight):
     check(build)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_more_ranks_than_unknowns():
     def build(comm):

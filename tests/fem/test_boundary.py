@@ -155,12 +155,14 @@ def test_a_boundary_input_is_the_limit_of_a_penalty():
     assert_close(gaps[:-1] / gaps[1:], np.full((3, 2), 10.0), 0.05)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_a_boundary_input_converges_with_the_mesh():
     steps = np.diff([heated(nx) for nx in (8, 16, 32, 64)], axis=0)
     assert_close(np.log2(steps[1] / steps[2]), [2.0, 2.0], 0.05)
 
 
+@pytest.mark.slow
 @core
 def test_one_component_of_a_periodic_field():
     V = fem.functionspace(models.square(COMM, 4), ("Lagrange", 1, (2,)))

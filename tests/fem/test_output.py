@@ -14,6 +14,7 @@ from support.common import COMM, assert_close, assert_raises_everywhere
 MIXED = basix.ufl.mixed_element([basix.ufl.element("Lagrange", "triangle", d) for d in (2, 1)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("element", "suffix"), [(("Lagrange", 1), ""), (MIXED, "_0")], ids=["P1", "mixed"]
 )

@@ -131,6 +131,7 @@ def test_the_solver_follows_the_dimension_of_the_graph(dim, side, factorise):
     assert recipes.Recipes(matrix, True, 2, {}).factorise == factorise
 
 
+@pytest.mark.slow
 @pytest.mark.core
 @pytest.mark.parametrize(("shift", "definite"), [(0.0, True), (-1e-7, False)])
 def test_a_mass_that_conjugate_gradients_cannot_judge_is_factorised(shift, definite):

@@ -103,6 +103,7 @@ def test_kinetic_energy_as_the_cost_survives_a_file(name, folder):
     assert_close(solution.cost(start(model)), cost, 1e-7)
 
 
+@pytest.mark.slow
 @core
 @pytest.mark.usefixtures("sparse_only")
 def test_gains_are_free_of_divergence_to_rounding():
@@ -147,6 +148,7 @@ def test_matrices_in_any_order(scheme):
     assert_close(solution.controller().gain(0.0), small.gain(0.0, P) @ S, 1e-7)
 
 
+@pytest.mark.slow
 @core
 def test_a_run_from_an_inconsistent_state_solves_every_equation():
     d, load = both_indices(2), np.sin(np.arange(21.0))
@@ -237,6 +239,7 @@ def test_other_structures_are_refused_by_name(A, states, match):
     assert_raises_everywhere(ValueError, match, lambda: dr.System.from_matrices(A, ones, ones, M))
 
 
+@pytest.mark.slow
 @core
 def test_what_a_flow_cannot_do_is_refused():
     def refused(match, model, solve=None, **cost):
@@ -257,6 +260,7 @@ def test_what_a_flow_cannot_do_is_refused():
     refused(r"outputs\[0\] would depend on the time derivative", model)
 
 
+@pytest.mark.exhaustive
 @slow
 def test_the_field_split_of_the_manual_solves_a_flow_in_three_dimensions():
     def control(**options):
@@ -272,6 +276,7 @@ def test_the_field_split_of_the_manual_solves_a_flow_in_three_dimensions():
             del PETSc.Options("constraint_riccati_")[name]
 
 
+@pytest.mark.exhaustive
 @slow
 def test_the_cylinder():
     solution = dr.read_problem(data_file("cylinder.mat"), math.inf).solve()

@@ -53,6 +53,7 @@ def test_any_regular_mass_gives_the_plant_of_its_inverse(name, folder):
     assert_close(cost, once(lambda: plain.least_cost(F[:, 0])), 1e-7)
 
 
+@pytest.mark.slow
 @core
 @pytest.mark.parametrize("diagonal", [-1.0, 1.0, -1e9])
 @both_routes
@@ -95,6 +96,7 @@ def test_all_states_as_outputs_need_no_larger_basis_than_a_weight_on_the_state(m
     assert system.outputs == 122 and solution.basis_size < 90
 
 
+@pytest.mark.slow
 @core
 def test_all_states_as_outputs_still_give_the_operator_the_readings_and_a_filter(folder):
     (d, C), x0 = with_all_states(100), np.ones(100)
@@ -114,6 +116,7 @@ def test_all_states_as_outputs_still_give_the_operator_the_readings_and_a_filter
     assert_raises_everywhere(ValueError, "or max_basis=100", lambda: limited.at(math.inf))
 
 
+@pytest.mark.slow
 @core
 @both_routes
 def test_a_penalty_beyond_double_precision_in_a_stiffness_is_a_support():

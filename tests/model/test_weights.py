@@ -123,6 +123,7 @@ def test_the_simulated_cost_converges_and_is_least(name):
         assert run.cost > least + 5 * abs(errors[0])
 
 
+@pytest.mark.slow
 @core
 @pytest.mark.usefixtures("sparse_only")
 def test_one_call_gives_the_costs_of_many_states():

@@ -106,6 +106,7 @@ def test_order_with_data_that_vary(names, method, order, engine):
     assert_close(solution.controller().gain(0.2), dense.gain(0.2, exact(0.8)[0]), tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 @pytest.mark.usefixtures("both_routes")
 def test_engines_agree_when_the_inputs_and_weights_vary():
