@@ -165,7 +165,7 @@ class ExtendedMap(NamedTuple):
         return not self.Gamma.high.any()
 
 
-#: A `RiccatiMap` or a `ExtendedMap`.
+#: A `RiccatiMap` or an `ExtendedMap`.
 Map = Any
 
 

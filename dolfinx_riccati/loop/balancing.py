@@ -28,7 +28,7 @@ from dolfinx_riccati.support.arrays import EPS, Array, square_root
 _RESOLVED = 1e3 * EPS
 # A model is compared with the plant at so many poles.
 _CHECKED_POLES = 3
-#: The tolerance of closed-loop solves. Among its eigenvalues, they often stall above a smaller one.
+#: The tolerance of closed-loop solves. At poles near eigenvalues they stall above a smaller one.
 TOLERANCE = 1e-11
 
 

@@ -11,8 +11,8 @@ from dolfinx_riccati.dense.trajectory import Schedule, Stepping
 from dolfinx_riccati.subspace.acceptance import ROUNDING_MARGIN
 from dolfinx_riccati.subspace.interface import Task
 
-# A refinement divides the steps' tolerance by the first figure. Then the limits on their number and
-# on that tolerance.
+# A refinement divides the steps' tolerance by _REFINEMENT. There are at most _MAX_REFINEMENTS, and
+# the tolerance stays above _FINEST_STEPS.
 _REFINEMENT, _MAX_REFINEMENTS, _FINEST_STEPS = 30.0, 3, 1e-14
 # With unstable modes, step errors are measured against max(‖Y(s)‖, this × its later peak).
 _AMPLIFIED = 1e-12

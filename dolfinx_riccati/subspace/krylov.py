@@ -34,8 +34,8 @@ _SEED_MARGIN, _FULL_ACCURACY = 1e-4, 1e-14
 _SOLVE_SLACK = 30.0
 # A long sweep takes at most this fraction of the room that the size limit leaves.
 _ROOM = 1 / 3
-# A warm start gives an error estimate only if its last sweep shrinks the correction by the first
-# factor. Without one, the error is taken to be the second figure times rtol.
+# A warm start is calibrated only if its last sweep shrinks the correction by _WARM_SHRINKAGE. Until
+# an estimate meets rtol, its error is taken to be at least _WARM_ERROR · rtol.
 _WARM_SHRINKAGE, _WARM_ERROR = 0.5, 10.0
 
 

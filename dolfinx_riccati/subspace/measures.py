@@ -6,7 +6,7 @@ from dolfinx_riccati.dense.solution import Samples
 from dolfinx_riccati.support.arrays import Array, norm_estimate
 
 # In the strict norm, the unit at s is this multiple of the peak from s on, but no more than the
-# overall peak, and no less than the second figure times that.
+# overall peak, and no less than _FLOOR times that.
 _SHRUNK, _FLOOR = 100.0, 1e-20
 
 
