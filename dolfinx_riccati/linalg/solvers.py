@@ -18,6 +18,8 @@ from dolfinx_riccati.support.errors import ConvergenceError
 _REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.startswith("DIVERGED")}
 _FAILURES = {v: k for k, v in vars(PETSc.PC.FailedReason).items() if k.isupper()}
 _MAX_REFINEMENTS = 40
+#: A solve may leave a relative residual of up to this multiple of its tolerance.
+RESIDUAL_SLACK = 30.0
 # Static pivots let a singular matrix through, with a solution so large that rounding would excuse
 # any residual. So with them the relative residual must also be below this.
 _STATIC_RESIDUAL = 1e-3
@@ -165,7 +167,7 @@ class LinearSolver:
             rounding = 300 * EPS * size
             if self._static:
                 rounding = np.minimum(rounding, _STATIC_RESIDUAL * given)
-            allowed = 30 * tolerance * given + rounding
+            allowed = RESIDUAL_SLACK * tolerance * given + rounding
             if np.all(missed <= allowed) and np.all(np.isfinite(given + size)):
                 self._exact = not attempt and bool(_package(ksp)) and all(missed <= 1e-13 * size)
                 return x

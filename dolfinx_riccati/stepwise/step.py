@@ -18,7 +18,7 @@ from dolfinx_riccati.model.low_rank_update import LowRankUpdate
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.terms import constant
 from dolfinx_riccati.stepwise import exponential, lowrank
-from dolfinx_riccati.subspace import goals, krylov, unstable
+from dolfinx_riccati.subspace import goals, iteration, unstable
 from dolfinx_riccati.subspace.inputs import Inputs, output_error
 from dolfinx_riccati.subspace.interface import Factored, Settings, Task
 from dolfinx_riccati.support.arrays import EPS, Array
@@ -172,6 +172,6 @@ class Stepper:
             max_basis=given.max_basis,
         )
         task = Task.of(plant, cost, Scheme(h), settings)
-        result = krylov.solve(task, dynamics, goals.WholeOperator(task, dynamics))
+        result = iteration.on_a_basis(task, dynamics, goals.WholeOperator(task, dynamics))
         self.integral_error = max(self.integral_error, result.error.worst)
         return result.at(h)

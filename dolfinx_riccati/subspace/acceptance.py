@@ -1,28 +1,23 @@
-"""Error estimates and the stopping criterion. docs/method.md has them under "Accepting a solve".
+"""The stopping rule. docs/method.md has it under "Accepting a solve".
 
 Everything here is arithmetic on a few numbers, which are the same on every rank.
 """
 
 import enum
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
-# A sweep's corrections add up over its samples and poles, to about this many times the error.
-_RESIDUAL_SLACK = 100.0
-# That holds only for corrections below this norm.
-_SMALL_CORRECTION = 1e-4
-# The ratio of error to correction varies by about this factor from one sweep to the next.
-_CALIBRATION_MARGIN = 2.0
-# The rounding error is taken as this multiple of the distance between two differently rounded
-# solves, since that distance is random and can be smaller than the error of either.
-ROUNDING_MARGIN = 5.0
 # Rounding counts as the cause of an error estimate that is at most this multiple of it.
 _ROUNDING_DOMINATES = 10.0
-# An estimate has stalled if this many sweeps have not halved it.
+# Rounding is measured each time that so many sweeps have not halved the estimate.
 _STALLED_SWEEPS = 3
 # Where deflation leaves few vectors to a sweep, this ends a solve before the size limit does.
-MAX_SWEEPS = 150
+_MAX_SWEEPS = 150
+# A small basis may be unstable where the plant is not, so this many overflows are allowed.
+_MAX_OVERFLOWS = 8
+#: A gain with such an error may be all noise, and far larger than the true one.
+NO_DIGITS = 0.01
 #: An operator leaves out eigenvalues below this fraction of rtol, so no estimate is smaller.
 OPERATOR_CUTOFF = 0.01
 
@@ -54,113 +49,94 @@ class Verdict(enum.Enum):
     """What to do with an iterate."""
 
     ACCEPT = enum.auto()
-    #: Accept, and warn that rounding keeps a gain from meeting rtol.
+    #: Accept, although rounding keeps a gain from meeting rtol.
     WARN = enum.auto()
     GROW = enum.auto()
-    #: Go on in extended precision, or refuse if that is not possible.
+    #: Go on in extended precision, or with shorter time steps.
+    REFINE = enum.auto()
+    #: The others refuse. `diagnosis.refusal` has their messages.
+    SIZE_LIMIT = enum.auto()
+    OVERFLOW = enum.auto()
     ROUNDING = enum.auto()
-    #: Refuse: the basis cannot grow, and rounding is not the reason.
     STALLED = enum.auto()
 
 
-def truncation(change: Error, correction: float, grew: bool) -> Error:
-    """Estimate the error of a basis from the last sweep.
+class Record(NamedTuple):
+    """All that the rule knows of one iterate."""
 
-    `change` is what the sweep did to the solution. A sweep that adds only useless vectors changes
-    nothing, so the `correction` that the full-space residual called for must be small as well.
-    It counts in full if it is large, or if the sweep added nothing.
-    """
-    slack = _RESIDUAL_SLACK if grew and correction < _SMALL_CORRECTION else 1.0
-    return change.join(Error(correction / slack, 0.0))
-
-
-def calibrated(change: Error, shrinkage: float) -> Error:
-    """Estimate the error of a basis from its own residual, for a symmetric A without growth.
-
-    There the error is proportional to the residual's correction. The last `change` was the error
-    of the basis before, and the correction has since shrunk by the factor `shrinkage`.
-    """
-    return Error(*(_CALIBRATION_MARGIN * shrinkage * error for error in change))
+    #: The error due to the basis, and a bound on that due to rounding.
+    truncation: Error
+    rounding_bound: Error = UNKNOWN
+    #: The error in a stricter norm. The basis grows until it meets rtol or stalls.
+    secondary: float = 0.0
+    #: The number of basis vectors, and whether they span the whole space.
+    size: int = 0
+    complete: bool = False
+    #: Whether the projected equation has had no finite solution.
+    overflowed: bool = False
+    can_grow: bool = True
+    can_refine: bool = False
 
 
-def gain_excess(correction: Error) -> Error:
-    """Return max(a correction's effect on the gains − 2 × its norm, 0), as an error of the gains.
+class StoppingRule(NamedTuple):
+    """The settings of the rule, which hold for a whole solve."""
 
-    With a large B the relative error of a gain can exceed that of P, and `calibrated` misses that.
-    """
-    return Error(0.0, max(correction.gain - _CALIBRATION_MARGIN * correction.solution, 0.0))
-
-
-class _StallCounter:
-    """The smallest value so far, and how many values have come since it last halved."""
-
-    def __init__(self) -> None:
-        self.best, self.stalled, self._mark = math.inf, 0, math.inf
-
-    def add(self, value: float) -> None:
-        self.best, self.stalled = min(self.best, value), self.stalled + 1
-        if value < self._mark / 2:
-            self._mark, self.stalled = value, 0
-
-
-class StoppingCriterion:
-    """Decides from the successive error estimates of a solve whether to stop, grow or refuse."""
-
-    def __init__(self, rtol: float) -> None:
-        self._rtol, self._stalls, self._secondary = rtol, _StallCounter(), _StallCounter()
-        #: The latest estimates. Rounding is None until it has been looked at.
-        self.truncation: Error = UNKNOWN
-        self.rounding: Error | None = None
-
-    @property
-    def best(self) -> float:
-        """The smallest estimate of the truncation error so far."""
-        return self._stalls.best
-
-    @property
-    def error(self) -> Error:
-        """The latest estimate of the whole error."""
-        return self.truncation.join(self.rounding or EXACT)
-
-    @property
-    def progress(self) -> float:
-        """The fraction of the digits that have been reached."""
-        return math.log(min(max(self.best, self._rtol), 1.0)) / math.log(self._rtol)
+    rtol: float
+    max_basis: int
+    #: Whether the plant has penalty rows. A gain without digits is then refused, not warned of.
+    penalties: bool = False
+    #: The precision is raised for an error above this, even if it meets rtol.
+    refine_above: float = math.inf
 
     def decide(
-        self,
-        truncation: Error,
-        rounding_bound: Error,
-        measure_rounding: Callable[[], Error],
-        *,
-        secondary: float = 0.0,
-        can_grow: bool = False,
-        last_precision: bool,
-    ) -> Verdict:
-        """Accept if truncation and rounding both meet rtol, and otherwise name the obstacle.
+        self, history: Sequence[Record], measure_rounding: Callable[[], Error]
+    ) -> tuple[Verdict, Error]:
+        """Return the verdict on the last iterate, and its error.
 
-        Rounding is measured only where its bound exceeds rtol. `secondary` is the error in a
-        stricter norm. The basis grows for it until it meets rtol or stalls, but none is promised.
+        It is accepted if truncation and rounding both meet rtol. Measuring the rounding costs a
+        solve, so that waits until the truncation has met rtol or has stalled.
         """
-        rtol, self.truncation, self.rounding = self._rtol, truncation, None
-        self._stalls.add(truncation.worst)
-        converged = truncation.worst <= rtol
-        if converged:
-            self._secondary.add(secondary)
-            if can_grow and secondary > rtol and self._secondary.stalled < 2:
-                return Verdict.GROW
-        elif can_grow and (not self._stalls.stalled or self._stalls.stalled % _STALLED_SWEEPS):
-            return Verdict.GROW
+        now, rtol = history[-1], self.rtol
+        if now.size > self.max_basis:
+            return Verdict.SIZE_LIMIT, now.truncation
+        if now.overflowed and now.complete:
+            return Verdict.REFINE if now.can_refine else Verdict.OVERFLOW, UNKNOWN
+        if now.overflowed:
+            too_many = sum(record.overflowed for record in history) > _MAX_OVERFLOWS
+            return Verdict.OVERFLOW if too_many else Verdict.GROW, UNKNOWN
+        grow = Verdict.GROW if now.can_grow and len(history) <= _MAX_SWEEPS else Verdict.STALLED
+        if now.can_grow and self._is_improving(history):
+            return grow, now.truncation
 
-        bounded = converged and rounding_bound.worst <= rtol
-        self.rounding = rounding = rounding_bound if bounded else measure_rounding()
-        if self.error.worst <= rtol:
-            return Verdict.ACCEPT
-        if all(
-            error <= max(rtol, _ROUNDING_DOMINATES * r)
-            for error, r in zip(truncation, rounding, strict=True)
-        ):
-            gains_only = self.error.solution <= rtol
-            return Verdict.WARN if gains_only and last_precision else Verdict.ROUNDING
-        # Waves and transport keep the error level for many sweeps before it falls.
-        return Verdict.GROW if can_grow else Verdict.STALLED
+        bounded = now.truncation.join(now.rounding_bound).worst <= rtol
+        rounding = now.rounding_bound if bounded else measure_rounding()
+        error = now.truncation.join(rounding)
+        if self.penalties and rounding.gain >= NO_DIGITS:
+            return Verdict.REFINE if now.can_refine else Verdict.ROUNDING, error
+        if error.worst <= rtol:
+            cheap = now.can_refine and error.worst > self.refine_above
+            return Verdict.REFINE if cheap else Verdict.ACCEPT, error
+        pairs = zip(now.truncation, rounding, strict=True)
+        if any(part > max(rtol, _ROUNDING_DOMINATES * r) for part, r in pairs):
+            return grow, error  # waves and transport keep the error level for many sweeps
+        if now.can_refine:
+            return Verdict.REFINE, error
+        return Verdict.WARN if error.solution <= rtol else Verdict.ROUNDING, error
+
+    def _is_improving(self, history: Sequence[Record]) -> bool:
+        """Tell whether to sweep again without a look at the rounding."""
+        now = history[-1]
+        if now.truncation.worst > self.rtol:
+            stalled = _since_halving(record.truncation.worst for record in history)
+            return not stalled or stalled % _STALLED_SWEEPS != 0
+        if now.secondary <= self.rtol or 2 * now.size > self.max_basis:
+            return False
+        return _since_halving(r.secondary for r in history if r.truncation.worst <= self.rtol) < 2
+
+
+def _since_halving(errors: Iterable[float]) -> int:
+    """Return how many errors have followed the last one that was below half of the mark before."""
+    mark, count = math.inf, 0
+    for error in errors:
+        mark, count = (error, 0) if error < mark / 2 else (mark, count + 1)
+    return count

@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx_riccati.dense.model import at
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.subspace import stiff
+from dolfinx_riccati.subspace.acceptance import NO_DIGITS, Verdict
 from dolfinx_riccati.subspace.galerkin import Iterate
 from dolfinx_riccati.subspace.interface import Task
 from dolfinx_riccati.support.arrays import symmetric
@@ -22,8 +23,6 @@ _LARGEST_WHOLE_SPACE = 3000
 _OVERFLOW_TIMES = 170.0
 # An advised tolerance leaves this much room above the error that was measured.
 _ROOM = 30.0
-# A gain with such an error may be all noise, and far larger than the true one.
-_NO_DIGITS = 0.01
 
 
 class Refusal(ConvergenceError):
@@ -34,7 +33,7 @@ class Refusal(ConvergenceError):
 
 def inexact_gain(task: Task, error: float) -> str:
     """Return the warning that only rounding keeps a gain from meeting rtol. Collective."""
-    figure = f"{error:.1e}" + " or more" * (error > _NO_DIGITS)
+    figure = f"{error:.1e}" + " or more" * (error > NO_DIGITS)
     words, rtol = task.cost.words, task.settings.rtol
     return (
         f"Rounding leaves a relative error of {figure} in {words.port}'s gain, above rtol = "
@@ -42,43 +41,27 @@ def inexact_gain(task: Task, error: float) -> str:
     ).rstrip()
 
 
-def lost_in_penalty(task: Task, error: float) -> bool:
-    """Tell whether a gain has no reliable digit in a plant with penalty rows. Collective."""
-    return error >= _NO_DIGITS and bool(penalty_rows(task.plant))
+def refusal(verdict: Verdict, task: Task, iterate: Iterate, error: float, best: float) -> Refusal:
+    """Return the error for a verdict, given the last error and the least truncation. Collective."""
+    rtol, size, limit = task.settings.rtol, iterate.basis.size, task.settings.max_basis
+    missed = f"with the error estimate at {best:.1e}, above rtol = {rtol:.1e}."
+    if verdict is Verdict.OVERFLOW:
+        return _overflow(task, iterate)
+    if verdict is Verdict.ROUNDING:
+        kind = "Rounding errors" + " and errors in time" * (task.schedule.stepping is not None)
+        text = f"{kind} of {error:.1e} were measured, above rtol = {rtol:.1e}, with {size} basis"
+        return _refusal(f"{text} vectors.", error, task, iterate, _looser(task, error))
+    if verdict is Verdict.STALLED:
+        text = f"The basis stopped improving at {size} vectors, {missed}"
+        return _refusal(text, best, task, iterate, _looser(task, best))
+    if best <= rtol:
+        text = f"The basis passed its size limit, max_basis = {limit}."
+        return _refusal(text, best, task, iterate, ["a larger max_basis"])
+    text = f"The basis reached its size limit, max_basis = {limit}, {missed}"
+    return _refusal(text, best, task, iterate, ["a larger max_basis", *_looser(task, best)])
 
 
-def rounding(task: Task, iterate: Iterate, error: float) -> Refusal:
-    """Rounding has been measured, and exceeds rtol."""
-    kind = "Rounding errors" + " and errors in time" * (task.schedule.stepping is not None)
-    text = (
-        f"{kind} of {error:.1e} were measured, above rtol = {task.settings.rtol:.1e}, "
-        f"with {iterate.basis.size} basis vectors."
-    )
-    return _refusal(text, error, task, iterate, _looser(task, error))
-
-
-def size_limit(task: Task, iterate: Iterate, error: float) -> Refusal:
-    """The basis has outgrown its limit."""
-    if error <= task.settings.rtol:
-        text = f"The basis passed its size limit, max_basis = {task.settings.max_basis}."
-        return _refusal(text, error, task, iterate, ["a larger max_basis"])
-    text = (
-        f"The basis reached its size limit, max_basis = {task.settings.max_basis}, with the error "
-        f"estimate at {error:.1e}, above rtol = {task.settings.rtol:.1e}."
-    )
-    return _refusal(text, error, task, iterate, ["a larger max_basis", *_looser(task, error)])
-
-
-def stagnation(task: Task, iterate: Iterate, error: float) -> Refusal:
-    """The sweeps no longer add what the residual calls for."""
-    text = (
-        f"The basis stopped improving at {iterate.basis.size} vectors, with the error estimate at "
-        f"{error:.1e}, above rtol = {task.settings.rtol:.1e}."
-    )
-    return _refusal(text, error, task, iterate, _looser(task, error))
-
-
-def overflow(task: Task, iterate: Iterate) -> Refusal:
+def _overflow(task: Task, iterate: Iterate) -> Refusal:
     """The projected equation has no solution within the range of floating-point numbers."""
     horizon, size, remedies = task.cost.horizon, iterate.basis.size, []
     if math.isinf(horizon):
@@ -136,9 +119,9 @@ def _refusal(
     if scheme.method != "exact" and max(task.schedule.growth_rates, default=0.0) * scheme.tau > 1:
         remedies.append("more steps, since an unstable mode grows unchecked within each")
     remedies = remedies or [f"states in other units, or {task.cost.words.milder}"]
-    refusal = Refusal(space.comm.bcast(f"{text} Try {', or '.join(remedies)}."))
-    refusal.error = error
-    return refusal
+    failure = Refusal(space.comm.bcast(f"{text} Try {', or '.join(remedies)}."))
+    failure.error = error
+    return failure
 
 
 def _transient_growth(task: Task, iterate: Iterate) -> float:
@@ -152,14 +135,10 @@ def _transient_growth(task: Task, iterate: Iterate) -> float:
 def penalty_rows(plant: Plant) -> str:
     """Return a sentence on rows whose rates stand far above all others, if any do. Collective."""
     space, comm = plant.space, plant.space.comm
-    octaves, counts = plant.dynamics().rate_octaves()
-    if (sides := stiff.gap(counts)) is None:
+    if (sides := stiff.gap(dynamics := plant.dynamics())) is None:
         return ""
-    soft = sides[0]
-    rows, count = (
-        space.layout[comm.rank] + space.free[octaves > soft],
-        int(counts[soft + 1 :].sum()),
-    )
+    (octaves, counts), soft = dynamics.rate_octaves(), sides[0]
+    rows, count = space.layout[comm.rank] + space.free[octaves > soft], int(sum(counts[soft + 1 :]))
     shown = np.concatenate(comm.allgather(rows[:_ROWS_SHOWN]))[:_ROWS_SHOWN]
     factor = 2.0 ** (np.flatnonzero(counts)[-1] - soft)
     return (

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from dolfinx_riccati.linalg.solvers import SolverError
 from dolfinx_riccati.model.dynamics import Dynamics
-from dolfinx_riccati.subspace import goals, krylov, stability, unstable, whole
+from dolfinx_riccati.subspace import goals, iteration, stability, unstable, whole
 from dolfinx_riccati.subspace.interface import Evolution, Task
 from dolfinx_riccati.subspace.projected import SubspaceSolution
 from dolfinx_riccati.support.errors import ConvergenceError
@@ -60,11 +60,13 @@ def _on_a_basis(task: Task) -> SubspaceSolution:
     with _solvers(task, width) as dynamics:
         growing = unstable.growing_modes(task, dynamics)
         goal = (goals.Gains if cost.whole_state else goals.WholeOperator)(task, dynamics)
-        solution = krylov.solve(task.with_growth(growing.rates), dynamics, goal, growing.states)
+        solution = iteration.on_a_basis(
+            task.with_growth(growing.rates), dynamics, goal, growing.states
+        )
         if math.isinf(cost.horizon):
             solution = stability.stabilised(task, dynamics, goal, solution, growing.balance)
     if _in_a_series(task):
-        solution.start = solution.start._replace(solvers=(dynamics, task.settings.options))
+        solution.solvers = dynamics, task.settings.options
     return solution
 
 

@@ -1,14 +1,13 @@
-"""Solve the problem on a basis, in the precision that it needs, and measure the rounding."""
+"""Solve the problem on a basis, in double or in extended precision, or with time steps."""
 
 import math
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
 from dolfinx_riccati.dense.collocation import RoundoffDominated
-from dolfinx_riccati.dense.extended import EXTENDED_EPS
 from dolfinx_riccati.dense.interpolation import Interpolant
 from dolfinx_riccati.dense.maps import Blowup
 from dolfinx_riccati.dense.model import Model, at
@@ -16,21 +15,21 @@ from dolfinx_riccati.dense.solution import ProjectedSolution, Samples
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import phase, total
 from dolfinx_riccati.subspace import measures
-from dolfinx_riccati.subspace.acceptance import UNKNOWN, Error
-from dolfinx_riccati.subspace.accuracy import Accuracy
+from dolfinx_riccati.subspace.acceptance import Error
 from dolfinx_riccati.subspace.interface import Task
 from dolfinx_riccati.subspace.projection import ExtendedProjector, PreciseProjector, Projector
 from dolfinx_riccati.support.arrays import EPS, Array, symmetric
 from dolfinx_riccati.support.errors import ConvergenceError
 
-# A second perturbed solve follows if the distance to the first exceeds this fraction of rtol.
-_SECOND_DRAW = 1e-4
-# The floor ε ‖P‖ ‖B R⁻¹‖ / ‖K‖ on the error of a gain applies where it exceeds this.
-_CANCELLED = 0.01
 # Time steps have this fraction of the last sweep's change as their tolerance, up to this limit.
 _STEP_SHARE, _COARSEST_STEPS = 1e-2, 1e-3
 # A perturbed solve has this multiple of the steps' tolerance.
 _PERTURBED_STEPS = 4.0
+# A refinement divides the steps' tolerance by _REFINEMENT. There are at most _MAX_REFINEMENTS, and
+# the tolerance stays above _FINEST_STEPS.
+_REFINEMENT, _MAX_REFINEMENTS, _FINEST_STEPS = 30.0, 3, 1e-14
+# With unstable modes, step errors are measured against max(‖Y(s)‖, this × its later peak).
+_AMPLIFIED = 1e-12
 
 
 class Iterate(NamedTuple):
@@ -85,37 +84,55 @@ class Iterate(NamedTuple):
         sizes = measures.law_sizes(self.samples.laws)[0]
         return max(measures.ratio(self.gain_bound() * (sizes > 0), sizes), 1.0)
 
-
-class Measure(Protocol):
-    """The part of a solution that rtol refers to."""
-
-    def distance(self, iterate: Iterate, other: Samples) -> Error:
-        """Return the relative distance to other samples on the same basis."""
+    def agreed(self, error: Error) -> Error:
+        """Return the largest of an error over the ranks, with NaN as infinity. Collective."""
+        values = np.where(np.isnan(error), math.inf, error)
+        return Error(*total(self.basis.comm, values, MPI.MAX).tolist())
 
 
 class Galerkin:
     """The projected equation of a problem, on a basis that may grow between the calls."""
 
     def __init__(self, task: Task, basis: Basis) -> None:
-        self._task, self.basis, self.accuracy = task, basis, Accuracy.of(task)
-        self._dynamics = task.plant.dynamics(task.frozen_at)
-        self._plain = Projector(task, basis)
-        #: Whether the basis is kept as Ritz vectors.
-        self.stiff = False
+        self.task, self.basis, self._plain = task, basis, Projector(task, basis)
+        self.dynamics = task.plant.dynamics(task.frozen_at)
+        #: Whether the basis is kept as Ritz vectors, and whether the precision is extended.
+        self.stiff = self.extended = False
+        self._stepping, self._refinements = task.schedule.stepping, 0
+        if (steps := self._stepping) and task.schedule.growth_rates:
+            self._stepping = steps._replace(peak_fraction=steps.peak_fraction * _AMPLIFIED)
+        #: The latest solution, if the time steps of the next can start from it.
+        self._guide: ProjectedSolution | None = None
 
     @property
     def complete(self) -> bool:
         """Whether the basis spans the whole space."""
-        return self.basis.size == self._dynamics.size
+        return self.basis.size == self.dynamics.size
+
+    @property
+    def step_tolerance(self) -> float:
+        """The tolerance that the time steps of an answer must have, if there are any."""
+        return self._stepping.tolerance if self._stepping else 0.0
 
     @property
     def can_refine(self) -> bool:
-        """Whether extended precision, or shorter time steps, are still to be tried."""
-        return self.accuracy.can_refine(self.basis.size)
+        """Whether `refine` has anything left to try."""
+        if self._stepping:
+            return self.step_tolerance > _FINEST_STEPS and self._refinements < _MAX_REFINEMENTS
+        return not self.extended and self.basis.size <= self.task.settings.max_extended_basis
+
+    def refine(self) -> None:
+        """Shorten the time steps if there are any, and otherwise extend the precision."""
+        self.extended, self._refinements = not self._stepping, self._refinements + 1
+        if steps := self._stepping:
+            self._stepping = steps._replace(
+                tolerance=max(steps.tolerance / _REFINEMENT, _FINEST_STEPS),
+                peak_fraction=steps.peak_fraction / _REFINEMENT**2,
+            )
 
     def matrix(self) -> Array:
         """Return Vᵀ A V in double precision. Collective."""
-        return self._plain.A(self._task.frozen_at)
+        return self._plain.A(self.task.frozen_at)
 
     def separate_scales(self, A: Array) -> Array:
         """Turn the basis into the Ritz vectors V U of a projected A, and return U. Collective.
@@ -125,8 +142,7 @@ class Galerkin:
         """
         U = self.basis.comm.bcast(np.linalg.eigh(symmetric(A))[1])
         self.basis.rotate(U)
-        self.stiff, self._plain = True, Projector(self._task, self.basis)
-        self.accuracy.guide = None
+        self.stiff, self._plain, self._guide = True, Projector(self.task, self.basis), None
         return U
 
     def balanced_model(self) -> Model:
@@ -135,105 +151,64 @@ class Galerkin:
 
     def restore(self, extended: bool) -> ProjectedSolution:
         """Solve on a stored basis, in the precision that it was accepted in. Collective."""
-        self.stiff, self.accuracy.extended = True, extended
+        self.stiff, self.extended = True, extended
         self._prepare()
-        return ProjectedSolution(self._exact, self.accuracy.schedule(), self._units, extended)
+        return ProjectedSolution(self._exact, self.task.schedule, self._units, extended)
 
-    def solve(self, last_change: float = 0.0) -> Iterate:
+    def solve(self, last_change: float) -> Iterate:
         """Project the problem on the basis as it is now, and solve it. Collective.
 
         Time steps need not be much more exact than the basis, whose error is about `last_change`.
         """
-        model = self._prepare()
-        projected = self._solve_projected(
-            self._exact, self._units, min(_STEP_SHARE * last_change, _COARSEST_STEPS)
-        )
-        if projected is not None:
-            self.accuracy.learn(projected)
-        samples = None if projected is None else projected.samples()
-        peaks = measures.peaks([] if samples is None else samples.cores)
-        return Iterate(
-            self.basis, model, projected, samples, peaks, self.stiff or self.accuracy.extended
-        )
+        model, tolerance = self._prepare(), min(_STEP_SHARE * last_change, _COARSEST_STEPS)
+        projected = self._solve_projected(self._exact, self._units, tolerance)
+        if projected and self._stepping:
+            self._stepping = self._stepping._replace(sizes=projected.trajectory.sizes)
+            self._guide = projected
+        samples = projected.samples() if projected else None
+        peaks = measures.peaks(samples.cores if samples else [])
+        return Iterate(self.basis, model, projected, samples, peaks, self.stiff or self.extended)
 
-    def rounding_bound(self, iterate: Iterate, stiffness: float) -> Error:
-        """Bound the rounding for a symmetric A without growth; `stiffness` is ‖A‖ × lifetime.
+    def perturbed(self, iterate: Iterate, seed: int) -> Samples | None:
+        """Solve again in random units, on the basis V + ε V ∘ noise. Collective.
 
-        The relative error of P is then ε · stiffness. That of a gain is ε c², for its
-        `cancellation` c, since rounding enters both through B and through the feedback.
+        The time steps, if any, are longer, so the distance to the iterate holds their error too.
         """
-        if iterate.samples is None or iterate.model.crossed:  # cross terms may cancel the cost
-            return UNKNOWN
-        solution = max(
-            (EXTENDED_EPS if iterate.precise else EPS) * stiffness, EPS * self.basis.size
-        )
-        return self.agreed(Error(solution, max(solution, EPS * iterate.cancellation() ** 2)))
-
-    def measure_rounding(self, iterate: Iterate, measure: Measure, rtol: float) -> Error:
-        """Solve again with other rounding errors, and return the difference. Collective."""
-        found = self._perturbed_distance(iterate, measure, 0)
-        for seed in range(1, self.accuracy.perturbations):
-            if _SECOND_DRAW * rtol < found.worst <= rtol / self.accuracy.margin:
-                found = found.join(self._perturbed_distance(iterate, measure, seed))
-        # Perturbed solves miss total cancellation, so add the floor ε ‖P‖ ‖B R⁻¹‖ / ‖K‖.
-        cancelled = (EXTENDED_EPS if self.accuracy.extended else EPS) * iterate.cancellation()
-        # They also share the rounding of loads from which unknowns without mass were eliminated.
-        shared = EPS * iterate.cancellation() if self._task.plant.implicit else 0.0
-        floor = self.agreed(Error(0.0, max(cancelled if cancelled > _CANCELLED else 0.0, shared)))
-        return Error(*(self.accuracy.margin * error for error in found)).join(floor)
-
-    def agreed(self, error: Error) -> Error:
-        """Return the largest of an error over the ranks, with NaN as infinity. Collective."""
-        values = np.where(np.isnan(error), math.inf, error)
-        return Error(*total(self.basis.comm, values, MPI.MAX).tolist())
-
-    def _perturbed_distance(self, iterate: Iterate, measure: Measure, seed: int) -> Error:
-        """Return the distance to a solve in random units, on the basis V + ε V ∘ noise.
-
-        Its time steps, if any, are longer, so the distance holds their error too.
-        """
-        if iterate.samples is None:
-            return UNKNOWN
         V = self.basis.columns
         noise = np.random.default_rng([seed, self.basis.comm.rank]).standard_normal(V.shape)
         noise *= EPS * V
-        model = self._project(self._dynamics.basis(np.add(V, noise, out=noise)))
-        factors = np.exp(np.random.default_rng(seed).uniform(-1, 1, model.size))
-        coarser = _PERTURBED_STEPS * iterate.step_tolerance
-        if (perturbed := self._solve_projected(model, self._units * factors, coarser)) is None:
-            return UNKNOWN
-        other = perturbed.samples()
-        whole = measures.operator_distance(iterate.samples, other, iterate.units())
-        return self.agreed(measure.distance(iterate, other).join(Error(whole, 0.0)))
+        model = self._project(self.dynamics.basis(np.add(V, noise, out=noise)))
+        units = self._units * np.exp(np.random.default_rng(seed).uniform(-1, 1, model.size))
+        projected = self._solve_projected(model, units, _PERTURBED_STEPS * iterate.step_tolerance)
+        return projected.samples() if projected else None
 
     def _prepare(self) -> Model:
         """Project, choose the units, and return the model in double precision."""
         self._exact, self._units = self._project(self.basis), np.ones(self.basis.size)
         model = self._exact.in_units(self._units, extended=False)
         if self.complete:  # no projection has mixed the states, so their units can be undone
-            self._units = model.balancing_units(self._task.cost.horizon)
+            self._units = model.balancing_units(self.task.cost.horizon)
         return model
 
     def _project(self, basis: Basis) -> Model:
-        if self.accuracy.extended or self.complete:
-            return ExtendedProjector(self._task, basis)()
+        if self.extended or self.complete:
+            return ExtendedProjector(self.task, basis)()
         if self.stiff:
-            return PreciseProjector(self._task, basis)()
-        return (self._plain if basis is self.basis else Projector(self._task, basis))()
+            return PreciseProjector(self.task, basis)()
+        return (self._plain if basis is self.basis else Projector(self.task, basis))()
 
     @phase("Dense")
     def _solve_projected(
-        self, model: Model, units: Array, tolerance: float
+        self, model: Model, units: Array, rough: float
     ) -> ProjectedSolution | None:
-        """Solve with time steps, if any, that are no more exact than a tolerance."""
-        accuracy = self.accuracy
+        """Solve with time steps, if any, that need be no more exact than `rough`."""
+        steps = self._stepping and self._stepping._replace(
+            tolerance=max(self.step_tolerance, rough)
+        )
+        schedule = self.task.schedule._replace(stepping=steps)
         try:
-            return ProjectedSolution(
-                model, accuracy.schedule(tolerance), units, accuracy.extended, accuracy.guide
-            )
+            return ProjectedSolution(model, schedule, units, self.extended, self._guide)
         except Blowup as failure:
-            if (
-                isinstance(failure, RoundoffDominated) and self.complete
-            ):  # no other basis can do better
+            if isinstance(failure, RoundoffDominated) and self.complete:  # no basis can do better
                 raise ConvergenceError(str(failure)) from None
             return None

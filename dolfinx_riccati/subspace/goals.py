@@ -12,7 +12,7 @@ from dolfinx_riccati.linalg.products import Products
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.subspace import growth, measures, paths
 from dolfinx_riccati.subspace.acceptance import Error
-from dolfinx_riccati.subspace.galerkin import Iterate, Measure
+from dolfinx_riccati.subspace.galerkin import Iterate
 from dolfinx_riccati.subspace.growth import Residuals
 from dolfinx_riccati.subspace.interface import Task
 from dolfinx_riccati.subspace.residuals import ResidualSampler, compressed
@@ -30,8 +30,15 @@ _NEGLIGIBLE_FEEDFORWARD = 0.01
 MAX_CANCELLATION = 100.0
 
 
+class Measure(Protocol):
+    """The part of a solution that rtol refers to."""
+
+    def distance(self, iterate: Iterate, other: Samples) -> Error:
+        """Return the relative distance to other samples on the same basis."""
+
+
 class Goal(Measure, Protocol):
-    """The part of a solution that rtol refers to, and the way to a basis that gets it right."""
+    """A measure, and the way to a basis that meets it."""
 
     #: Load vectors whose states start the basis.
     seeds: Array

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_riccati.subspace import driver, goals, krylov, whole
+from dolfinx_riccati.subspace import driver, goals, iteration, whole
 from dolfinx_riccati.subspace.interface import Evolution, Result, Task
 from dolfinx_riccati.subspace.projected import SubspaceSolution
 from dolfinx_riccati.support.arrays import EPS, Array
@@ -83,7 +83,7 @@ def _along_paths(task: Task, moments: Array, floor: float, known: Array) -> Subs
     def sparse(task: Task) -> SubspaceSolution:
         with task.dynamics(2) as dynamics:
             goal = goals.LeastCost(task, dynamics, moments, floor)
-            return krylov.solve(task, dynamics, goal, known)
+            return iteration.on_a_basis(task, dynamics, goal, known)
 
     return driver.sparse_or_dense(
         task, sparse, lambda task: whole.solve(task, goals.CostFrom(moments, floor))
@@ -96,7 +96,7 @@ def _at_rest(task: Task, known: Array, floor: float) -> SubspaceSolution:
     def sparse(task: Task) -> SubspaceSolution:
         with task.dynamics(task.plant.outputs) as dynamics:
             goal = goals.CostAtRest(task, dynamics, floor)
-            return krylov.solve(task, dynamics, goal, known)
+            return iteration.on_a_basis(task, dynamics, goal, known)
 
     measure = goals.CostFrom(np.zeros(task.plant.f.latest.shape), floor)
     return driver.sparse_or_dense(task, sparse, lambda task: whole.solve(task, measure))

@@ -11,7 +11,10 @@ import numpy as np
 from dolfinx_riccati.dense import piecewise
 from dolfinx_riccati.dense.solution import ProjectedSolution
 from dolfinx_riccati.linalg.basis import Basis
-from dolfinx_riccati.subspace.acceptance import ROUNDING_MARGIN, Error
+from dolfinx_riccati.linalg.options import SolverOptions
+from dolfinx_riccati.model.dynamics import Dynamics
+from dolfinx_riccati.subspace import rounding
+from dolfinx_riccati.subspace.acceptance import Error
 from dolfinx_riccati.subspace.galerkin import Galerkin
 from dolfinx_riccati.subspace.interface import Evolution, Factored, Start, Stored, Task
 from dolfinx_riccati.support.arrays import Array
@@ -25,22 +28,24 @@ class SubspaceSolution:
     """The basis V and the solution Y(s) of the projected equation."""
 
     march: Callable[[Task], Evolution] | None = None
+    #: The solvers that a later solve in a series may go on with, and their options.
+    solvers: tuple[Dynamics, SolverOptions] | None = None
 
     def __init__(
-        self, task: Task, basis: Basis, projected: ProjectedSolution, error: Error
+        self, task: Task, basis: Basis, projected: ProjectedSolution, error: Error, before: int = 0
     ) -> None:
-        self.basis, self.projected, self.error, self._rtol = (
-            basis,
-            projected,
-            error,
-            task.settings.rtol,
-        )
-        #: What a later solve may begin from.
-        self.start = Start(basis.columns, basis.size)
+        """Take the number of vectors `before` the last sweep, if there has been one."""
+        self.basis, self.projected, self.error = basis, projected, error
+        self._rtol, self._before = task.settings.rtol, before or basis.size
         self._horizon = projected.schedule.scheme.horizon
         self.costs_for_ever = projected.trajectory.rate > self._rtol
         #: Whether the feedback of a splitting takes P to be linear between grid points.
         self._interpolates = task.interpolation is not None and task.scheme.method != "exact"
+
+    @property
+    def start(self) -> Start:
+        """What a later solve may begin from."""
+        return Start(self.basis.columns, self._before, self.solvers)
 
     @classmethod
     def restored(cls, task: Task, stored: Stored, error: Error) -> Self:
@@ -72,7 +77,7 @@ class SubspaceSolution:
         if schedule.scheme.method != "exact" or math.isinf(self._horizon) or schedule.signals:
             return self.projected.law
         peaks = np.abs(self.projected.samples().laws)[:, :-1].max(axis=(0, 1), initial=0.0)
-        noise = self.error.gain / ROUNDING_MARGIN if self.error.gain > self._rtol else _NOISE
+        noise = self.error.gain / rounding.MARGIN if self.error.gain > self._rtol else _NOISE
         tolerance = self.error.reported(self._rtol)
         table = piecewise.OctaveTable(self._smooth_law, self._horizon, tolerance, noise * peaks)
         return lambda s, t: table(s) + self.projected.direct(t)

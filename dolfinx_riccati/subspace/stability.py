@@ -11,7 +11,7 @@ from dolfinx_riccati.dense.model import inverse_root
 from dolfinx_riccati.model.dissipation import EnergyBalance
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.low_rank_update import LowRankUpdate
-from dolfinx_riccati.subspace import decay, hautus, krylov, search
+from dolfinx_riccati.subspace import decay, hautus, iteration, search
 from dolfinx_riccati.subspace.goals import Goal
 from dolfinx_riccati.subspace.inputs import Inputs, input_share
 from dolfinx_riccati.subspace.interface import Task
@@ -68,7 +68,7 @@ def stabilised(
         else:
             raise _refusal(f"{decay.shortfall(bound, steps)} A larger max_basis allows more steps.")
         try:
-            solution = krylov.solve(
+            solution = iteration.on_a_basis(
                 task, dynamics, goal, np.hstack([basis.columns, missed.X.columns])
             )
         except ConvergenceError as failure:

@@ -18,9 +18,9 @@ _GAP = 1e5
 _TOLERANCE = 1e-12
 
 
-def gap(counts: Array) -> tuple[int, int] | None:
-    """Return the octaves on both sides of the highest such gap in the counts of `rate_octaves`."""
-    occupied = np.flatnonzero(counts)
+def gap(dynamics: Dynamics) -> tuple[int, int] | None:
+    """Return the octaves on both sides of the highest such gap among the `rate_octaves`."""
+    occupied = np.flatnonzero(dynamics.rate_octaves()[1])
     gaps = np.flatnonzero(np.diff(occupied) > math.log2(_GAP))
     return (int(occupied[gaps[-1]]), int(occupied[gaps[-1] + 1])) if len(gaps) else None
 
@@ -33,7 +33,7 @@ class Splitter:
 
     def __init__(self, dynamics: Dynamics, varies: bool) -> None:
         self._dynamics = dynamics
-        octaves = None if varies else gap(dynamics.rate_octaves()[1])
+        octaves = None if varies else gap(dynamics)
         self._pole = 0.0 if octaves is None else dynamics.rate_of(sum(octaves) // 2)
 
     @property

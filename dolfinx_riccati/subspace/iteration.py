@@ -1,0 +1,72 @@
+"""The one iteration of the subspace engine: solve on a basis, estimate the error, stop or grow."""
+
+import functools
+import math
+from collections.abc import Callable
+
+from petsc4py import PETSc
+
+from dolfinx_riccati.model.dynamics import Dynamics
+from dolfinx_riccati.subspace import diagnosis, estimators, rounding, stiff
+from dolfinx_riccati.subspace.acceptance import Record, StoppingRule, Verdict
+from dolfinx_riccati.subspace.galerkin import Galerkin, Iterate
+from dolfinx_riccati.subspace.goals import Goal, Measure
+from dolfinx_riccati.subspace.interface import Task
+from dolfinx_riccati.subspace.krylov import Estimate, KrylovSpace, Previous
+from dolfinx_riccati.subspace.projected import SubspaceSolution
+from dolfinx_riccati.support.arrays import Array
+
+
+def on_a_basis(
+    task: Task, dynamics: Dynamics, goal: Goal, known: Array | None = None
+) -> SubspaceSolution:
+    """Grow a basis from the goal's seeds and `known` states until it is accepted. Collective."""
+    with dynamics.basis() as basis:
+        space = KrylovSpace(task, dynamics, goal, basis)
+        first = space.begin(known)
+        return run(space.galerkin, goal, estimators.chosen_for(space), space.grow, first)
+
+
+def run(
+    galerkin: Galerkin,
+    measure: Measure,
+    estimator: Callable[[Iterate, Previous], Estimate],
+    grow: Callable[[Iterate, Estimate, Previous], Previous],
+    previous: Previous,
+    refine_above: float = math.inf,
+) -> SubspaceSolution:
+    """Return the first iterate that the rule accepts, or raise ConvergenceError. Collective."""
+    task, basis, settings = galerkin.task, galerkin.basis, galerkin.task.settings
+    penalties = stiff.gap(galerkin.dynamics) is not None
+    rule = StoppingRule(settings.rtol, settings.max_basis, penalties, refine_above)
+    history: tuple[Record, ...] = ()
+    while True:
+        iterate = galerkin.solve(previous.change if previous.grew else 0.0)
+        estimate = estimator(iterate, previous)
+        history += (_record(galerkin, iterate, estimate, previous),)
+        measure_rounding = functools.partial(rounding.measured, galerkin, iterate, measure)
+        verdict, error = rule.decide(history, measure_rounding)
+        best = min(record.truncation.worst for record in history)
+        PETSc.garbage_cleanup(basis.comm)  # frees the matrices that the sweep has dropped
+        if verdict in (Verdict.ACCEPT, Verdict.WARN) and iterate.projected:
+            return SubspaceSolution(task, basis, iterate.projected, error, previous.size)
+        if verdict is Verdict.REFINE:
+            galerkin.refine()
+        elif verdict is Verdict.GROW:  # the progress is the fraction of the digits reached
+            settings.report(math.log(min(max(best, settings.rtol), 1.0), settings.rtol))
+        else:
+            raise diagnosis.refusal(verdict, task, iterate, error.worst, best)
+        previous = grow(iterate, estimate, previous)
+
+
+def _record(galerkin: Galerkin, iterate: Iterate, estimate: Estimate, previous: Previous) -> Record:
+    return Record(
+        estimate.truncation,
+        estimate.rounding_bound,
+        estimate.secondary,
+        size=galerkin.basis.size,
+        complete=galerkin.complete,
+        overflowed=iterate.projected is None,
+        can_grow=previous.grew or previous.coarse_steps,
+        can_refine=galerkin.can_refine,
+    )
