@@ -8,9 +8,11 @@ import scipy.optimize
 
 from dolfinx_riccati.eigen.exclusion import Values
 from dolfinx_riccati.eigen.resolvent import SAMPLES
+from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg.octaves import Octaves
 from dolfinx_riccati.linalg.parallel import largest, total
 from dolfinx_riccati.linalg.solvers import SolverError
-from dolfinx_riccati.model.dynamics import Dynamics
+from dolfinx_riccati.model.dynamics import OUTLIER, Dynamics
 from dolfinx_riccati.support.arrays import EPS, Array, Indices, Mask
 from dolfinx_riccati.support.errors import ConvergenceError
 
@@ -25,10 +27,6 @@ _GAP = 1e-3
 # The rigid motions of two solids. More values at the level of rounding are rather slow modes that
 # are lost in the rounding of a penalty in every row.
 _MAX_ZEROS = 24
-# A rate this far above the median is that of a penalty, whose rounding excuses no error.
-_OUTLIER = 1e4
-# The binary exponents of floats lie within this of zero.
-_OCTAVES = 1100
 
 
 def from_the_right(values: Values) -> Indices:
@@ -146,19 +144,17 @@ class Rates:
         loads = dynamics.times(dynamics.rough_state(dynamics.noise(SAMPLES)))
         self._rows = np.sqrt(np.mean(dynamics.scaled(loads) ** 2, axis=1))
         own = self._rows[self._rows > 0]
-        counts = total(comm, np.bincount(np.frexp(own)[1] + _OCTAVES, minlength=2 * _OCTAVES))
-        median = int(np.searchsorted(np.cumsum(counts), counts.sum() / 2)) - _OCTAVES
         #: The largest. The random signs of `Dynamics.radius` can cancel in the rows of a tie.
         self.fastest = max(largest(comm, own), dynamics.radius)
         #: The least that is not zero, and the median of those within a factor of two.
         self.slowest = float(min(comm.allgather(own.min(initial=self.fastest))))
-        self.typical = max(2.0**median, self.slowest)
+        self.typical = max(Octaves(comm, own).median, self.slowest)
 
     def of(self, states: Array) -> Array:
         """Return the mean rate of the rows in which each state lies. Slow modes avoid penalties."""
         shares = (states / self._dynamics.scaled(np.ones_like(states))) ** 2
         weighted, whole = total(self._dynamics.comm, [self._rows @ shares, shares.sum(axis=0)])
-        return np.clip(weighted / whole, self.slowest, _OUTLIER * self.typical)
+        return np.clip(weighted / whole, self.slowest, OUTLIER * self.typical)
 
     def require_digits(self) -> None:
         """Refuse a plant whose penalties have left no digit of the entries that they were added to.
@@ -170,7 +166,8 @@ class Rates:
         dynamics = self._dynamics
         if self.fastest * ROUNDING < self.typical:
             return
-        root = np.sqrt(self.typical * dynamics.mass.diagonal() + np.abs(dynamics.diagonal()))
+        masses, entries = blocks.diagonal(dynamics.M), blocks.diagonal(dynamics.matrix)
+        root = np.sqrt(self.typical * masses + np.abs(entries))
         try:
             load = root * dynamics.scaled(dynamics.noise(1))
             state = dynamics.solve(self.typical, load, ACCURACY)[1]

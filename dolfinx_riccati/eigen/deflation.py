@@ -162,7 +162,7 @@ class Deflation:
 
     def _adopt(self, new: Array) -> None:
         columns = np.asfortranarray(np.hstack([self._X.columns, new]))
-        loads = np.hstack([self._loads, self._dynamics.mass.times(new, precise=True)])
+        loads = np.hstack([self._loads, self._dynamics.mass.extended_times(new).high])
         self._X = self._basis(columns)
         self._loads = self._dual(columns, loads)
 
@@ -213,7 +213,7 @@ class Deflation:
         Also tell whether the pole resolves them. It does, unless it resolves no such span.
         """
         image = by_parts(self._outside, self._resolvent(new, refinements=1))
-        dual = self._dual(new, self._dynamics.mass.times(new, precise=True))
+        dual = self._dual(new, self._dynamics.mass.extended_times(new).high)
         H = self._sum(dual.T @ image)
         lost = self._norms(image - new @ H)
 

@@ -46,7 +46,7 @@ class Resolvent:
         are left for the owner of the dynamics to free.
         """
         self.dynamics, self.weights, self._owner = dynamics, weights, not check
-        self._errors = [_rounding_errors(X) for X in (dynamics._matrix, dynamics._M) if check]
+        self._errors = [_rounding_errors(X) for X in (dynamics.matrix, dynamics.M) if check]
         self.pole: complex = math.nan
         self._asked: complex = math.nan
         self._tolerance, self._refinements = _TOLERANCES[0], 0
@@ -136,7 +136,7 @@ class Resolvent:
         return by_parts(self._solve, real.high + 1j * imag.high)
 
     def _solve(self, load: Array) -> Any:
-        return self.dynamics.solve_at(self.pole, load, self._tolerance)
+        return self.dynamics.operator.solve(self.pole, load, self._tolerance)
 
     def _plain(self, state: Array) -> Array:
         return state if self.weights is None else state / self.weights

@@ -56,7 +56,7 @@ def _dense(dynamics: Dynamics, count: int, rates: Rates) -> Values | None:
     """Return eigenvalues of VᵀAV, if those of a rounded VᵀAᵀV confirm them."""
     V = dynamics.complete_basis()
     # The QR algorithm keeps small eigenvalues best if the stiffest unknowns come first.
-    T = V.inner(dynamics.times(V.columns, precise=True))[::-1, ::-1]
+    T = V.inner(dynamics.extended_times(V.columns).high)[::-1, ::-1]
     adjoint = V.inner(dynamics.transpose_times(V.columns))[::-1, ::-1]
     symmetric = dynamics.symmetric
 

@@ -18,7 +18,7 @@ def fingerprint(plant: Plant, basis: Basis, horizon: float) -> dict[str, Array]:
     """Project the plant on a basis, at three times if it varies. Collective."""
     found = []
     for t in _times(plant, horizon):
-        A, offset = plant.dynamics(t).times(basis.columns, precise=True), plant.offset(t)
+        A, offset = plant.A(t).extended_times(basis.columns).high, plant.offset(t)
         matrices = map(basis.inner, (A, plant.B(t), plant.C(t)))
         found.append(
             [*matrices, rounded(offset)[:, 0], basis.inner(rounded(plant.f(t))), plant.D(t)]
@@ -35,7 +35,7 @@ def differences(plant: Plant, basis: Basis, horizon: float, stored: dict[str, Ar
     shape = largest(comm, plant.space.input_lifts)
     terms = np.zeros(len(NAMES))
     for t in _times(plant, horizon):
-        A, C = np.abs(blocks.diagonal(plant.A(t))), np.abs(plant.C(t))
+        A, C = np.abs(blocks.diagonal(plant.A(t).matrix)), np.abs(plant.C(t))
         wall = largest(comm, plant.space.lift(t))
         pairs = [
             (V, A * V),

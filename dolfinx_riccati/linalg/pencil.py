@@ -1,7 +1,7 @@
-"""The pencil σM − A, with one factorisation or preconditioner for each pole σ."""
+"""The protocol of all operators, and the sparse pencil σM − A that they are built on."""
 
 import functools
-from typing import Any
+from typing import Any, Protocol, Self
 
 import numpy as np
 import scipy.sparse
@@ -10,65 +10,97 @@ from petsc4py import PETSc
 from dolfinx_riccati.linalg import blocks, partition, recipes
 from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.parallel import largest
-from dolfinx_riccati.linalg.solvers import LinearSolver, SolverError
+from dolfinx_riccati.linalg.products import LinearMap, Products
+from dolfinx_riccati.linalg.solvers import LinearSolver
 from dolfinx_riccati.support.arrays import Array
 
-# After a failed solve, Re σ is multiplied by the first factor. It is multiplied by the second if
-# σM − A was indefinite or fails again, up to so many times.
-_SMALL_MOVE, _LARGE_MOVE, _MAX_MOVES = 1.37, 3.0, 20
+
+class PencilOperator(LinearMap, Protocol):
+    """An operator A with its products, and solves with σM − A. Every method is collective.
+
+    `Pencil` is that of a sparse matrix. Each of the others holds an operator and changes it.
+    """
+
+    #: Whether `matrix` is all of A.
+    assembled: bool
+
+    @property
+    def pencil(self) -> "Pencil":
+        """The sparse pencil that does its solves."""
+
+    @property
+    def adjoint(self) -> "PencilOperator":
+        """Aᵀ, whose solvers are freed with those of A."""
+
+    def solve(self, pole: complex, load: Array, tolerance: float) -> Any:
+        """Return (σM − A)⁻¹ · load for a real load, or raise SolverError."""
+
+    def with_solvers(self, options: SolverOptions, width: int) -> "PencilOperator":
+        """Return the same with solvers of its own, for blocks of about `width` columns."""
+
+    def destroy(self) -> None:
+        """Free the solvers. They are made again if they are needed."""
+
+
+def radius(A: LinearMap, M: PETSc.Mat) -> float:
+    """Estimate the largest modulus of an eigenvalue, within a small factor. Collective."""
+    root = np.sqrt(blocks.diagonal(M))
+    return largest(blocks.communicator(M), A.times(np.sign(blocks.noise(M, 2)) / root) / root)
 
 
 class Pencil:
-    """Solves with σM − A. Every method is collective."""
+    """The `PencilOperator` of sparse A and M, with a factorisation or preconditioner for each σ."""
+
+    assembled = True
 
     def __init__(
-        self,
-        A: PETSc.Mat,
-        M: PETSc.Mat,
-        options: SolverOptions,
-        width: int,
-        symmetric: bool,
-        radius: float,
+        self, A: PETSc.Mat, M: PETSc.Mat, options: SolverOptions | None = None, width: int = 1
     ) -> None:
-        """Prepare for blocks of about `width` columns, and a spectrum of about this radius."""
-        self.A, self.M, self._options = A, M, options
-        self._symmetric, self._radius = symmetric, radius
-        self._massless = blocks.diagonal(M) == 0
-        self._saddle = bool(largest(blocks.communicator(M), self._massless))
-        self.recipes = recipes.Recipes(
-            A, symmetric, width, options.chosen(), self._saddle, options.one_by_one
-        )
+        self.matrix, self.M, self.comm = A, M, blocks.communicator(M)
+        self.options, self.width = options or SolverOptions(), max(width, 1)
+        self._A = products = Products(A)
+        self.times, self.transpose_times = products.times, products.transpose_times
+        self.extended_times = products.extended_times
         self._solvers: dict[complex, LinearSolver] = {}
-        self._moved: dict[complex, complex] = {}
+        self._adjoint: Self | None = None
 
-    def solve(self, pole: complex, rhs: Array, tolerance: float) -> tuple[Any, Any]:
-        """Return σ and (σM − A)⁻¹ · rhs. σ is `pole`, unless that lies in the spectrum."""
-        shift, moves = self._moved.get(pole, pole), 0
-        while True:
-            try:
-                solution = self.solve_at(shift, rhs, tolerance)
-            except SolverError as error:
-                self._free(shift)
-                indefinite = "INDEFINITE" in error.cause
-                # Our own factorisations fail only for the pole; a user's solver has other ways.
-                allowed = _MAX_MOVES if indefinite or not self._options.chosen() else 1
-                if "MAX_IT" in error.cause or moves >= allowed:
-                    raise
-                shift, moves = (
-                    shift
-                    + shift.real * ((_LARGE_MOVE if indefinite or moves else _SMALL_MOVE) - 1),
-                    moves + 1,
-                )
-            else:
-                self._moved[pole] = shift
-                return shift, solution
+    @property
+    def symmetric(self) -> bool:
+        """Whether A and M are."""
+        return self._A.symmetric and Products(self.M).symmetric
 
-    def solve_at(self, pole: complex, rhs: Array, tolerance: float) -> Any:
-        """Return (σM − A)⁻¹ · rhs at exactly σ = `pole`, for a real right-hand side."""
+    @property
+    def pencil(self) -> Self:
+        """This object."""
+        return self
+
+    @property
+    def adjoint(self) -> Self:
+        """The pencil of the transposed matrices."""
+        if self._adjoint is None and not self.symmetric:
+            pair = self.matrix, self.M
+            A, M = (X if Products(X).symmetric else partition.transposed(X) for X in pair)
+            self._adjoint = type(self)(A, M, self.options, self.width)
+        return self._adjoint or self
+
+    def with_solvers(self, options: SolverOptions, width: int) -> Self:
+        """Return the same with solvers of its own."""
+        return type(self)(self.matrix, self.M, options, width)
+
+    @functools.cached_property
+    def recipes(self) -> recipes.Recipes:
+        """The solvers to try for a real pole."""
+        chosen, singly = self.options.chosen(), self.options.one_by_one
+        return recipes.Recipes(
+            self.matrix, self.symmetric, self.width, chosen, self._saddle, singly
+        )
+
+    def solve(self, pole: complex, load: Array, tolerance: float) -> Any:
+        """Return (σM − A)⁻¹ · load, for a real load."""
         if not pole.imag:
-            return self.solver(pole.real).solve(rhs, tolerance)
-        pairs = np.zeros((2 * len(rhs), rhs.shape[1]), order="F")
-        pairs[::2] = rhs
+            return self.solver(pole.real).solve(load, tolerance)
+        pairs = np.zeros((2 * len(load), load.shape[1]), order="F")
+        pairs[::2] = load
         pairs = self.solver(pole).solve(pairs, tolerance)
         return pairs[::2] + 1j * pairs[1::2]
 
@@ -78,36 +110,41 @@ class Pencil:
         Only the latest complex pole is kept: each is used in one run, and takes much memory.
         """
         if pole not in self._solvers:
-            matrix = self.matrix(pole.real)
-            choices = self.recipes.at(pole.real / (self._radius or pole.real))
+            matrix = blocks.combination(pole.real, self.M, -1.0, self.matrix)
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
+            top = radius(self, self.M) if self.recipes.relaxation else 0.0
+            choices = self.recipes.at(pole.real / top if top else 1.0)
             pivots = self._pivots(abs(pole)) if self._saddle else None
             if pole.imag:
                 for old in [old for old in self._solvers if old.imag]:
                     self._free(old)
-                matrix, chosen = _real_form(matrix, pole.imag, self.M), self._options.chosen()
+                matrix, chosen = _real_form(matrix, pole.imag, self.M), self.options.chosen()
                 width = recipes.COUNTLESS  # multigrid does not suit a complex shift
                 choices = recipes.Recipes(matrix, False, width, chosen, self._saddle).at(0)
                 pivots = None if pivots is None else np.repeat(pivots, 2, axis=0)
-            self._solvers[pole] = LinearSolver(matrix, choices, self._options, pivots)
+            self._solvers[pole] = LinearSolver(matrix, choices, self.options, pivots)
         return self._solvers[pole]
 
-    def matrix(self, pole: float) -> PETSc.Mat:
-        """Return σM − A as a new matrix."""
-        matrix = blocks.combination(pole, self.M, -1.0, self.A)
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
-        return matrix
-
     def destroy(self) -> None:
-        """Free every solver."""
+        """Free every solver, and the adjoint."""
         for pole in list(self._solvers):
             self._free(pole)
         if (couplings := vars(self).pop("_couplings", None)) is not None:
             couplings.destroy()
+        if (adjoint := self._adjoint) is not None:
+            adjoint.destroy()
+            if adjoint.matrix is not self.matrix:
+                adjoint.matrix.destroy()
+        self._adjoint = None
+
+    @functools.cached_property
+    def _saddle(self) -> bool:
+        return bool(largest(self.comm, blocks.diagonal(self.M) == 0))
 
     def _pivots(self, pole: float) -> Array:
         """Estimate the pivots. Rows without mass get theirs from the rows eliminated before."""
-        pivots = pole * blocks.diagonal(self.M) + np.abs(blocks.diagonal(self.A))
-        inverse = np.divide(1.0, pivots, out=np.zeros_like(pivots), where=~self._massless)
+        pivots = pole * (masses := blocks.diagonal(self.M)) + np.abs(blocks.diagonal(self.matrix))
+        inverse = np.divide(1.0, pivots, out=np.zeros_like(pivots), where=masses != 0)
         pivots = pivots + blocks.times(self._couplings, inverse)
         inverse = np.divide(1.0, pivots, out=np.zeros_like(pivots), where=pivots > 0)
         return np.where(pivots > 0, pivots, blocks.times(self._couplings, inverse))
@@ -115,10 +152,12 @@ class Pencil:
     @functools.cached_property
     def _couplings(self) -> PETSc.Mat:
         """|Aᵢⱼ Aⱼᵢ| in the rows without mass."""
-        with blocks.temporary(partition.transposed(self.A)) as other:
-            rows = blocks.scale_rows(blocks.local_rows(other), self._massless[:, 0].astype(float))
-        rows = abs(blocks.local_rows(self.A).multiply(rows))
-        return blocks.sparse(blocks.communicator(self.A), rows)
+        with blocks.temporary(partition.transposed(self.matrix)) as other:
+            rows = blocks.scale_rows(
+                blocks.local_rows(other), 1.0 * (blocks.diagonal(self.M)[:, 0] == 0)
+            )
+        rows = abs(blocks.local_rows(self.matrix).multiply(rows))
+        return blocks.sparse(self.comm, rows)
 
     def _free(self, pole: complex) -> None:
         solver = self._solvers.pop(pole)

@@ -1,6 +1,7 @@
-"""A sparse matrix as its products with blocks of vectors."""
+"""A square matrix as its products with blocks of vectors."""
 
 import functools
+from typing import Protocol
 
 from petsc4py import PETSc
 
@@ -10,31 +11,37 @@ from dolfinx_riccati.linalg.precise import extended_times
 from dolfinx_riccati.support.arrays import Array
 
 
-class Products:
-    """Products with a square matrix X. Every method is collective."""
+class LinearMap(Protocol):
+    """A square matrix X, which need not be assembled. Every method is collective."""
 
-    def __init__(self, matrix: PETSc.Mat) -> None:
-        self._matrix = matrix
+    #: X itself or, if that is dense, the sparse matrix that gives its rows their scale.
+    matrix: PETSc.Mat
 
-    @functools.cached_property
+    @property
     def symmetric(self) -> bool:
         """Whether X equals its transpose to rounding."""
-        if (known := self._matrix.getAttr("symmetric")) is None:  # many objects share a matrix
-            self._matrix.setAttr("symmetric", known := blocks.is_symmetric(self._matrix))
-        return bool(known)
 
-    def diagonal(self) -> Array:
-        """Return this rank's part of the sparse matrix's diagonal, as a column."""
-        return blocks.diagonal(self._matrix)
-
-    def times(self, block: Array, precise: bool = False) -> Array:
-        """Return X · block; if `precise`, without the cancellation of large entries."""
-        return self.extended_times(block).high if precise else blocks.times(self._matrix, block)
+    def times(self, block: Array) -> Array:
+        """Return X · block."""
 
     def transpose_times(self, block: Array) -> Array:
         """Return Xᵀ · block."""
-        return blocks.transpose_times(self._matrix, block)
 
     def extended_times(self, block: Array) -> DoubleDouble:
-        """Return X · block in extended precision."""
-        return extended_times(self._matrix, block)
+        """Return X · block in extended precision, without the cancellation of large entries."""
+
+
+class Products:
+    """The `LinearMap` of a sparse matrix."""
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        self.matrix, self.times = matrix, functools.partial(blocks.times, matrix)
+        self.transpose_times = functools.partial(blocks.transpose_times, matrix)
+        self.extended_times = functools.partial(extended_times, matrix)
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether it equals its transpose to rounding. Collective the first time."""
+        if (known := self.matrix.getAttr("symmetric")) is None:  # many objects share a matrix
+            self.matrix.setAttr("symmetric", known := blocks.is_symmetric(self.matrix))
+        return bool(known)

@@ -138,7 +138,8 @@ class Recipes:
         if "mat_mumps_icntl_7" in chosen:  # a parallel analysis would ignore this ordering
             factorisations = [r for r in factorisations if "mat_mumps_icntl_28" not in r]
         self._general: list[Recipe]
-        self._relaxation = False
+        #: Whether `at` depends on the pole.
+        self.relaxation = False
         if chosen.get("pc_type", "lu") not in ("lu", "cholesky"):
             self._general = [multigrid if chosen["pc_type"] == "gamg" else krylov]
         elif "pc_factor_mat_solver_type" in chosen:
@@ -157,7 +158,7 @@ class Recipes:
             limit = _MULTIGRID_FROM * max(width / 2, 1) / min(A.getComm().size, 8)
             first: list[Recipe] = [multigrid] if work > limit or not factorisations else []
             self._general = first + (factorisations or [_SCHWARZ, _STATIC_SCHWARZ])
-            self._relaxation = (
+            self.relaxation = (
                 symmetric and not chosen and (work > limit or A.getSize()[0] > _LARGE * width)
             )
 
@@ -171,7 +172,7 @@ class Recipes:
 
         Near the top, σM − A is so well conditioned that relaxation is all it needs.
         """
-        return [_SSOR_CG] * (self._relaxation and height > 0.01) + self._general
+        return [_SSOR_CG] * (self.relaxation and height > 0.01) + self._general
 
 
 def _factorisation_work(A: PETSc.Mat) -> float:

@@ -15,11 +15,12 @@ import scipy.linalg
 
 from dolfinx_riccati.dense.splitting import Scheme
 from dolfinx_riccati.linalg import blocks, recipes
+from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.parallel import largest, on_root
 from dolfinx_riccati.model.cost import Cost
 from dolfinx_riccati.model.dynamics import Dynamics
-from dolfinx_riccati.model.low_rank_update import LowRankUpdate
 from dolfinx_riccati.model.plant import Plant
+from dolfinx_riccati.model.terms import constant
 from dolfinx_riccati.subspace import driver
 from dolfinx_riccati.subspace.interface import Factored, Settings, Task
 from dolfinx_riccati.support.arrays import EPS, Array, square_root
@@ -34,7 +35,7 @@ TOLERANCE = 1e-11
 
 def factorised(plant: Plant) -> Dynamics:
     """Return the operations at t = 0 with direct solves, for poles among the eigenvalues."""
-    return plant.dynamics(width=recipes.COUNTLESS)
+    return plant.A(0.0).with_solvers(SolverOptions(), recipes.COUNTLESS)
 
 
 class Parts(NamedTuple):
@@ -51,7 +52,7 @@ class Parts(NamedTuple):
 
     def regulated(self, base: Dynamics) -> Dynamics:
         """Return the operations of Ã, from those of A."""
-        return LowRankUpdate(base, self.sensed.B.latest, self.K)
+        return base.updated(self.sensed.B.latest, self.K)
 
 
 class Balanced(NamedTuple):
@@ -110,7 +111,7 @@ def balanced(parts: Parts, observability: Array, controllability: Array) -> Bala
     keep = values > _RESOLVED * values.max(initial=0.0)
     left = blocks.mix(observability, U[:, keep] / np.sqrt(values[keep]))
     right = blocks.mix(controllability, Vt[keep].T / np.sqrt(values[keep]))
-    rates = parts.regulated(parts.sensed.dynamics()).times(right, precise=True)
+    rates = parts.regulated(parts.sensed.A(0.0)).extended_times(right).high
     return Balanced(
         values[keep],
         blocks.inner(comm, left, rates),
@@ -166,16 +167,11 @@ def coprime_factors(parts: Parts, R: Array, N: Array, settings: Settings) -> tup
 def _gramian(parts: Parts, C: Array, settings: Settings, *, adjoint: bool) -> Array:
     """Return a factor of the solution of Ã's Lyapunov equation, which is a problem without B."""
     sensed, p = parts.sensed, C.shape[1]
-
-    def operations(t: float, options: object, width: int) -> Dynamics:
-        closed = parts.regulated(sensed.dynamics(t, settings.options, width))
-        return closed.adjoint if adjoint else closed
-
+    closed = parts.regulated(sensed.A(0.0))
     plant = Plant.observed(
         sensed.space,
-        sensed.A,
+        constant(closed.adjoint if adjoint else closed),
         C,
-        operations=operations,
         implicit=sensed.implicit,
         flutter_free=True,  # a loop from a solve is stable, so no test by decay is needed
     )

@@ -1,19 +1,19 @@
 """The operations of a plant together with a controller that has states of its own."""
 
-import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
+from petsc4py import PETSc
 
 from dolfinx_riccati.dense.extended import DoubleDouble
 from dolfinx_riccati.linalg import blocks, partition
+from dolfinx_riccati.linalg.options import SolverOptions
+from dolfinx_riccati.linalg.pencil import Pencil, PencilOperator
 from dolfinx_riccati.linalg.saddle import Constraint
 from dolfinx_riccati.model.dynamics import Dynamics
-from dolfinx_riccati.model.low_rank_update import LowRankUpdate
 from dolfinx_riccati.support.arrays import Array
 
 
@@ -32,8 +32,8 @@ class Realisation(NamedTuple):
         there, back = np.linalg.norm(into[:, None] * C), np.linalg.norm(B * out)
         unit = math.sqrt(there / back) if there and back else 1.0
         own = slice(r * comm.rank // comm.size, r * (comm.rank + 1) // comm.size)
-        matrices = (blocks.square(comm, scipy.sparse.csr_array(X[own])) for X in (A, np.eye(r)))
-        dynamics = Dynamics(next(matrices), next(matrices), None, self.dynamics.width)
+        A, M = (blocks.square(comm, scipy.sparse.csr_array(X[own])) for X in (A, np.eye(r)))
+        dynamics = Dynamics(Pencil(A, M, None, self.dynamics.width), M)
         return Realisation(dynamics, unit * B[own], C.T[own] / unit, D)
 
 
@@ -43,8 +43,8 @@ def coupled(plant: Realisation, controller: Realisation, tolerance: float) -> Dy
     loop = np.block([[np.eye(m), -controller.D], [-plant.D, np.eye(p)]])
     both = _diagonal(plant.C, controller.C)
     signals = np.hstack([both[:, p:], both[:, :p]]) @ np.linalg.inv(loop).T
-    pair = _Pair(plant.dynamics, controller.dynamics)
-    return LowRankUpdate(pair, _diagonal(plant.B, controller.B), -signals, tolerance)
+    pair = _side_by_side(plant.dynamics, controller.dynamics)
+    return pair.updated(_diagonal(plant.B, controller.B), -signals, tolerance)
 
 
 def _diagonal(first: Array, second: Array) -> Array:
@@ -52,35 +52,49 @@ def _diagonal(first: Array, second: Array) -> Array:
     return np.vstack([upper, np.pad(second, ((0, 0), (first.shape[1], 0)))])
 
 
-class _Pair(Dynamics):
-    """Two plants side by side. Each rank has its rows of the first, and then of the second."""
+def _side_by_side(first: Dynamics, second: Dynamics) -> Dynamics:
+    """Return two plants as one. Each rank has its rows of the first, and then of the second."""
+    M, constraint = _joined(first.M, second.M), None
+    counts = [part.M.getLocalSize()[0] for part in (first, second)]
+    if grid := {(i, 2 + i): p.constraint.G for i, p in enumerate((first, second)) if p.constraint}:
+        more = [grid[i, 2 + i].getLocalSize()[1] if (i, 2 + i) in grid else 0 for i in range(2)]
+        states = np.arange(sum(counts + more)) < sum(counts)
+        with blocks.temporary(partition.joined(first.comm, counts + more, grid)) as whole:
+            constraint = Constraint(M, partition.part(whole, states, ~states))
+    return Dynamics(BlockDiagonal(first.operator, second.operator), M, constraint)
 
-    def __init__(self, first: Dynamics, second: Dynamics, like: "_Pair | None" = None) -> None:
-        """The adjoint shares the mass and the constraint of the pair that it is `like`."""
-        self._parts, comm = (first, second), first.comm
-        counts = [part._M.getLocalSize()[0] for part in self._parts]
-        A = partition.joined(comm, counts, {(0, 0): first._matrix, (1, 1): second._matrix})
-        if like is None:
-            M = partition.joined(comm, counts, {(0, 0): first._M, (1, 1): second._M})
-            super().__init__(A, M, None, first.width, _both_constraints(M, self._parts, counts))
-        else:
-            super().__init__(A, like._M, None, first.width, like._constraint)
-        self._cut, self.symmetric = counts[0], False
 
-    @functools.cached_property
-    def adjoint(self) -> Dynamics:
+def _joined(X: PETSc.Mat, Y: PETSc.Mat) -> PETSc.Mat:
+    counts = [X.getLocalSize()[0], Y.getLocalSize()[0]]
+    return partition.joined(blocks.communicator(X), counts, {(0, 0): X, (1, 1): Y})
+
+
+class BlockDiagonal:
+    """The `PencilOperator` diag(A₁, A₂)."""
+
+    symmetric = assembled = False
+
+    def __init__(self, first: PencilOperator, second: PencilOperator) -> None:
+        self._parts, self._cut = (first, second), first.matrix.getLocalSize()[0]
+        self.matrix, self.pencil = _joined(first.matrix, second.matrix), first.pencil
+
+    @property
+    def adjoint(self) -> Self:
         """The same for the transposed matrices."""
-        return _Pair(self._parts[0].adjoint, self._parts[1].adjoint, self)
+        return type(self)(*(part.adjoint for part in self._parts))
+
+    def with_solvers(self, options: SolverOptions, width: int) -> Self:
+        """Return the same with solvers of its own."""
+        return type(self)(*(part.with_solvers(options, width) for part in self._parts))
 
     def destroy(self) -> None:
         """Free the solvers of both."""
-        vars(self).pop("adjoint", None)
         for part in self._parts:
             part.destroy()
 
-    def times(self, block: Array, precise: bool = False) -> Array:
+    def times(self, block: Array) -> Array:
         """Return diag(A₁, A₂) · block."""
-        return self._each(lambda part, rows: part.times(rows, precise), block)
+        return self._each(lambda part, rows: part.times(rows), block)
 
     def transpose_times(self, block: Array) -> Array:
         """Return the same for the adjoint."""
@@ -90,28 +104,10 @@ class _Pair(Dynamics):
         """Return `times` in extended precision."""
         return self._each(lambda part, rows: part.extended_times(rows), block)
 
-    def solve(self, pole: complex, load: Array, tolerance: float) -> tuple[Any, Any]:
-        """Return a σ that lies in neither spectrum, and the solution there."""
-        while True:  # each part moves a pole a limited number of times
-            moved, first = self._parts[0].solve(pole, load[: self._cut], tolerance)
-            pole, second = self._parts[1].solve(moved, load[self._cut :], tolerance)
-            if pole == moved:
-                return pole, np.vstack([first, second])
+    def solve(self, pole: complex, load: Array, tolerance: float) -> Any:
+        """Solve with each part."""
+        return self._each(lambda part, rows: part.solve(pole, rows, tolerance), load)
 
-    def solve_at(self, pole: complex, load: Array, tolerance: float) -> Any:
-        """Return the solution at exactly this pole."""
-        return self._each(lambda part, rows: part.solve_at(pole, rows, tolerance), load)
-
-    def _each(self, action: Callable[[Dynamics, Array], Any], block: Array) -> Any:
+    def _each(self, action: Callable[[PencilOperator, Array], Any], block: Array) -> Any:
         halves = block[: self._cut], block[self._cut :]
         return np.vstack([action(*pair) for pair in zip(self._parts, halves, strict=True)])
-
-
-def _both_constraints(M: Any, parts: tuple[Dynamics, ...], counts: list[int]) -> Constraint | None:
-    grid = {(i, 2 + i): p._constraint.G for i, p in enumerate(parts) if p._constraint is not None}
-    if not grid:
-        return None
-    more = [grid[i, 2 + i].getLocalSize()[1] if (i, 2 + i) in grid else 0 for i in range(2)]
-    states = np.arange(sum(counts + more)) < sum(counts)
-    with blocks.temporary(partition.joined(parts[0].comm, counts + more, grid)) as whole:
-        return Constraint(M, partition.part(whole, states, ~states))

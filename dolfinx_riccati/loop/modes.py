@@ -13,7 +13,6 @@ from dolfinx_riccati.linalg.parallel import largest, phase
 from dolfinx_riccati.loop.balancing import TOLERANCE, Parts, factorised
 from dolfinx_riccati.loop.coupled import Realisation, coupled
 from dolfinx_riccati.model.dynamics import Dynamics
-from dolfinx_riccati.model.low_rank_update import LowRankUpdate
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.errors import ConvergenceError
@@ -25,9 +24,7 @@ _LONG_STEP, _SETTLED, _MAX_STEPS = 0.01, 1e-10, 100
 def with_gain(plant: Plant, feedback: tuple[Array, Array] | None, count: int) -> Values:
     """Return those of A, or of A − B Kᵀ for the feedback (B, K)."""
     dynamics = factorised(plant)
-    return _values(
-        dynamics if feedback is None else LowRankUpdate(dynamics, *feedback, TOLERANCE), count
-    )
+    return _values(dynamics if feedback is None else dynamics.updated(*feedback, TOLERANCE), count)
 
 
 def with_arrays(sensed: Plant, arrays: tuple[Array, ...], count: int) -> Values:
@@ -48,7 +45,7 @@ def with_compensator(sensed: Plant, parts: Parts, count: int) -> Values:
         both = np.r_[with_gain(model, (B, K), count), with_gain(model, (correction, C), count)]
         return both[from_the_right(both)[:count]]
     loads, functionals = np.hstack([B, correction]), np.hstack([K, parts.C_closed])
-    dynamics = LowRankUpdate(factorised(model), loads, functionals, TOLERANCE)
+    dynamics = factorised(model).updated(loads, functionals, TOLERANCE)
     controller = Realisation(dynamics, correction, -K, 0 * model.D(0.0).T)
     return _values(coupled(_realisation(sensed), controller, TOLERANCE), count)
 
@@ -63,7 +60,7 @@ def set_point(parts: Parts, forward: Array, rate: float) -> tuple[Array, Array]:
     x = np.zeros_like(load)
     with blocks.temporary(parts.regulated(factorised(sensed))) as loop:
         for _ in range(_MAX_STEPS if largest(comm, load) else 0):
-            residual = loop.times(x, precise=True) + load
+            residual = loop.extended_times(x).high + load
             x = x + (change := loop.solve(_LONG_STEP * rate, residual, TOLERANCE)[1])
             moved, size = loop.state_norms(np.hstack([change, x]))
             if moved <= _SETTLED * size:

@@ -101,8 +101,8 @@ class Stages:
         varies = self.plant.A.varies
         if self._frozen is None or (varies and self._frozen[0] != t):
             self.destroy()
-            self._frozen = t, self.plant.dynamics(t, self.options, 1 if varies else _WIDTH)
-        return self._frozen[1].solve_at(pole, rhs, _TOLERANCE)
+            self._frozen = t, self.plant.A(t).with_solvers(self.options, 1 if varies else _WIDTH)
+        return self._frozen[1].operator.solve(pole, rhs, _TOLERANCE)
 
 
 def _step(

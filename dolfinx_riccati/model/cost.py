@@ -10,7 +10,7 @@ from dolfinx_riccati.dense.extended import Matrix, rounded
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import largest
 from dolfinx_riccati.linalg.precise import extended_inner, extended_times
-from dolfinx_riccati.linalg.products import Products
+from dolfinx_riccati.linalg.products import LinearMap, Products
 from dolfinx_riccati.model import known
 from dolfinx_riccati.model.general_mass import MassSolver, TransformedIntensity
 from dolfinx_riccati.model.space import Quadratic, Rows, Space
@@ -58,7 +58,7 @@ class RunningCost:
         """Whether `weight` depends on time."""
         return self.Q is not None and (self.Q.varies or bool(self.E and self.E.varies))
 
-    def weight(self, t: float) -> Products | None:
+    def weight(self, t: float) -> LinearMap | None:
         """Return the products with Q at the plant's time t. Collective."""
         if self.Q is None:
             return None
@@ -176,6 +176,6 @@ class Cost:
         return self.R(t) + self.running.S(t) + D.T @ self.W(t) @ D
 
 
-def weight_scale(Q: Products, M: PETSc.Mat) -> float:
+def weight_scale(Q: LinearMap, M: PETSc.Mat) -> float:
     """Estimate the norm of M⁻¹Q for a semidefinite Q. Collective."""
-    return largest(blocks.communicator(M), Q.diagonal() / blocks.diagonal(M))
+    return largest(blocks.communicator(M), blocks.diagonal(Q.matrix) / blocks.diagonal(M))

@@ -1,95 +1,74 @@
-"""The operations of a plant that has equations without a time derivative."""
+"""The operator of a plant that has equations without a time derivative."""
 
-import functools
-import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from petsc4py import PETSc
 
 from dolfinx_riccati.dense.extended import DoubleDouble
-from dolfinx_riccati.linalg import blocks, partition
 from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.pencil import Pencil
-from dolfinx_riccati.linalg.precise import extended_times
 from dolfinx_riccati.model.dae import DAEStructure
-from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.support.arrays import Array
 
 
-class Descriptor(Dynamics):
-    """A_xx − A_xw A_ww⁻¹ A_wx, on the states with Gᵀ x = 0. A load is defined up to G p.
+class Descriptor:
+    """The `PencilOperator` A_xx − A_xw A_ww⁻¹ A_wx, on the states with Gᵀ x = 0.
 
-    That matrix is dense, so the shifted solves use the sparse matrices of all unknowns.
+    That matrix is dense, so the solves use the sparse pencil of all unknowns (x, w, p). A load is
+    defined up to G p.
     """
 
-    def __init__(
-        self,
-        A: PETSc.Mat,
-        M: PETSc.Mat,
-        dae: DAEStructure,
-        options: SolverOptions | None = None,
-        width: int = 1,
-        transposed: bool = False,
-    ) -> None:
-        """Take A_xx, or its transpose for the adjoint."""
-        super().__init__(A, M, options, width, dae.constraint)
-        self._dae, self._transposed = dae, transposed
-        self._whole = partition.transposed(dae.A) if transposed else dae.A
-        self.symmetric = blocks.is_symmetric(self._whole)
+    def __init__(self, xx: Pencil, whole: Pencil, dae: DAEStructure, flipped: bool = False) -> None:
+        """Take A_xx, which only multiplies, and whether both are transposes of those of `dae`."""
+        self._xx, self.pencil, self._dae, self._flipped = xx, whole, dae, flipped
+        self.matrix, self.assembled, self.symmetric = xx.matrix, not dae.static, whole.symmetric
 
-    @functools.cached_property
-    def adjoint(self) -> Dynamics:
-        """The same for the transposed equations. It is freed with this object."""
+    @property
+    def adjoint(self) -> Self:
+        """The same for the transposed equations."""
         if self.symmetric:
             return self
-        A, flipped = partition.transposed(self._matrix), not self._transposed
-        return Descriptor(A, self._M, self._dae, self._options, self.width, flipped)
+        return type(self)(self._xx.adjoint, self.pencil.adjoint, self._dae, not self._flipped)
 
-    def pencil_with(self, mass: PETSc.Mat, symmetric: bool) -> Pencil:
-        """Return new solvers for σ · mass − A."""
-        whole = self._dae.M if mass is self._M else self._dae.padded(mass)
-        return _Padded(self._whole, whole, self._options, self.width, symmetric, self.radius)
+    def with_solvers(self, options: SolverOptions, width: int) -> Self:
+        """Return the same with solvers of its own."""
+        xx, whole = (part.with_solvers(options, width) for part in (self._xx, self.pencil))
+        return type(self)(xx, whole, self._dae, self._flipped)
 
     def destroy(self) -> None:
-        """Free the solvers and the adjoint."""
-        adjoint = vars(self).get("adjoint", self)
-        super().destroy()
-        if adjoint is not self and adjoint._transposed:
-            adjoint._whole.destroy()
+        """Free the solvers and the transposes."""
+        self._xx.destroy()
+        self.pencil.destroy()
 
-    def times(self, block: Array, precise: bool = False) -> Array:
+    def times(self, block: Array) -> Array:
         """Return (A_xx − A_xw A_ww⁻¹ A_wx) · block."""
-        if precise or self._dae.static is None:
-            return super().times(block, precise)
-        return self._condensed(blocks.times, block, self._transposed)
+        if self.assembled:
+            return self._xx.times(block)
+        return self._condensed(self.pencil.times, block, self._flipped)
 
     def transpose_times(self, block: Array) -> Array:
         """Return the same for the adjoint."""
-        if self._dae.static is None:
-            return super().transpose_times(block)
-        return self._condensed(blocks.transpose_times, block, not self._transposed)
+        if self.assembled:
+            return self._xx.transpose_times(block)
+        return self._condensed(self.pencil.transpose_times, block, not self._flipped)
 
     def extended_times(self, block: Array) -> DoubleDouble:
         """Return `times` in extended precision. The solve for w is refined once."""
-        if self._dae.static is None:
-            return super().extended_times(block)
-        z, x = _padded(block, self._whole), self._dae.x
-        load = extended_times(self._whole, z)
+        if self.assembled:
+            return self._xx.extended_times(block)
+        load = self.pencil.extended_times(self._padded(block))
         for _ in range(2):
-            load = load + extended_times(self._whole, self._balance(load.high, self._transposed))
-        return DoubleDouble(load.high[x], load.low[x])
+            load = load + self.pencil.extended_times(self._balance(load.high, self._flipped))
+        return load[self._dae.x]
 
-    def growth_bound(self) -> float:
-        """Return the bound from Gershgorin's discs of A_xx, or infinity if there is a w."""
-        return super().growth_bound() if self._dae.static is None else math.inf
+    def solve(self, pole: complex, load: Array, tolerance: float) -> Any:
+        """Return the x of the solution for all unknowns."""
+        return self.pencil.solve(pole, self._padded(load), tolerance)[self._dae.x]
 
-    def _condensed(
-        self, times: Callable[[PETSc.Mat, Array], Array], block: Array, transposed: bool
-    ) -> Array:
-        load = times(self._whole, _padded(block, self._whole))
-        return (load + times(self._whole, self._balance(load, transposed)))[self._dae.x]
+    def _condensed(self, times: Callable[[Array], Array], block: Array, transposed: bool) -> Array:
+        load = times(self._padded(block))
+        return (load + times(self._balance(load, transposed)))[self._dae.x]
 
     def _balance(self, load: Array, transposed: bool) -> Array:
         """Return (0, w, 0) for the w that cancels the load on its equations."""
@@ -98,13 +77,5 @@ class Descriptor(Dynamics):
         z[w] = -static(load[w], transposed)
         return z
 
-
-class _Padded(Pencil):
-    """Solves for all unknowns, and takes and returns the rows of those with a mass."""
-
-    def solve_at(self, pole: complex, rhs: Array, tolerance: float) -> Any:
-        return super().solve_at(pole, _padded(rhs, self.A), tolerance)[: len(rhs)]
-
-
-def _padded(block: Array, whole: PETSc.Mat) -> Array:
-    return np.pad(block, ((0, whole.getLocalSize()[0] - len(block)), (0, 0)))
+    def _padded(self, block: Array) -> Array:
+        return np.pad(block, ((0, self.pencil.matrix.getLocalSize()[0] - len(block)), (0, 0)))

@@ -13,8 +13,8 @@ from petsc4py import PETSc
 
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.kernel import CANCELLED
-from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.parallel import largest
+from dolfinx_riccati.linalg.pencil import Pencil, PencilOperator
 from dolfinx_riccati.model.algebraic_variables import AlgebraicVariables
 from dolfinx_riccati.model.descriptor import Descriptor
 from dolfinx_riccati.model.dynamics import Dynamics
@@ -61,7 +61,8 @@ class ConstraintElimination:
         self._E = self._mass_solvers(still)
         if still is not None:
             self._eliminate(still)
-        self._A, self._f = self._matrix(), self._source()
+        A, self._f = self._matrix(), self._source()
+        self._A = Term(lambda t: self._dynamics(t, A(t)), self._moves)
         self._first = None
 
     def plant(self) -> Plant:
@@ -102,7 +103,6 @@ class ConstraintElimination:
                 offset.varies or space.lift.varies or (C.varies and space.walled),
             ),
             (*space.drivers, *[Driver("the source", full.f)] * full.f.varies),
-            operations=None if space.massless is None and not self._E else self._operations,
             implicit=space.massless is not None or self._E is not None,
             E=self._E,
             rewired=self.rewired,
@@ -118,9 +118,6 @@ class ConstraintElimination:
 
     def _matrix(self) -> Term[PETSc.Mat]:
         space, full = self._space, self._full
-        if not full.A_varies and self._moves:
-            still = space.reduce_matrix(self._full_matrix(0.0))
-            return Term(lambda _: still, varies=True)
         if space.lifted:
             return self._coupling.map(space.reduce_matrix)
         return Term(lambda t: space.reduce_matrix(self._full_matrix(t)), full.A_varies)
@@ -130,13 +127,18 @@ class ConstraintElimination:
         lift = space.lift if space.walled else None
         return self._load(self._full.f, lift, start, "boundary values that vary")
 
-    def _operations(self, t: float, options: SolverOptions | None, width: int) -> Dynamics:
-        A, space = self._A(t), self._space
-        if space.massless is None:
-            base = Dynamics(A, space.M, options, width)
-        else:
-            base = Descriptor(A, space.M, space.massless(t).dae, options, width)
-        return base if self._E is None else MassInverseOperator(base, self._E(t))
+    def _dynamics(self, t: float, A: PETSc.Mat) -> Dynamics:
+        """Compose the operator at a time, from the part A of its matrix that has a mass."""
+        M, E, massless = self._space.M, self._E(t) if self._E else None, self._space.massless
+        mass, dae = E.matrix if E else M, massless(t).dae if massless else None
+        operator: PencilOperator = Pencil(A, mass)
+        if dae is not None:
+            operator = Descriptor(
+                Pencil(A, M), Pencil(dae.A, dae.padded(mass) if E else dae.M), dae
+            )
+        if E is not None:
+            operator = MassInverseOperator(operator, E)
+        return Dynamics(operator, M, dae.constraint if dae else None)
 
     def _load(
         self,

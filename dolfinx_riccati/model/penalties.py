@@ -12,6 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_riccati.linalg import blocks, partition
+from dolfinx_riccati.linalg.octaves import Octaves
 from dolfinx_riccati.linalg.parallel import largest, total
 from dolfinx_riccati.linalg.saddle import Inverse
 from dolfinx_riccati.linalg.solvers import definiteness
@@ -123,13 +124,9 @@ def may_have_penalties(A: PETSc.Mat, M: PETSc.Mat) -> bool:
 def _fast(A: PETSc.Mat, M: PETSc.Mat) -> Mask:
     """Tell which own rows have a rate |Aᵢᵢ|/Mᵢᵢ above the lowest gap of 1/ε among the rates."""
     weights, masses = np.abs(blocks.diagonal(A)[:, 0]), blocks.diagonal(M)[:, 0]
-    rated = (weights > 0) & (masses > 0)
-    octaves = np.frexp(np.divide(weights, masses, out=np.ones(len(rated)), where=rated))[1]
-    occupied = np.unique(
-        np.concatenate(blocks.communicator(A).allgather(np.unique(octaves[rated])))
-    )
-    gaps = np.flatnonzero(np.diff(occupied) >= -np.log2(EPS))
-    return rated & (octaves > (occupied[gaps[0]] if len(gaps) else np.inf))
+    rates = np.divide(weights, masses, out=np.zeros_like(weights), where=masses > 0)
+    octaves = Octaves(blocks.communicator(A), rates)
+    return octaves.own > (gaps[0][0] if (gaps := octaves.gaps(1 / EPS)) else np.inf)
 
 
 def _couplings(A: PETSc.Mat) -> PETSc.Mat:

@@ -9,11 +9,9 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from petsc4py import PETSc
 
 from dolfinx_riccati.dense.extended import Matrix, rounded
-from dolfinx_riccati.linalg import blocks, partition
-from dolfinx_riccati.linalg.options import SolverOptions
+from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.precise import extended_inner
 from dolfinx_riccati.model import known
 from dolfinx_riccati.model.dynamics import Dynamics
@@ -22,7 +20,6 @@ from dolfinx_riccati.model.space import Space
 from dolfinx_riccati.model.terms import Driver, Signal, Term, constant
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
-from dolfinx_riccati.support.clocks import backwards
 
 
 @dataclass(frozen=True)
@@ -30,7 +27,8 @@ class Plant:
     """M x̂' = A x̂ + B u + f, with the outputs y = Cᵀ x̂ + D u + offset. M is that of the space."""
 
     space: Space
-    A: Term[PETSc.Mat]
+    #: Its values serve for products. `Dynamics.with_solvers` gives one to solve with.
+    A: Term[Dynamics]
     B: Term[Array]
     C: Term[Array]
     D: Term[Array]
@@ -39,9 +37,7 @@ class Plant:
     offset: Term[Matrix]
     #: What makes f and the offset vary, besides A and C.
     drivers: tuple[Driver, ...] = ()
-    #: Makes the operations at a time, if they are not simply those of A.
-    operations: Callable[[float, SolverOptions | None, int], Dynamics] | None = None
-    #: Whether a singular mass, or one that is not M, makes A only a part of the plant's matrix.
+    #: Whether the mass is singular, or is not M.
     implicit: bool = False
     #: The solves with the mass, if it varies or is not symmetric.
     E: Term[MassSolver] | None = None
@@ -53,7 +49,7 @@ class Plant:
     with_penalties: Callable[[], "Plant"] | None = None
 
     @classmethod
-    def observed(cls, space: Space, A: Term[PETSc.Mat], C: Array, **more: Any) -> "Plant":
+    def observed(cls, space: Space, A: Term[Dynamics], C: Array, **more: Any) -> "Plant":
         """Return a plant with outputs and no inputs, whose Riccati equation is Lyapunov's."""
         n, p = C.shape
         B, D, f, offset = (constant(np.zeros(shape)) for shape in ((n, 0), (p, 0), (n, 1), (p, 1)))
@@ -74,14 +70,6 @@ class Plant:
         """Whether D is ever other than zero."""
         return self.D.varies or bool(self.D.latest.any())
 
-    def dynamics(
-        self, t: float = 0.0, options: SolverOptions | None = None, width: int = 1
-    ) -> Dynamics:
-        """Return the operations of the plant, frozen at its time t. Collective."""
-        if self.operations is not None:
-            return self.operations(t, options, width)
-        return Dynamics(self.A(t), self.space.M, options, width)
-
     def outputs_at(self, t: float, x: Array, u: Array) -> Array:
         """Return y for the unknowns x and the inputs u. Collective."""
         seen = blocks.inner(self.space.comm, self.C(t), x) + rounded(self.offset(t))
@@ -96,19 +84,14 @@ class Plant:
 
     def adjoint(self, horizon: float) -> "Plant":
         """Return the plant of Aᵀ, with B and C exchanged and the clock reversed. Collective."""
-
-        def operations(t: float, options: SolverOptions | None, width: int) -> Dynamics:
-            return self.dynamics(backwards(horizon, t) * self.A.varies, options, width).adjoint
-
         return Plant(
             self.space,
-            self.A.reversed(horizon).map(partition.transposed),
+            self.A.reversed(horizon).map(lambda A: A.adjoint),
             self.C.reversed(horizon),
             self.B.reversed(horizon),
             self.D.reversed(horizon).map(np.transpose),
             constant(np.zeros((len(self.space.free), 1))),
             constant(np.zeros((self.inputs, 1))),
-            operations=self.operations and operations,
             implicit=self.implicit,
             flutter_free=self.flutter_free,
             E=self.E and self.E.reversed(horizon),
@@ -117,7 +100,7 @@ class Plant:
     def about(self, state: Array) -> "Plant":
         """Return the plant of the deviation from a state. Collective."""
         f = Term(
-            lambda t: self.dynamics(t).extended_times(state) + self.f(t),
+            lambda t: self.A(t).extended_times(state) + self.f(t),
             self.A.varies or self.f.varies,
         )
         offset = Term(
@@ -134,7 +117,7 @@ class Plant:
 
     def varying(self) -> list[str]:
         """Return the names of the matrices that depend on time."""
-        terms = {"A": self.A, "B": self.B, "C": self.C, "feedthrough": self.D}
+        terms: dict[str, Term[Any]] = {"A": self.A, "B": self.B, "C": self.C, "feedthrough": self.D}
         if self.E is not None and self.E.varies:  # and with it all the others
             return ["the mass"]
         return [name for name, term in terms.items() if term.varies]

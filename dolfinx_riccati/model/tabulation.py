@@ -20,7 +20,7 @@ from dolfinx_riccati.dense.splitting import Scheme
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.parallel import on_root, total
-from dolfinx_riccati.linalg.products import Products
+from dolfinx_riccati.linalg.products import LinearMap
 from dolfinx_riccati.model.cost import Cost
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.plant import Plant
@@ -126,11 +126,12 @@ def _effort(scheme: Scheme, space: Space) -> tuple[Array, int]:
 def _parts(plant: Plant, cost: Cost, options: SolverOptions, more: tuple[Any, ...]) -> list[_Part]:
     running, sums, parts = cost.running, _Sums(plant.space.M), []
     if plant.A.varies or running.weight_varies:
-        with blocks.temporary(plant.dynamics(_SOMETIME[0] * cost.horizon, options)) as dynamics:
+        t = _SOMETIME[0] * cost.horizon
+        with blocks.temporary(plant.A(t).with_solvers(options, 1)) as dynamics:
             states = _states(dynamics, cost.horizon)
             rates = dynamics.mass.times(np.abs(states[:, :2])) / cost.horizon
     if plant.A.varies:
-        parts.append(_matrix(plant.dynamics, states, np.abs(rates), sums, cost.horizon))
+        parts.append(_matrix(plant.A, states, np.abs(rates), sums, cost.horizon))
     if running.weight_varies:
         parts.append(_matrix(running.weight, states, None, sums, cost.horizon))
     fields = plant.B, plant.C, plant.f, running.N, running.linear
@@ -144,7 +145,7 @@ class _Sums:
     """Two ways to add up the rows of a block in a few buckets, with random weights."""
 
     def __init__(self, like: Any) -> None:
-        self._comm, rows = blocks.communicator(like), np.arange(*like.getOwnershipRange())
+        self.comm, rows = blocks.communicator(like), np.arange(*like.getOwnershipRange())
         self._count, self._weights = min(like.getSize()[0], _BUCKETS), blocks.noise(like, 2).T
         self._weights += np.copysign(1.0, self._weights)
         self._buckets = rows % self._count
@@ -155,7 +156,7 @@ class _Sums:
             [np.bincount(self._buckets, (weights * x) ** power, self._count) for x in block.T]
             for weights, block in zip(self._weights, (first, second), strict=True)
         ]
-        return total(self._comm, np.reshape(found, (2, first.shape[1], self._count)))
+        return total(self.comm, np.reshape(found, (2, first.shape[1], self._count)))
 
 
 def _states(dynamics: Dynamics, horizon: float) -> Array:
@@ -172,11 +173,11 @@ def _matrix(
     at: Callable[[float], Any], states: Array, rates: Array | None, sums: _Sums, horizon: float
 ) -> _Part:
     """Errors on the smooth states count against `rates` if given, and others against the change."""
-    products: list[Products] = [at(share * horizon) for share in _SOMETIME]
+    products: list[LinearMap] = [at(share * horizon) for share in _SOMETIME]
     sizes = np.abs(np.hstack([X.times(states) for X in products])).max(axis=1, keepdims=True)
     sizes = sizes if rates is None else sizes + rates.sum(axis=1, keepdims=True)
     units = np.divide(1.0, sizes, out=np.zeros_like(sizes), where=sizes > 0)
-    units[sizes == 0] = 1 / (blocks.column_norms(sums._comm, sizes)[0] or 1.0)
+    units[sizes == 0] = 1 / (blocks.column_norms(sums.comm, sizes)[0] or 1.0)
     ordinary = np.sqrt(sums(units * sizes, units * sizes, power=2))
     slow = None if rates is None else np.sqrt(sums(units * rates[:, :1], units * rates[:, 1:], 2))
 
@@ -229,15 +230,9 @@ def kept(plant: Plant, cost: Cost, interpolation: EmpiricalInterpolation) -> tup
         memory = functools.cache(term)
         return Term(lambda t: memory(t) if t in times else term(t), varies=True)
 
-    frozen = functools.cache(plant.dynamics)
-
-    def operations(t: float, options: SolverOptions | None, width: int) -> Dynamics:
-        return frozen(t) if options is None and t in times else plant.dynamics(t, options, width)
-
     def each(owner: Any, *names: str) -> dict[str, Any]:
         return {name: getattr(owner, name) and keeping(getattr(owner, name)) for name in names}
 
     terms = each(cost.running, "Q", "N", "S", "linear", "input_linear", "constant", "E")
     running, terms = replace(cost.running, **terms), each(plant, "A", "B", "C", "D", "f", "offset")
-    remembering = replace(plant, **terms, operations=plant.operations and operations)
-    return remembering, replace(cost, running=running)
+    return replace(plant, **terms), replace(cost, running=running)

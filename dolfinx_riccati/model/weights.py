@@ -234,7 +234,7 @@ def _require_semidefinite(plant: Plant, cost: Cost) -> float:
 
     The x that is worst for a given u lies in the span of Q⁻¹ [C, N], or of M⁻¹ [C, N] without Q.
     """
-    dynamics, running, share = plant.dynamics(), cost.running, 1.0
+    dynamics, running, share = plant.A(0.0), cost.running, 1.0
     varies = plant.C.varies or plant.D.varies or cost.varying()
     for t in np.linspace(0, cost.horizon, _CHECKED_TIMES).tolist() if varies else [0.0]:
         loads, weight = np.hstack([plant.C(t), running.N(t)]), running.Q and running.Q(t)

@@ -99,7 +99,7 @@ def _task(
 def _ends_early(plant: Plant, cost: Cost) -> bool:
     """Tell whether data are looked up in a list that ends before T. Steps need only the middles."""
     running, end = cost.running, math.nextafter(cost.horizon, 0.0)
-    terms = plant.A, plant.B, plant.C, plant.D, plant.f, running.Q, running.N, running.linear
+    terms: Any = plant.A, plant.B, plant.C, plant.D, plant.f, running.Q, running.N, running.linear
     try:
         for term in filter(None, terms):
             term(end)

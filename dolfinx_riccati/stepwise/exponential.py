@@ -11,6 +11,7 @@ from slepc4py import SLEPc
 
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import largest, phase, total
+from dolfinx_riccati.linalg.pencil import Pencil
 from dolfinx_riccati.linalg.shell import Shell
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.support.arrays import Array
@@ -38,10 +39,10 @@ def propagate(dynamics: Dynamics, tau: float, block: Array, tolerances: Array) -
     """Return e^{τ M⁻¹A} · block for M-normalised columns, each to its tolerance. Collective."""
     if not block.shape[1]:
         return block
-    M = dynamics.pencil.M
+    M = dynamics.M
     comm, accuracy = M.getComm(), max(0.1 * tolerances.min(), 1e-14)
     pole, _ = dynamics.solve(POLE_TIMES_STEP / tau, blocks.times(M, block[:, :1]), accuracy)
-    solver, load = dynamics.vector_solver(pole), M.createVecLeft()
+    A, load = dynamics.operator, M.createVecLeft()
 
     def shift_inverted(x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Apply Z = (σM − A)⁻¹ A = σ (σM − A)⁻¹ M − I.
@@ -50,7 +51,10 @@ def propagate(dynamics: Dynamics, tau: float, block: Array, tolerances: Array) -
         value that a breakdown of the Arnoldi process leaves behind.
         """
         M.mult(x, load)
-        solver(load, y, accuracy)
+        if isinstance(A, Pencil):  # it solves on PETSc's vectors, without copies
+            A.solver(pole).solve_vector(load, y, accuracy)
+        else:
+            y.array[:] = A.solve(pole, load.array_r[:, None], accuracy)[:, 0]
         y.axpby(-1.0, pole, x)
 
     shell = Shell(shift_inverted)

@@ -62,7 +62,7 @@ class Stepped:
             inputs.weighted(X) for X in (inputs.B, inputs.N, inputs.input_linear.T)
         )
         gains, forward = (
-            plant.dynamics(t).mass_solve(gains) if self.task.crossed else gains,
+            plant.A(t).mass_solve(gains) if self.task.crossed else gains,
             forward[0],
         )
         for (basis, core), weight in zip(
@@ -76,7 +76,7 @@ class Stepped:
         """Return how far the smallest gain lies below ‖P‖ ‖B R⁻¹‖. Collective."""
         space, inputs = self.task.plant.space, Inputs.at(self.task, 0.0)
         loads = inputs.weighted(inputs.B)
-        bounds = _peak(self.factors) * self.task.plant.dynamics().load_norms(loads)
+        bounds = _peak(self.factors) * self.task.plant.A(0.0).load_norms(loads)
         sizes = _norms(self.task, self.gains())
         return largest(space.comm, measures.ratio(bounds * (sizes > 0), sizes))
 
@@ -143,7 +143,7 @@ def _solve_dense(task: Task) -> DenseSteps:
 
 
 def _march(task: Task) -> tuple[Stepped, bool]:
-    dynamics, G, scheme = task.plant.dynamics(), task.cost.G, task.scheme
+    dynamics, G, scheme = task.plant.A(0.0), task.cost.G, task.scheme
     with dynamics.basis() as basis:
         basis.span(dynamics.mass_solve(G.block))
     terminal = np.vstack([basis.inner(G.block), G.offset])

@@ -14,7 +14,6 @@ from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import largest
 from dolfinx_riccati.model.cost import Cost
 from dolfinx_riccati.model.dynamics import Dynamics
-from dolfinx_riccati.model.low_rank_update import LowRankUpdate
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.terms import constant
 from dolfinx_riccati.stepwise import exponential, lowrank
@@ -64,7 +63,7 @@ def _linear_part(task: Task, t: float, dynamics: Dynamics) -> _Linear:
             np.vstack([error, rounded(running.input_linear(t))]),
         )
         W, both = np.pad(W, (0, plant.inputs)), np.vstack([both, np.eye(plant.inputs)])
-    closed = LowRankUpdate(dynamics, steering, inputs.N)
+    closed = dynamics.updated(steering, inputs.N)
     return _Linear(
         closed,
         f - steering @ inputs.input_linear,
@@ -114,7 +113,7 @@ class Stepper:
         task, t = self._task, self._task.scheme.midpoint(index, tau)
         if self._dynamics is None or task.plant.A.varies:
             self.destroy()
-            self._dynamics = task.plant.dynamics(t, task.settings.options, _WIDTH)
+            self._dynamics = task.plant.A(t).with_solvers(task.settings.options, _WIDTH)
         if self._part is None or self._linear_part_varies:
             self._part, self._integral = _linear_part(task, t, self._dynamics), None
         part, inputs = self._part, Inputs.at(task, t)
@@ -160,8 +159,8 @@ class Stepper:
         """Solve a problem without inputs over a time h, with the subspace engine."""
         space, given, dynamics = self._task.plant.space, self._task.settings, part.dynamics
         known = {"f": constant(part.f), "offset": constant(part.offset)}
-        A, cost = constant(dynamics.pencil.A), Cost.of_outputs(space, h, part.W)
-        plant = Plant.observed(space, A, part.C, operations=lambda *_: dynamics, **known)
+        A, cost = constant(dynamics), Cost.of_outputs(space, h, part.W)
+        plant = Plant.observed(space, A, part.C, **known)
         cost = replace(cost, running=replace(cost.running, constant=constant(part.level)))
         pole = exponential.POLE_TIMES_STEP / h
         count = 1 + max(int(math.log(max(dynamics.radius / pole, 1.0), 2 * _POLE_RATIO)), 0)

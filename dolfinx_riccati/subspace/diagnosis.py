@@ -99,7 +99,7 @@ def _refusal(
 ) -> Refusal:
     """Add the findings about the plant, and the remedies that they suggest. Collective."""
     space, scheme = task.plant.space, task.scheme
-    n = task.plant.dynamics().size
+    n = task.plant.A(0.0).size
     if rows := penalty_rows(task.plant):
         text += f" {rows}"
         remedies.insert(0, "eliminating those rows, as `bcs` does")
@@ -135,12 +135,12 @@ def _transient_growth(task: Task, iterate: Iterate) -> float:
 def penalty_rows(plant: Plant) -> str:
     """Return a sentence on rows whose rates stand far above all others, if any do. Collective."""
     space, comm = plant.space, plant.space.comm
-    if (sides := stiff.gap(dynamics := plant.dynamics())) is None:
+    if (sides := stiff.gap(dynamics := plant.A(0.0))) is None:
         return ""
-    (octaves, counts), soft = dynamics.rate_octaves(), sides[0]
-    rows, count = space.layout[comm.rank] + space.free[octaves > soft], int(sum(counts[soft + 1 :]))
+    octaves, soft = dynamics.octaves, sides[0]
+    rows = space.layout[comm.rank] + space.free[octaves.own > soft]
     shown = np.concatenate(comm.allgather(rows[:_ROWS_SHOWN]))[:_ROWS_SHOWN]
-    factor = 2.0 ** (np.flatnonzero(counts)[-1] - soft)
+    count, factor = comm.allreduce(len(rows)), 2.0 ** (octaves.occupied[-1] - soft)
     return (
         f"{count} rows of A ({', '.join(map(str, shown))}{', ...' * (count > len(shown))}) are up "
         f"to {factor:.0e} times as stiff as any other, like a penalty on Dirichlet values."

@@ -34,7 +34,7 @@ def sparse_or_dense(
 
     The whole space is used for a tiny plant, where a basis would exceed n/2, and after a refusal.
     """
-    dynamics, settings = task.plant.dynamics(), task.settings
+    dynamics, settings = task.plant.A(0.0), task.settings
     n = dynamics.size
     if n > settings.max_basis:
         return sparse(task)
@@ -80,5 +80,5 @@ def _solvers(task: Task, width: int) -> AbstractContextManager[Dynamics]:
         return task.dynamics(width)
     dynamics, options = task.settings.start.solvers or (None, None)
     if dynamics is None or options != task.settings.options:
-        dynamics = task.plant.dynamics(0.0, task.settings.options, width)
+        dynamics = task.plant.A(0.0).with_solvers(task.settings.options, width)
     return nullcontext(dynamics)

@@ -95,7 +95,7 @@ class Galerkin:
 
     def __init__(self, task: Task, basis: Basis) -> None:
         self.task, self.basis, self._plain = task, basis, Projector(task, basis)
-        self.dynamics = task.plant.dynamics(task.frozen_at)
+        self.dynamics = task.plant.A(task.frozen_at)
         #: Whether the basis is kept as Ritz vectors, and whether the precision is extended.
         self.stiff = self.extended = False
         self._stepping, self._refinements = task.schedule.stepping, 0

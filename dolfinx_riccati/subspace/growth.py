@@ -16,7 +16,7 @@ import numpy as np
 
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import GRAM_RANGE, Basis
-from dolfinx_riccati.linalg.products import Products
+from dolfinx_riccati.linalg.products import LinearMap
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.subspace import oscillation
 from dolfinx_riccati.subspace.acceptance import Error
@@ -88,14 +88,14 @@ def residual(
 ) -> Array:
     """Return (A V − M V A_k) Z for the projection A_k, or the same of the adjoint. Collective."""
     states, rates = np.hsplit(basis.combine(np.hstack([Z, (A.T if adjoint else A) @ Z])), 2)
-    if adjoint and not precise:
-        loads = dynamics.transpose_times(states)
+    if precise:
+        loads = (dynamics.adjoint if adjoint else dynamics).extended_times(states).high
     else:
-        loads = (dynamics.adjoint if adjoint else dynamics).times(states, precise)
+        loads = dynamics.transpose_times(states) if adjoint else dynamics.times(states)
     return dynamics.consistent(loads - dynamics.mass.times(rates))
 
 
-def weight_residual(dynamics: Dynamics, basis: Basis, weight: Products, Z: Array) -> Array:
+def weight_residual(dynamics: Dynamics, basis: Basis, weight: LinearMap, Z: Array) -> Array:
     """Return (Q V − M V Vᵀ Q V) Z. Collective."""
     load = weight.times(basis.combine(Z))
     return dynamics.consistent(load - dynamics.mass.times(basis.combine(basis.inner(load))))

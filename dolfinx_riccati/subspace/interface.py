@@ -93,7 +93,7 @@ class Task:
         if exact and cost.r.varies:
             cost = replace(cost, r=cost.r.fitted(T, tolerance))
             breaks = np.union1d([0.0] if breaks is None else breaks, cost.r.pieces(T, 0.0).breaks)
-        radius = plant.dynamics().radius
+        radius = plant.A(0.0).radius
         schedule = Schedule(scheme, 1 / radius if radius else T, breaks=breaks if exact else None)
         if exact and breaks is not None and len(breaks) > MANY_BREAKS:
             running = cost.running
@@ -124,7 +124,7 @@ class Task:
                 plant, cost, tolerance, settings.options, scheme, report=settings.report
             )
         plant, cost = tabulation.kept(plant, cost, interpolation)
-        radii = {t: plant.dynamics(t).radius for t in some_times(interpolation, plant)}
+        radii = {t: plant.A(t).radius for t in some_times(interpolation, plant)}
         radius, frozen_at = max(radii.values()), max(radii, key=radii.__getitem__)
         schedule, breaks = Schedule(scheme, 1 / radius if radius else T), interpolation.breaks
         if exact:
@@ -162,7 +162,7 @@ class Task:
     def dynamics(self, width: int, t: float | None = None) -> AbstractContextManager[Dynamics]:
         """Return a context with the operations of the frozen plant, for blocks about so wide."""
         t = self.frozen_at if t is None else t
-        return blocks.temporary(self.plant.dynamics(t, self.settings.options, width))
+        return blocks.temporary(self.plant.A(t).with_solvers(self.settings.options, width))
 
     def with_growth(self, rates: Array) -> "Task":
         """Return the task for a plant whose modes grow at these rates. Collective."""
@@ -180,8 +180,8 @@ def needs_interpolation(plant: Plant, cost: Cost, scheme: Scheme) -> bool:
     """Tell whether data must be interpolated. For a splitting, only if the range of P moves."""
     if scheme.method == "exact":
         return bool(plant.varying() or cost.varying())
-    moving = plant.A, plant.C, cost.running.N, *[plant.B] * cost.whole_state
-    return any(term.varies for term in moving) or cost.running.weight_varies
+    moving = plant.C, cost.running.N, *[plant.B] * cost.whole_state
+    return plant.A.varies or any(term.varies for term in moving) or cost.running.weight_varies
 
 
 def some_times(interpolation: EmpiricalInterpolation, plant: Plant) -> list[float]:

@@ -37,7 +37,7 @@ def least_costs(result: Result, moments: Array) -> Array:
     values = _values(task, evolution, moments)
     error = max(evolution.error.solution, EPS)
     if task.cost.whole_state:
-        complete = known.shape[1] == task.plant.dynamics().size
+        complete = known.shape[1] == task.plant.A(0.0).size
         if not comm.bcast(
             complete and np.all(error * values.bounds <= rtol * np.abs(values.costs))
         ):
@@ -67,7 +67,7 @@ def _values(task: Task, evolution: Evolution, moments: Array) -> _Values:
 
 
 def _about_itself(result: Result, moments: Array, floor: float, known: Array) -> float:
-    task = result.task.about(result.task.plant.dynamics().mass_solve(moments))
+    task = result.task.about(result.task.plant.A(0.0).mass_solve(moments))
     if result.evolution.march is not None:
         again = result.evolution.march(task)
     elif task.cost.whole_state:

@@ -13,7 +13,7 @@ from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import phase
 from dolfinx_riccati.linalg.precise import extended_inner
-from dolfinx_riccati.linalg.products import Products
+from dolfinx_riccati.linalg.products import LinearMap, Products
 from dolfinx_riccati.model.cost import weight_scale
 from dolfinx_riccati.model.space import Quadratic
 from dolfinx_riccati.model.terms import Signal, Term
@@ -22,7 +22,7 @@ from dolfinx_riccati.subspace.interface import Task
 from dolfinx_riccati.support.arrays import Array, symmetric
 
 
-def projected(matrix: Products, basis: Basis, known: Array | None = None) -> Array:
+def projected(matrix: LinearMap, basis: Basis, known: Array | None = None) -> Array:
     """Return Vᵀ X V, given its `known` part for the first columns of V. Collective."""
     known = np.zeros((0, 0)) if known is None else known
     old, new = len(known), basis.columns[:, len(known) :]
@@ -91,7 +91,7 @@ class Projector:
     def A(self, t: float) -> Matrix:
         """Return the projection of A at the plant's time t. Collective."""
         t = t if self._plant.A.varies else 0.0
-        return self._rate(self._matrix(self._plant.dynamics(t), ("A", t)))
+        return self._rate(self._matrix(self._plant.A(t), ("A", t)))
 
     def _tabulated(self, data: dict[str, "_Datum"]) -> dict[str, Data]:
         """Project all that varies at one time after another, as its parts share their work."""
@@ -106,7 +106,7 @@ class Projector:
     def _inner(self, block: Matrix) -> Matrix:
         return self._basis.inner(rounded(block))
 
-    def _matrix(self, matrix: Products, key: tuple[str, float]) -> Matrix:
+    def _matrix(self, matrix: LinearMap, key: tuple[str, float]) -> Matrix:
         self._kept[key] = projected(matrix, self._basis, self._kept.get(key))
         return self._kept[key]
 
@@ -114,7 +114,7 @@ class Projector:
         """Return (Vᵀ M V)⁻¹ · load."""
         return load
 
-    def _weight(self, weight: Products | None, name: str, t: float = 0.0) -> Matrix:
+    def _weight(self, weight: LinearMap | None, name: str, t: float = 0.0) -> Matrix:
         if weight is None:
             return np.zeros((self._basis.size,) * 2)
         Q = symmetric(self._matrix(weight, (name, t)))
@@ -133,8 +133,8 @@ class Projector:
 class PreciseProjector(Projector):
     """Takes the products with sparse matrices afresh, and without cancellation."""
 
-    def _matrix(self, matrix: Products, key: tuple[str, float]) -> Array:
-        value = self._inner(matrix.times(self._basis.columns, precise=True))
+    def _matrix(self, matrix: LinearMap, key: tuple[str, float]) -> Array:
+        value = self._inner(matrix.extended_times(self._basis.columns).high)
         return symmetric(value) if matrix.symmetric else value
 
 
@@ -143,14 +143,14 @@ class ExtendedProjector(Projector):
 
     def __call__(self) -> Model:
         """Return the model on the basis as it is now. Collective."""
-        gram = self._matrix(self._plant.dynamics().mass, ("mass", 0.0))
+        gram = self._matrix(Products(self._basis.M), ("mass", 0.0))
         self._inverse_mass = np.linalg.solve(gram, np.eye(self._basis.size))
         return super().__call__()
 
     def _inner(self, block: Matrix) -> Matrix:
         return extended_inner(self._basis.comm, self._basis.columns, block)
 
-    def _matrix(self, matrix: Products, key: tuple[str, float]) -> Matrix:
+    def _matrix(self, matrix: LinearMap, key: tuple[str, float]) -> Matrix:
         return self._inner(matrix.extended_times(self._basis.columns))
 
     def _rate(self, load: Matrix) -> Matrix:

@@ -52,7 +52,7 @@ class ResidualSampler:
 
         def residual(t: float, Z: Array) -> Array:
             A = at(iterate.model.A, t)
-            dynamics = self.dynamics if t == frozen_at else plant.dynamics(t)
+            dynamics = self.dynamics if t == frozen_at else plant.A(t)
             return growth.residual(dynamics, iterate.basis, A, Z, iterate.precise, adjoint)
 
         rhs = self._summed(iterate, Z, plant.A.varies, residual)

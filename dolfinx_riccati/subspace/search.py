@@ -132,7 +132,7 @@ def slowest_rate(dynamics: Dynamics, horizon: float) -> float:
 
 def confirmed(dynamics: Dynamics, X: Basis, rate: float = 0.0) -> Modes:
     """Keep the modes of an invariant subspace with Re λ ≥ rate, to rounding. Collective."""
-    T = X.inner(dynamics.times(X.columns, precise=True))
+    T = X.inner(dynamics.extended_times(X.columns).high)
     if not X.size:
         return Modes(X, T)
     rounding = dense_modes.EIGENVALUE_ROUNDING * EPS * dynamics.rate_scale(X.columns)

@@ -10,7 +10,6 @@ import numpy as np
 from dolfinx_riccati.dense.model import inverse_root
 from dolfinx_riccati.model.dissipation import EnergyBalance
 from dolfinx_riccati.model.dynamics import Dynamics
-from dolfinx_riccati.model.low_rank_update import LowRankUpdate
 from dolfinx_riccati.subspace import decay, hautus, iteration, search
 from dolfinx_riccati.subspace.goals import Goal
 from dolfinx_riccati.subspace.inputs import Inputs, input_share
@@ -52,7 +51,7 @@ def stabilised(
         can_refine = safe >= _LEAST_RTOL
         steps = _FEW_STEPS if accurate or can_refine else max(task.settings.max_basis, _LEAST_STEPS)
         K = dynamics.mass.times(basis.combine(law[:-1]))
-        loop = LowRankUpdate(dynamics.adjoint, K, task.plant.B.latest, decay.TOLERANCE)
+        loop = dynamics.adjoint.updated(K, task.plant.B.latest, decay.TOLERANCE)
         poles = decay.poles_for(dynamics, math.inf, A)
         found, bound = decay.unstable_subspace(
             loop, poles, 0.0, K[:, :0], steps, task.settings.report

@@ -4,8 +4,6 @@ A vector with a part δ along such rows has the rate δ² ‖A‖, so a Galerkin
 for a slow mode. Deflation in L² does not see that. Every function is collective.
 """
 
-import math
-
 import numpy as np
 
 from dolfinx_riccati.linalg.basis import SPANNED, Basis
@@ -19,10 +17,8 @@ _TOLERANCE = 1e-12
 
 
 def gap(dynamics: Dynamics) -> tuple[int, int] | None:
-    """Return the octaves on both sides of the highest such gap among the `rate_octaves`."""
-    occupied = np.flatnonzero(dynamics.rate_octaves()[1])
-    gaps = np.flatnonzero(np.diff(occupied) > math.log2(_GAP))
-    return (int(occupied[gaps[-1]]), int(occupied[gaps[-1] + 1])) if len(gaps) else None
+    """Return the octaves on both sides of the highest such gap among the rows' rates."""
+    return max(dynamics.octaves.gaps(_GAP), default=None)
 
 
 class Splitter:
@@ -34,7 +30,7 @@ class Splitter:
     def __init__(self, dynamics: Dynamics, varies: bool) -> None:
         self._dynamics = dynamics
         octaves = None if varies else gap(dynamics)
-        self._pole = 0.0 if octaves is None else dynamics.rate_of(sum(octaves) // 2)
+        self._pole = 0.0 if octaves is None else 2.0 ** (sum(octaves) // 2)
 
     @property
     def active(self) -> bool:

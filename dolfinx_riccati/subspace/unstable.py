@@ -16,7 +16,6 @@ from dolfinx_riccati.linalg.parallel import largest
 from dolfinx_riccati.model import dissipation
 from dolfinx_riccati.model.dissipation import EnergyBalance
 from dolfinx_riccati.model.dynamics import Dynamics
-from dolfinx_riccati.model.low_rank_update import LowRankUpdate
 from dolfinx_riccati.subspace import decay, hautus, search
 from dolfinx_riccati.subspace.hautus import Modes
 from dolfinx_riccati.subspace.inputs import Inputs, input_share
@@ -74,7 +73,7 @@ def frozen_modes(task: Task, dynamics: Dynamics, t: float) -> Unstable:
         return found._replace(balance=EnergyBalance(0)) if flutter_free else found
     if input_share(task, t) < _SMALL_SHARE:
         inputs = Inputs.at(task, t)
-        decoupled = LowRankUpdate(dynamics, inputs.weighted(inputs.B), inputs.N, decay.TOLERANCE)
+        decoupled = dynamics.updated(inputs.weighted(inputs.B), inputs.N, decay.TOLERANCE)
         return _by_decay(task, decoupled, found, found.states[:, :0], _observable_with_cross_terms)
     complete = count >= balance.growing if dynamics.symmetric else not balance.growing
     if complete or flutter_free or not dynamics.balance(_RATE_TIMES_HORIZON / T).growing:

@@ -22,7 +22,7 @@ _TINY = 60
 def solve(task: Task, measure: Measure) -> SubspaceSolution:
     """Solve the dense equation, in extended precision if double falls short. Collective."""
     task.settings.report(0.0)
-    basis, rtol = task.plant.dynamics().complete_basis(), task.settings.rtol
+    basis, rtol = task.plant.A(0.0).complete_basis(), task.settings.rtol
     model = Galerkin(task, basis).balanced_model()
     if math.isinf(task.cost.horizon):
         hautus.require_no_cancellation(model, task.cost.words)

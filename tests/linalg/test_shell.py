@@ -7,7 +7,6 @@ import scipy.sparse as sp
 
 import dolfinx_riccati as dr
 from dolfinx_riccati.linalg.shell import Shell
-from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.stepwise.exponential import propagate
 
 
@@ -16,7 +15,7 @@ def eigenvalues(system):
 
 
 def exponential(system):
-    dynamics: Dynamics = system._plant.dynamics()
+    dynamics = system._plant.A(0.0)
     state = np.full((len(system._plant.space.free), 1), 600**-0.5)
     try:
         return dynamics.state_norms(propagate(dynamics, 0.01, state, np.array([1e-8])))[0]

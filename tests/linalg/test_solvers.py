@@ -127,7 +127,7 @@ def test_the_solver_follows_the_dimension_of_the_graph(dim, side, factorise):
     A = line = scipy.sparse.diags([1.0, -2.0, 1.0], [-1, 0, 1], (side, side))
     for _ in range(dim - 1):
         A = scipy.sparse.kronsum(A, line)
-    matrix = dr.System.from_matrices(A, [], comm=COMM)._plant.A.latest
+    matrix = dr.System.from_matrices(A, [], comm=COMM)._plant.A.latest.matrix
     assert recipes.Recipes(matrix, True, 2, {}).factorise == factorise
 
 

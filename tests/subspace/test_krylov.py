@@ -68,7 +68,7 @@ def heat_with_an_idle_rank(nx):
         dr.linalg.blocks.sparse(
             COMM, dr.linalg.blocks.redistribute(COMM, dr.linalg.blocks.local_rows(X), layout)
         )
-        for X in (plant.A.latest, plant.space.M)
+        for X in (plant.A.latest.matrix, plant.space.M)
     )
     B, C, G = map(plant.space.gather, (plant.B.latest, plant.C.latest, heat(nx)._cost.G.block))
     system = dr.System.from_matrices(A, B, C.T, mass=M)
