@@ -1,26 +1,24 @@
 """Output feedback: the optimal law, applied to the Kalman filter's estimate."""
 
-import functools
 import math
 
 import numpy as np
 
 from dolfinx_riccati.estimator import Estimator
 from dolfinx_riccati.fem.kinds import Target
-from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.distribute import require_same
 from dolfinx_riccati.linalg.parallel import long_run, on_root, one_thread, together
 from dolfinx_riccati.loop import balancing, modes
-from dolfinx_riccati.loop.output import FullOrder
-from dolfinx_riccati.loop.stepping import Stages
-from dolfinx_riccati.model.plant import Plant
-from dolfinx_riccati.model.sensing import Sensing, signature
-from dolfinx_riccati.model.terms import Term
+from dolfinx_riccati.loop.compensators import FullOrderCompensator, KalmanFilter
+from dolfinx_riccati.loop.controllers import StateFeedback
+from dolfinx_riccati.loop.coupled import Realisation, coupled
 from dolfinx_riccati.reduced import ReducedController
 from dolfinx_riccati.solution import Solution
+from dolfinx_riccati.subspace.interface import Result
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.errors import ConvergenceError
+from dolfinx_riccati.support.handles import inner
 
 # If the factors of the two solves do not suffice, Gramians are solved for to these tolerances.
 _GRAMIAN_TOLERANCES = (1e-8, 1e-12)
@@ -31,20 +29,19 @@ _MODEL_SLACK = 10.0
 class Compensator:
     """u = −K x̂ + feedforward, where x̂ is the filter's estimate. Made by `lqg`."""
 
-    def __init__(self, solution: Solution, estimator: Estimator, estimate: Array) -> None:
-        self._solution, self._estimator, self._estimate = solution, estimator, estimate
-        self._controller, self._sensing = solution.controller(), estimator._sensing
+    def __init__(self, solution: Result, filter: KalmanFilter, estimate: Array) -> None:
+        self._inner = FullOrderCompensator(StateFeedback(solution), filter, estimate)
+        self._results, self._sensing = (solution, filter.result), filter.sensing
         self._models: dict[float | None, tuple[float, balancing.Balanced]] = {}
-        self._shape = self._sensing.sensed.inputs, self._sensing.sensed.outputs
 
     def __repr__(self) -> str:
-        sizes = f"{self._shape[1]} readings to {self._shape[0]} inputs"
+        sizes = f"{self._inner.shape[1]} readings to {self._inner.shape[0]} inputs"
         return f"<Compensator from {sizes} over the horizon {self.horizon:g}>"
 
     @property
     def horizon(self) -> float:
         """The time for which both the feedback and the filter are known."""
-        return min(self._solution.horizon, self._estimator.horizon)
+        return self._inner.ends_at
 
     def reduce(self, order: int | None = None, rtol: float = 1e-3) -> ReducedController:
         """Return a controller of few states that holds the full plant. Collective.
@@ -71,20 +68,21 @@ class Compensator:
             return self._reduce(order, rtol)
 
     def _reduce(self, order: int | None, rtol: float) -> ReducedController:
-        parts, model = self._parts, self._model(rtol, needed=order is None)
+        parts, model = self._inner.parts, self._model(rtol, needed=order is None)
         most, sensed = len(model.values), parts.sensed
         if not most:
             raise ValueError("There is nothing to reduce: the readings do not change the control.")
         if order is not None and order > most:
             raise ValueError(f"order = {order} is more than the {most} states that are resolved.")
-        D, (R, N), comm = np.zeros(self._shape), self._weights, sensed.space.comm
+        D, (R, N), comm = np.zeros(self._inner.shape), self._weights, sensed.space.comm
         for r in [order] if order else on_root(comm, lambda: model.orders(R, N, rtol)):
             A, B, C = model.truncated(r)
-            if (value := complex(modes.with_arrays(sensed, (A, B, C, D), 1)[0])).real < 0:
-                forward = self._controller.feedforward(0.0)
-                y0, u0 = modes.set_point(parts, forward, -value.real)
-                rest = model.values.copy(), value, None, self._sensing.signature(), self._estimator
-                return ReducedController(A, B, C, D, y0, u0, *rest)
+            loop = coupled(plant := Realisation.of(sensed), plant.like(A, B, C, D))
+            if (value := complex(modes.rightmost_of([loop], 1)[0])).real < 0:
+                forward = 0.0 - self._inner.feedback.at(0.0)[1][-1]
+                y0, u0 = modes.set_point(sensed, parts.K, forward, -value.real)
+                rest = value, None, self._sensing.signature(), self._inner.filter
+                return ReducedController(A, B, C, D, y0, u0, model.values.copy(), *rest)
         raise ConvergenceError(
             f"The loop of the full plant with the controller of order {r} is unstable: it has the "
             f"eigenvalue {value:.4g}. Try "
@@ -94,30 +92,27 @@ class Compensator:
     @property
     def _weights(self) -> list[Array]:
         """The whole weight on u, and the whole intensity of the readings' noise."""
-        tasks = self._solution._result.task, self._estimator._result.task
+        tasks = (result.task for result in self._results)
         return [task.cost.input_weight(0.0, task.plant.D(0.0)) for task in tasks]
-
-    @functools.cached_property
-    def _parts(self) -> balancing.Parts:
-        """The gains at t = 0."""
-        K = self._controller._gain_loads(self._sensing.plant, 0.0)
-        return balancing.Parts(self._sensing.sensed, K, self._estimator._gain(0.0))
 
     def _model(self, rtol: float, needed: bool) -> balancing.Balanced:
         """Return the first balanced model that is exact enough to judge a tolerance by."""
         wanted, (R, N) = min(_MODEL_SLACK * rtol, math.sqrt(rtol) / _MODEL_SLACK), self._weights
-        results, sensing = (self._solution._result, self._estimator._result), self._sensing
+        results, sensing = self._results, self._sensing
         own_ports = sensing.loads is None and sensing.sensors is None
         standard = own_ports and not any(result.task.cost.whole_state for result in results)
         for accuracy in (None, *_GRAMIAN_TOLERANCES) if standard else _GRAMIAN_TOLERANCES:
             if accuracy not in self._models:
                 try:
-                    model = balancing.balanced(self._parts, *self._factors(accuracy))
+                    model = balancing.balanced(self._inner.parts, *self._factors(accuracy))
                 except ConvergenceError:
                     if accuracy != _GRAMIAN_TOLERANCES[-1]:
                         raise
                     break
-                self._models[accuracy] = balancing.model_error(self._parts, model, R, N), model
+                self._models[accuracy] = (
+                    balancing.model_error(self._inner.parts, model, R, N),
+                    model,
+                )
             error, model = self._models[accuracy]
             if error <= wanted or not len(model.values):
                 return model
@@ -131,21 +126,11 @@ class Compensator:
 
     def _factors(self, accuracy: float | None) -> tuple[Array, Array]:
         """Return those of P and the covariance, or of the Gramians to an accuracy."""
-        results = self._solution._result, self._estimator._result
         if accuracy is None:
-            P, covariance = (result.evolution.at(math.inf) for result in results)
+            P, covariance = (result.evolution.at(math.inf) for result in self._results)
             return balancing.factor(P), balancing.factor(covariance)
-        (R, N), settings = self._weights, results[0].task.but(rtol=accuracy).settings
-        return balancing.coprime_factors(self._parts, R, N, settings)
-
-    def _filter(self, stages: Stages) -> FullOrder:
-        """Return the filter for a simulation, given the solves of the plant that it models."""
-        estimator, M = self._estimator, self._sensing.plant.space.M
-        correction = Term(
-            lambda t: blocks.times(M, estimator._gain(t)), math.isfinite(estimator.horizon)
-        )
-        law = self._controller._on_unknowns
-        return FullOrder(stages, self._sensing.sensed, correction, law, self._estimate)
+        (R, N), settings = self._weights, self._results[0].task.but(rtol=accuracy).settings
+        return balancing.coprime_factors(self._inner.parts, R, N, settings)
 
 
 def lqg(solution: Solution, estimator: Estimator, *, estimate: Target | None = None) -> Compensator:
@@ -156,39 +141,10 @@ def lqg(solution: Solution, estimator: Estimator, *, estimate: Target | None = N
     """
     if not (isinstance(solution, Solution) and isinstance(estimator, Estimator)):
         raise TypeError("lqg takes a Solution and an Estimator, in that order.")
-    if (space := solution._space) is not estimator._space:
+    if (space := inner(solution).space) is not inner(estimator).result.space:
         raise ValueError("The solution and the estimator must belong to the same System.")
-    if estimate is None:
-        return Compensator(solution, estimator, np.zeros((len(space.free), 1)))
-    with one_thread():
-        return Compensator(
-            solution, estimator, space.project(space.field(estimate, "estimate")(0.0))
-        )
-
-
-def sensing_on(plant: Plant, controller: Compensator | ReducedController) -> Sensing:
-    """Return a controller's sensors and disturbances on a plant that it is to run on. Collective.
-
-    A reduced controller that has left its estimator's space behind reads the plant's outputs.
-    """
-    estimator = controller._estimator
-    if estimator is not None and estimator._space.fits(plant.space):
-        sensing = estimator._sensing.on(plant)
-    elif isinstance(controller, Compensator):
-        raise ValueError("The compensator does not fit the system: it was made for other states.")
-    else:
-        sensing, wanted = Sensing(plant, None, None), controller._sensors
-        if wanted is not None and not (
-            wanted.shape[1] == plant.outputs and np.allclose(signature(plant), wanted, 1e-9, 0.0)
-        ):
-            raise ValueError(
-                "The controller reads sensors that are not this system's outputs, and a pickle or "
-                "another mesh does not keep them. Design it on a system whose outputs they are."
-            )
-    shape = controller.D.shape if isinstance(controller, ReducedController) else controller._shape
-    if shape != (sensing.sensed.inputs, sensing.sensed.outputs):
-        raise ValueError(
-            f"The controller does not fit the system: it has {shape[1]} readings and {shape[0]} "
-            f"inputs, and the system {sensing.sensed.outputs} and {sensing.sensed.inputs}."
-        )
-    return sensing
+    start = np.zeros((len(space.free), 1))
+    if estimate is not None:
+        with one_thread():
+            start = space.project(space.field(estimate, "estimate")(0.0))
+    return Compensator(inner(solution), inner(estimator), start)

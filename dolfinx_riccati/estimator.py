@@ -6,12 +6,9 @@ from pathlib import Path
 from dolfinx_riccati.fem.kinds import Gains
 from dolfinx_riccati.io import format as storage
 from dolfinx_riccati.linalg.parallel import long_run, one_thread
-from dolfinx_riccati.model.sensing import Sensing
+from dolfinx_riccati.loop.compensators import KalmanFilter
 from dolfinx_riccati.operator import Operator, resolved
-from dolfinx_riccati.subspace.interface import Result
 from dolfinx_riccati.support import checks
-from dolfinx_riccati.support.arrays import Array
-from dolfinx_riccati.support.clocks import backwards
 
 
 class Estimator:
@@ -20,8 +17,8 @@ class Estimator:
     Made by `KalmanProblem.solve` and `load`.
     """
 
-    def __init__(self, result: Result, sensing: Sensing) -> None:
-        self._result, self._sensing, self._space = result, sensing, sensing.plant.space
+    def __init__(self, filter: KalmanFilter) -> None:
+        self._inner, self._result, self._space = filter, filter.result, filter.result.space
 
     def __repr__(self) -> str:
         sensors, estimate = self._result.task.plant.inputs, self.error_estimate
@@ -51,7 +48,7 @@ class Estimator:
 
         It is a function for each sensor or, for a system from matrices, an (n, p) array.
         """
-        return self._space.columns(self._space.expand(self._gain(t)))
+        return self._space.columns(self._space.expand(self._inner.gain(t)))
 
     @one_thread()
     def covariance(self, t: float) -> Operator:
@@ -67,10 +64,4 @@ class Estimator:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the filter to one file that `load` opens on any number of ranks. Collective."""
         with long_run(self._space.comm):
-            storage.write(Path(path), self._result, self._sensing)
-
-    def _gain(self, t: float) -> Array:
-        """Return L on the unknowns."""
-        t = checks.time(t, self.horizon, "t")  # the time to go of the dual problem
-        basis, law = self._result.evolution.feedback(backwards(self.horizon, t), t)
-        return basis.combine(law[:-1])
+            storage.write(Path(path), *self._inner)

@@ -7,9 +7,11 @@ from dolfinx_riccati.estimator import Estimator
 from dolfinx_riccati.fem import signals
 from dolfinx_riccati.fem.kinds import Bilinear, Functionals, PetscOptions, Signal, State, Varying
 from dolfinx_riccati.linalg.parallel import one_thread
+from dolfinx_riccati.loop.compensators import KalmanFilter
 from dolfinx_riccati.model.sensing import FilterArguments, dual_problem
 from dolfinx_riccati.solving.request import Request, solve
 from dolfinx_riccati.subspace.interface import MAX_BASIS
+from dolfinx_riccati.support.handles import inner
 from dolfinx_riccati.support.progress import Observer
 from dolfinx_riccati.system import System
 
@@ -47,15 +49,16 @@ class KalmanProblem:
     ) -> None:
         if not isinstance(system, System):
             raise TypeError(f"system must be a System, not {type(system).__name__}.")
-        self._system, clock = system, system._plant.space.clock
+        self._system, plant = system, inner(system).plant
+        clock = plant.space.clock
         V = signals.plain(disturbance_intensity, clock, "disturbance_intensity")
         N = signals.plain(sensor_intensity, clock, "sensor_intensity")
         given = FilterArguments(horizon, disturbances, V, sensors, N, state_noise, initial)
         with one_thread():
-            self._sensing, self._dual, self._cost = dual_problem(system._plant, given)
+            self._sensing, self._dual = dual_problem(plant, given)
 
     def __repr__(self) -> str:
-        sensors = self._dual.inputs
+        sensors = self._dual.plant.inputs
         return (
             f"<KalmanProblem with horizon {self.horizon:g} and {sensors} sensors on {self.system}>"
         )
@@ -68,7 +71,7 @@ class KalmanProblem:
     @property
     def horizon(self) -> float:
         """The length T of the horizon."""
-        return self._cost.horizon
+        return self._dual.cost.horizon
 
     def solve(
         self,
@@ -95,10 +98,8 @@ class KalmanProblem:
         if not isinstance(start, Estimator | None):
             raise TypeError(f"start must be an Estimator, not {type(start).__name__}.")
         how = petsc_options, petsc_options_prefix, progress, poles, max_basis
-        request = Request(
-            method, steps, rtol, shift, engine, *how, start._result if start else None
-        )
-        result = solve(self._dual, self._cost, request)
-        if clock := self._system._plant.space.clock:
+        earlier = inner(start).result if start else None
+        result = solve(self._dual, Request(method, steps, rtol, shift, engine, *how, earlier))
+        if clock := result.space.clock:
             clock.warn_if_unused()
-        return Estimator(result, self._sensing)
+        return Estimator(KalmanFilter(result, self._sensing))

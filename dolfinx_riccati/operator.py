@@ -10,6 +10,7 @@ from dolfinx_riccati.stepwise import lowrank
 from dolfinx_riccati.subspace.acceptance import OPERATOR_CUTOFF
 from dolfinx_riccati.subspace.interface import Factored, Result
 from dolfinx_riccati.support.arrays import Array, symmetric
+from dolfinx_riccati.support.handles import inner
 
 _MAX_DENSE = 10_000
 
@@ -69,6 +70,10 @@ class Operator:
     def _core(self) -> Array:
         return self._vectors * self._values @ self._vectors.T
 
+    @property
+    def _inner(self) -> tuple[tuple[Space, Basis], Array]:
+        return (self._space, self._basis), self._core()
+
     def __repr__(self) -> str:
         return f"<Operator of rank {self.rank} and norm {self.norm():.6g}>"
 
@@ -76,7 +81,7 @@ class Operator:
 def resolved(result: Result, s: float) -> Operator:
     """Return the operator at the time to go s, with the eigenvalues that rtol resolves."""
     cutoff = max(OPERATOR_CUTOFF * result.task.settings.rtol, 1e-15)
-    return Operator(result.task.plant.space, result.evolution.at(s), cutoff)
+    return Operator(result.space, result.evolution.at(s), cutoff)
 
 
 @one_thread()
@@ -88,8 +93,9 @@ def distance(first: Operator, second: Operator) -> float:
     """
     if not (isinstance(first, Operator) and isinstance(second, Operator)):
         raise TypeError("distance takes two operators, as Solution.at returns them.")
-    U, V = common_coordinates((first._space, first._basis), (second._space, second._basis))
-    return lowrank.spectral_norm(U @ first._core() @ U.T - V @ second._core() @ V.T)
+    (one, Y), (other, Z) = inner(first), inner(second)
+    U, V = common_coordinates(one, other)
+    return lowrank.spectral_norm(U @ Y @ U.T - V @ Z @ V.T)
 
 
 def common_coordinates(

@@ -8,11 +8,12 @@ import numpy as np
 from dolfinx_riccati.fem import signals
 from dolfinx_riccati.fem.kinds import Bilinear, Functionals, PetscOptions, Signal, Target, Varying
 from dolfinx_riccati.linalg.parallel import one_thread
-from dolfinx_riccati.model.cost import Cost
+from dolfinx_riccati.model.equation import RiccatiEquation
 from dolfinx_riccati.model.weights import CostArguments, make_cost
 from dolfinx_riccati.solution import Solution
 from dolfinx_riccati.solving.request import Request, solve
 from dolfinx_riccati.subspace.interface import MAX_BASIS
+from dolfinx_riccati.support.handles import inner
 from dolfinx_riccati.support.progress import Observer
 from dolfinx_riccati.system import System
 
@@ -55,7 +56,7 @@ class RiccatiProblem:
     ) -> None:
         if not isinstance(system, System):
             raise TypeError(f"system must be a System, not {type(system).__name__}.")
-        self._system, plant = system, system._bare
+        self._system, plant = system, inner(system).bare
         given = {
             "control_weight": control_weight,
             "output_weight": output_weight,
@@ -63,20 +64,21 @@ class RiccatiProblem:
         }
         R, W, r = (signals.plain(value, plant.space.clock, name) for name, value in given.items())
         rest = state_weight, terminal_weight, cross_weight, target
-        R, W = (X.copy() if isinstance(X, np.ndarray) else X for X in (R, W))  # for `_cost`
+        R, W = (X.copy() if isinstance(X, np.ndarray) else X for X in (R, W))  # for `_inner`
         self._given = CostArguments(horizon, terminal, R, W, r, *rest)
         with one_thread():
-            #: The cost that is solved for. With many outputs it is one of the bare plant.
-            self._solved = (system._many and system._many.cost(self._given)) or self._cost
+            folded = inner(system).folded_cost(self._given)
+            #: The equation that is solved. With many outputs it is one of the bare plant.
+            self._solved = RiccatiEquation(plant, folded) if folded else self._inner
 
     @functools.cached_property
-    def _cost(self) -> Cost:
-        return make_cost(self._system._plant, self._given)
+    def _inner(self) -> RiccatiEquation:
+        plant = inner(self._system).plant
+        return RiccatiEquation(plant, make_cost(plant, self._given))
 
     def __repr__(self) -> str:
-        kind = (
-            "the whole state" if self._solved.whole_state and not self._solved.folded else "outputs"
-        )
+        cost = self._solved.cost
+        kind = "the whole state" if cost.whole_state and not cost.folded else "outputs"
         return f"<RiccatiProblem with horizon {self.horizon:g}, weighing {kind} of {self.system}>"
 
     @property
@@ -87,7 +89,7 @@ class RiccatiProblem:
     @property
     def horizon(self) -> float:
         """The length T of the horizon."""
-        return self._solved.horizon
+        return self._solved.cost.horizon
 
     def solve(
         self,
@@ -127,13 +129,8 @@ class RiccatiProblem:
         if not isinstance(start, Solution | None):
             raise TypeError(f"start must be a Solution, not {type(start).__name__}.")
         how = petsc_options, petsc_options_prefix, progress, poles, max_basis
-        request = Request(
-            method, steps, rtol, shift, engine, *how, start._result if start else None
-        )
-        if self._solved.folded and engine != "stepwise":
-            result = solve(self._system._bare, self._solved, request)
-        else:
-            result = solve(self._system._plant, self._cost, request)
-        if clock := self._system._bare.space.clock:
+        request = Request(method, steps, rtol, shift, engine, *how, inner(start) if start else None)
+        result = solve(self._inner if engine == "stepwise" else self._solved, request)
+        if clock := result.space.clock:
             clock.warn_if_unused()
         return Solution(result)

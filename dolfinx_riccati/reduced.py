@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 import scipy.io
-import scipy.linalg
 
+from dolfinx_riccati.loop.compensators import KalmanFilter, SmallCompensator
+from dolfinx_riccati.loop.output import Arrays
 from dolfinx_riccati.support import checks, paths
 from dolfinx_riccati.support.arrays import Array
 
@@ -39,7 +40,7 @@ class ReducedController:
     #: Two norms of each sensor, if they are not the system's outputs.
     _sensors: Array | None = None
     #: The estimator, whose sensors and noises a simulation uses. A pickle leaves it behind.
-    _estimator: Any = None
+    _estimator: KalmanFilter | None = None
 
     def __repr__(self) -> str:
         clock = "" if self.dt is None else f", sampled every {self.dt:g}"
@@ -61,14 +62,16 @@ class ReducedController:
         """
         if self.dt is not None:
             raise ValueError("The controller is sampled already; sample the continuous one.")
-        dt, r = checks.positive(dt, "dt"), self.order
-        sizes = np.abs(self.B).max(axis=0, initial=0.0) * dt + np.finfo(float).tiny
-        generator = np.pad(dt * np.hstack([self.A, self.B / sizes]), ((0, len(sizes)), (0, 0)))
-        with np.errstate(all="ignore"):
-            flow = scipy.linalg.expm(generator)[:r]
-        if not np.isfinite(flow).all():
-            raise ValueError(f"The controller's own state overflows within dt = {dt:g}.")
-        return dataclasses.replace(self, A=flow[:, :r].copy(), B=flow[:, r:] * sizes, dt=dt)
+        arrays = self._arrays.held(checks.positive(dt, "dt"))
+        return dataclasses.replace(self, A=arrays.A, B=arrays.B, dt=arrays.dt)
+
+    @property
+    def _arrays(self) -> Arrays:
+        return Arrays(self.A, self.B, self.C, self.D, self.y0, self.u0, self.dt)
+
+    @property
+    def _inner(self) -> SmallCompensator:
+        return SmallCompensator(self._arrays, self._estimator, self._sensors)
 
     def to_control(self) -> Any:
         """Return a `control.StateSpace` from y − y0 to u − u0. Close its loop with `sign=1`."""
@@ -90,10 +93,8 @@ class ReducedController:
         """
         if (path := Path(path)).suffix not in (".npz", ".mat"):
             raise ValueError(f"{path} must end in .npz or .mat.")
-        data: dict[str, Any] = {k: v for k, v in vars(self).items() if k[0] != "_"} | {
-            "dt": self.dt or 0.0
-        }
-        partial = paths.beside(path)
+        data: dict[str, Any] = {k: v for k, v in vars(self).items() if k[0] != "_"}
+        data["dt"], partial = self.dt or 0.0, paths.beside(path)
         try:
             with partial.open("xb") as file:
                 if path.suffix == ".npz":

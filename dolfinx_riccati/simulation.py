@@ -11,24 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_riccati.compensator import Compensator, sensing_on
-from dolfinx_riccati.controller import Controller
+from dolfinx_riccati.compensator import Compensator
 from dolfinx_riccati.fem.kinds import Law, PetscOptions, State
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.distribute import require_same
 from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.parallel import long_run, phase, private, together
 from dolfinx_riccati.loop import stepping
-from dolfinx_riccati.loop.feedback import Feedback
-from dolfinx_riccati.loop.noise import Noise
-from dolfinx_riccati.loop.output import Arrays, OutputFeedback
+from dolfinx_riccati.loop.controllers import loop_controller
 from dolfinx_riccati.loop.stepping import Grid, Stages
 from dolfinx_riccati.problem import RiccatiProblem
 from dolfinx_riccati.reduced import ReducedController
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
-
-_ON_READINGS = (Compensator, ReducedController)
+from dolfinx_riccati.support.handles import inner
 
 
 @dataclass(frozen=True)
@@ -88,24 +84,26 @@ def simulate(
     """
     if not isinstance(problem, RiccatiProblem):
         raise TypeError(f"problem must be a RiccatiProblem, not {type(problem).__name__}.")
-    plant, cost = problem.system._plant, problem._cost
+    plant, cost = inner(problem).plant, inner(problem).cost
     space, comm = plant.space, private(plant.space.comm)
     with together(comm):
-        duration, sample_time = _duration(cost.horizon, duration), _period(controller, sample_time)
+        feedback, duration = loop_controller(controller), _duration(cost.horizon, duration)
+        sample_time = _period(feedback.dt, sample_time)
         grid = Grid.of(duration, checks.count(steps, "steps"), sample_time)
         options = SolverOptions.checked(petsc_options, None)
-        callback = _checked_callback(controller, callback, observer)
-        _check_readers(controller, duration, noise)
-    for name, value in (
-        ("sample_time", sample_time or 0.0),
-        ("noise", -1 if noise is None else noise % 9973),
-    ):
-        require_same(comm, np.array([value]), name)
+        callback, seed = (
+            _checked_callback(callback, observer),
+            -1 if noise is None else _seed(noise),
+        )
+        if duration > (end := feedback.ends_at) * (1 + checks.TIME_SLACK):
+            raise ValueError(f"The compensator ends at t = {end:g}, before the run does.")
+    require_same(comm, np.array([sample_time or 0.0]), "sample_time")
+    require_same(comm, np.array([seed % 9973 if seed > 0 else seed]), "noise")
     with long_run(comm), phase("Simulate"), contextlib.ExitStack() as stack:
         x = space.project(space.column(x0, "x0"))
         stages = stack.enter_context(blocks.temporary(Stages(plant, options)))
-        law = _law(controller, x0, stages, sample_time, stack)
-        draw_noise = None if noise is None else _noise(stages, controller, noise).sample
+        law = feedback.law(stages, x0, sample_time, stack)
+        draw_noise = None if noise is None else feedback.noise(plant, seed).sample
         if file is not None:
             writer = stack.enter_context(contextlib.closing(space.writer(Path(file), ["state"])))
         rows, total = [], 0.0
@@ -125,50 +123,15 @@ def simulate(
         return Run(grid.times, outputs, controls, total, last, readings if law.sensors else None)
 
 
-def _law(
-    controller: Any, like: State, stages: Stages, period: float | None, stack: contextlib.ExitStack
-) -> stepping.Law:
-    """Return what closes the loop of a plant."""
-    plant = stages.plant
-    if not isinstance(controller, _ON_READINGS):
-        own = isinstance(controller, Controller)
-        return Feedback(
-            plant, controller, like, controller._stage_solver(plant.space) if own else None
-        )
-    sensed = sensing_on(plant, controller).sensed
-    if isinstance(controller, Compensator):
-        if (model := controller._sensing.plant) is not plant:
-            stages = stack.enter_context(blocks.temporary(Stages(model, stages.options)))
-        return OutputFeedback(sensed, controller._filter(stages))
-    small = controller.sampled(period) if period and controller.dt is None else controller
-    arrays = Arrays(small.A, small.B, small.C, small.D, small.y0, small.u0, small.dt is not None)
-    return OutputFeedback(sensed, arrays)
-
-
-def _noise(stages: Stages, controller: Any, seed: int) -> Noise:
-    estimator = controller._estimator
-    if estimator is None or not estimator._space.fits(stages.plant.space):
-        raise ValueError(
-            "noise needs the controller's estimator, on this system's states. A pickle or another "
-            "mesh does not keep it."
-        )
-    return Noise(seed, sensing_on(stages.plant, controller).disturbed, estimator._result.task.cost)
-
-
-def _checked_callback(controller: Any, callback: Any, observer: Any) -> Any:
+def _checked_callback(callback: Any, observer: Any) -> Any:
     if callback is not None and observer is not None:
         raise TypeError("observer is another name for callback; pass only one of them.")
-    functions = callback, observer, None if isinstance(controller, _ON_READINGS) else controller
-    if not all(item is None or checks.is_function(item) for item in functions):
-        raise TypeError(
-            "controller and callback must be functions of (t, x), or None. A controller may also "
-            "come from solution.controller() or from lqg."
-        )
+    if not all(item is None or checks.is_function(item) for item in (callback, observer)):
+        raise TypeError("callback and observer must be functions of (t, x), or None.")
     return observer if callback is None else callback
 
 
-def _period(controller: Any, sample_time: float | None) -> float | None:
-    own = controller.dt if isinstance(controller, ReducedController) else None
+def _period(own: float | None, sample_time: float | None) -> float | None:
     if sample_time is None:
         return own
     sample_time = checks.positive(sample_time, "sample_time")
@@ -177,22 +140,12 @@ def _period(controller: Any, sample_time: float | None) -> float | None:
     return sample_time
 
 
-def _check_readers(controller: Any, duration: float, noise: Any) -> None:
-    slack = 1 + checks.TIME_SLACK
-    if isinstance(controller, Compensator) and duration > controller.horizon * slack:
-        raise ValueError(
-            f"The compensator ends at t = {controller.horizon:g}, before the run does."
-        )
-    if noise is None:
-        return
+def _seed(noise: Any) -> int:
     if isinstance(noise, bool) or not isinstance(noise, numbers.Integral):
         raise TypeError(f"noise must be a seed, which is a whole number, not {noise!r}.")
     if int(noise) < 0:
         raise ValueError(f"noise must be a seed, which is not negative, and not {noise}.")
-    if not isinstance(controller, _ON_READINGS):
-        raise ValueError(
-            "noise needs a controller from lqg, whose estimator gives the intensities."
-        )
+    return int(noise)
 
 
 def _duration(horizon: float, duration: float | None) -> float:

@@ -14,12 +14,15 @@ from dolfinx_riccati.estimator import Estimator
 from dolfinx_riccati.fem.kinds import State
 from dolfinx_riccati.io import format as storage
 from dolfinx_riccati.linalg.parallel import long_run, one_thread, together
+from dolfinx_riccati.loop.compensators import KalmanFilter
+from dolfinx_riccati.loop.controllers import StateFeedback
 from dolfinx_riccati.operator import Operator, resolved
-from dolfinx_riccati.subspace import goals, whole
+from dolfinx_riccati.subspace import whole
 from dolfinx_riccati.subspace.interface import Result
 from dolfinx_riccati.subspace.least_cost import least_costs
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
+from dolfinx_riccati.support.handles import inner
 from dolfinx_riccati.system import System
 
 
@@ -27,10 +30,10 @@ class Solution:
     """The Riccati operator over the horizon. Made by `RiccatiProblem.solve` and `load`."""
 
     def __init__(self, result: Result) -> None:
-        self._result, self._space = result, result.task.plant.space
+        self._inner, self._space = result, result.space
 
     def __repr__(self) -> str:
-        scheme = self._result.task.scheme
+        scheme = self._inner.task.scheme
         method = scheme.method + f" with {scheme.steps} steps" * (scheme.method != "exact")
         estimate = f"error estimate {self.error_estimate:.1e}"
         return f"<Solution over the horizon {self.horizon:g}, {method}, {estimate}>"
@@ -38,7 +41,7 @@ class Solution:
     @property
     def horizon(self) -> float:
         """The length T of the horizon."""
-        return self._result.task.cost.horizon
+        return self._inner.task.cost.horizon
 
     @property
     def error_estimate(self) -> float:
@@ -48,7 +51,7 @@ class Solution:
         has warned of it. For a splitting it leaves out the scheme's own error. For a cost on the
         whole state it is that of the gains alone.
         """
-        return self._result.error_estimate
+        return self._inner.error_estimate
 
     @one_thread()
     def at(self, s: float) -> Operator:
@@ -58,32 +61,32 @@ class Solution:
         every s gives the same operator.
         """
         s = checks.time(s, self.horizon, "s")
-        if self._result.task.cost.folded:
+        if self._inner.task.cost.folded:
             return resolved(self._in_the_whole_space, s)
-        if self._result.task.cost.whole_state:
+        if self._inner.task.cost.whole_state:
             raise ValueError(
                 "With state_weight or terminal_weight, P has full rank, so it has no low-rank "
                 "factors, and only its action on the inputs was computed. Use controller() and "
                 "cost(x0) instead."
             )
-        return resolved(self._result, s)
+        return resolved(self._inner, s)
 
     @functools.cached_property
     def _in_the_whole_space(self) -> Result:
         """All of P for as many outputs as states, of which `solve` has computed only the gains."""
-        task = self._result.task
+        task = self._inner.task
         if (n := self._space.unknowns) > task.settings.max_basis:
             raise ValueError(
                 f"With about as many outputs as states, P has full rank, and only its action on "
                 f"the inputs was computed. Use controller() and cost(x0), or max_basis={n}."
             )
         with long_run(self._space.comm):
-            return replace(self._result, evolution=whole.solve(task, goals.OperatorAndGains()))
+            return replace(self._inner, evolution=whole.solve(task))
 
     @property
     def basis_size(self) -> int:
         """The number of basis vectors at the horizon, which sets the time and memory needed."""
-        return self._result.evolution.at(self.horizon).basis.size
+        return self._inner.evolution.at(self.horizon).basis.size
 
     def cost(self, x0: State | Sequence[State]) -> float | Array:
         """Return the least cost from the state x0 at t = 0, or an array for a list. Collective.
@@ -95,12 +98,12 @@ class Solution:
         several = self._space.states(x0, "x0")
         moments = self._space.moments(self._space.column(x0, "x0") if several is None else several)
         with long_run(self._space.comm):
-            costs = least_costs(self._result, moments)
+            costs = least_costs(self._inner, moments)
         return float(costs[0]) if several is None else costs
 
     def controller(self) -> Controller:
         """Return the optimal feedback law, which runs on the plant's time."""
-        return Controller(self._space, self._result.task.cost, self._result.evolution)
+        return Controller(StateFeedback(self._inner))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the solution to one file that `load` opens on any number of ranks. Collective.
@@ -108,7 +111,7 @@ class Solution:
         An existing file is replaced only once the new one is complete.
         """
         with long_run(self._space.comm):
-            storage.write(Path(path), self._result)
+            storage.write(Path(path), self._inner)
 
     def export(
         self, path: str | os.PathLike[str], times: Sequence[float] | Array, eigenfunctions: int = 0
@@ -122,14 +125,11 @@ class Solution:
             times = [
                 checks.time(t, self.horizon, "t") for t in checks.array(times, "times").ravel()
             ]
-            count = (
-                checks.count(eigenfunctions, "eigenfunctions")
-                if checks.number(eigenfunctions, "eigenfunctions")
-                else 0
-            )
+            wanted = checks.number(eigenfunctions, "eigenfunctions")
+            count = checks.count(eigenfunctions, "eigenfunctions") if wanted else 0
         if count:
             self.at(0.0)  # a P of full rank is refused before the file is opened
-        names = [f"gain_{i}" for i in range(self._result.task.plant.inputs)]
+        names = [f"gain_{i}" for i in range(self._inner.task.plant.inputs)]
         names += [f"eigenfunction_{i}" for i in range(count)]
         controller = self.controller()
         with contextlib.closing(self._space.writer(Path(path), names)) as writer:
@@ -150,6 +150,7 @@ def load(path: str | os.PathLike[str], system: System) -> Solution | Estimator:
     if not isinstance(system, System):
         raise TypeError(f"system must be a System, not {type(system).__name__}.")
     with long_run(system.comm):
-        bare = system._many is not None and storage.is_folded(Path(path), system.comm)
-        result, sensing = storage.read(Path(path), system._bare if bare else system._plant)
-    return Solution(result) if sensing is None else Estimator(result, sensing)
+        plants = inner(system)
+        folded = plants.has_many_outputs and storage.is_folded(Path(path), system.comm)
+        result, sensing = storage.read(Path(path), plants.bare if folded else plants.plant)
+    return Solution(result) if sensing is None else Estimator(KalmanFilter(result, sensing))

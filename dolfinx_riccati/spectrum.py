@@ -3,12 +3,14 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_riccati.compensator import Compensator, sensing_on
+from dolfinx_riccati.compensator import Compensator
 from dolfinx_riccati.controller import Controller
 from dolfinx_riccati.linalg.parallel import long_run, private, together
 from dolfinx_riccati.loop import modes
+from dolfinx_riccati.loop.controllers import loop_controller
 from dolfinx_riccati.reduced import ReducedController
 from dolfinx_riccati.support import checks
+from dolfinx_riccati.support.handles import inner
 from dolfinx_riccati.system import System
 
 
@@ -35,25 +37,11 @@ def spectrum(
     """
     if not isinstance(system, System):
         raise TypeError(f"system must be a System, not {type(system).__name__}.")
-    plant, comm = system._bare, private(system.comm)
-    with together(comm):
-        count = checks.count(count, "count")
-        if not isinstance(controller, Controller | Compensator | ReducedController | None):
-            raise TypeError(
-                "controller must be a Controller, a Compensator, a ReducedController or None, "
-                f"not {type(controller).__name__}."
-            )
-        if isinstance(controller, ReducedController) and controller.dt is not None:
+    with together(comm := private(system.comm)):
+        count, feedback = checks.count(count, "count"), loop_controller(controller)
+        if feedback.dt is not None:
             raise ValueError("spectrum is for continuous time. Pass the controller unsampled.")
-    if len(set(comm.allgather((count, type(controller))))) > 1:
+    if len(set(comm.allgather((count, type(controller).__name__)))) > 1:
         raise ValueError("controller and count must be the same on every rank.")
     with long_run(comm):
-        if controller is None:
-            return modes.with_gain(plant, None, count)
-        if isinstance(controller, Controller):
-            return modes.with_gain(plant, (plant.B(0.0), controller._gain_loads(plant, 0.0)), count)
-        sensed = sensing_on(system._plant, controller).sensed
-        if isinstance(controller, Compensator):
-            return modes.with_compensator(sensed, controller._parts, count)
-        arrays = controller.A, controller.B, controller.C, controller.D
-        return modes.with_arrays(sensed, arrays, count)
+        return modes.rightmost_of(feedback.closed_loops(inner(system)), count)

@@ -23,7 +23,7 @@ from dolfinx_riccati.fem.kinds import (
 )
 from dolfinx_riccati.linalg.parallel import one_thread, phase
 from dolfinx_riccati.model import matrices
-from dolfinx_riccati.model.outputs import ManyOutputs, sparse_outputs
+from dolfinx_riccati.model.outputs import Plants, sparse_outputs
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.second_order import SecondOrderArguments
 
@@ -31,15 +31,9 @@ from dolfinx_riccati.model.second_order import SecondOrderArguments
 class System:
     """The plant M x' = A x + B u + f, y = C x + D u. Made by one of its class methods."""
 
-    def __init__(self, plant: Plant | ManyOutputs, energy_shift: float = 0.0) -> None:
-        self._many = plant if isinstance(plant, ManyOutputs) else None
-        #: The plant without its outputs if they are many, and otherwise the plant.
-        self._bare = plant.bare if isinstance(plant, ManyOutputs) else plant
-        self._energy_shift = energy_shift
-
-    @property
-    def _plant(self) -> Plant:
-        return self._bare if self._many is None else self._many.plant
+    def __init__(self, plant: Plant | Plants, energy_shift: float = 0.0) -> None:
+        self._inner = plant if isinstance(plant, Plants) else Plants(plant)
+        self._bare, self._energy_shift = self._inner.bare, energy_shift
 
     @classmethod
     def from_forms(
@@ -77,11 +71,8 @@ class System:
         """
         with one_thread(), phase("Assemble"):
             forms = a, inputs, outputs, mass, bcs, constraints, time, source
-            return cls(
-                assembly.from_forms(
-                    assembly.FormArguments(*forms, feedthrough, update, entity_maps)
-                )
-            )
+            given = assembly.FormArguments(*forms, feedthrough, update, entity_maps)
+            return cls(assembly.from_forms(given))
 
     @classmethod
     def from_matrices(
@@ -116,7 +107,7 @@ class System:
             if comm.allreduce(many is not None, MPI.LAND) and many is not None:
                 bare = matrices.from_matrices(A, B, [], mass, comm, source, None)
                 if bare.space.K is None and many.shape[1] == bare.space.unknowns:
-                    return cls(ManyOutputs(bare, many, feedthrough))
+                    return cls(Plants(bare, many, feedthrough))
             C = [] if C is None else C
             return cls(matrices.from_matrices(A, B, C, mass, comm, source, feedthrough))
 
@@ -157,9 +148,8 @@ class System:
         """
         with one_thread(), phase("Assemble"):
             data = stiffness, inputs, outputs, velocity_outputs, mass, damping, source
-            return cls(
-                *second_order.from_either(SecondOrderArguments(*data), bcs, constraints, comm)
-            )
+            given = SecondOrderArguments(*data)
+            return cls(*second_order.from_either(given, bcs, constraints, comm))
 
     def __repr__(self) -> str:
         varying = ", which varies with time" * bool(self._bare.varying() or self._bare.drivers)
@@ -174,7 +164,7 @@ class System:
     @property
     def outputs(self) -> int:
         """The number of outputs."""
-        return self._bare.outputs if self._many is None else self._many.count
+        return self._inner.outputs
 
     @property
     def comm(self) -> MPI.Intracomm:

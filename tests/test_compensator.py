@@ -183,7 +183,7 @@ def test_a_reduced_controller_keeps_the_set_point():
     integrator = SMALL.A * (np.arange(6) > 0)
     d = SMALL.but(A=integrator, r=np.array([293.0, 1.0, -2.0]), f=X0)
     problem, compensator = design(d)
-    small, controller = compensator.reduce(rtol=1e-2), compensator._solution.controller()
+    small, controller = compensator.reduce(rtol=1e-2), dr.Controller(compensator._inner.feedback)
     ours, settled = (dr.simulate(problem, X0, c, 100, duration=400.0) for c in (small, controller))
     assert_close(small.y0, settled.outputs[-1], 1e-8)
     assert_close(small.u0, settled.controls[-1], 1e-8)
@@ -256,7 +256,10 @@ def test_a_pickled_controller_does_not_mistake_the_outputs_for_its_sensors():
 
 def test_what_does_not_fit_is_refused():
     problem, compensator = small_design()
-    solution, short = compensator._solution, dr.KalmanProblem(problem.system, 1.0).solve()
+    solution, short = (
+        dr.Solution(compensator._results[0]),
+        dr.KalmanProblem(problem.system, 1.0).solve(),
+    )
     run = functools.partial(dr.simulate, problem, X0, duration=2.0)
     for match, call in [
         ("same System", lambda: dr.lqg(solution, dr.KalmanProblem(SMALL.system()).solve())),

@@ -115,7 +115,7 @@ def test_known_data_from_a_table_of_samples(kind, both_routes):
     if kind == "source and target":
         d = d.but(f=lambda t: table(t) * d.B[:, 0], Q=d.M, target=lambda t: np.full(4, table(t)))
     solution, exact, x = d.problem().solve(), d.integrate(knots[1:-1]), np.ones(4)
-    assert solution._result.evolution.projected.trajectory._shared is not None
+    assert solution._inner.evolution.projected.trajectory._shared is not None
     found = [solution.controller().feedforward(t) for t in (0.0, 0.41, 0.9)]
     assert_close(found, [d.feedforward(t, exact(1 - t)[1]) for t in (0.0, 0.41, 0.9)], 1e-7)
     P, q, c = exact(1.0)

@@ -254,7 +254,7 @@ def test_a_wave_is_not_blamed_on_rounding(T):
     d = rod(2 * n).but(A=A, M=np.eye(2 * n), B=B[:, None], C=C[None], R=np.eye(1), T=T)
     solution = (d := d.but(G=d.G[:0])).problem().solve()
     assert_close(solution.at(T).to_dense(), once(lambda: d.closed_form()(T)), 1e-7)
-    assert solution._result.evolution.basis.size < len(A)
+    assert solution._inner.evolution.basis.size < len(A)
 
 
 def test_extended_precision_survives_saving(folder):
@@ -264,7 +264,7 @@ def test_extended_precision_survives_saving(folder):
     problem = d.but(B=np.eye(21)[:, -1:], C=np.eye(21)[:1], G=d.G[:0]).problem()
     solution = problem.solve(rtol=1e-12)
     solution.save(folder / "wide.npz")
-    assert solution._result.evolution.projected.extended
+    assert solution._inner.evolution.projected.extended
     loaded = dr.load(folder / "wide.npz", problem.system)
     assert_close(loaded.controller().gain(0.0), solution.controller().gain(0.0), 1e-13)
 

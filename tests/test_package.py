@@ -48,6 +48,27 @@ def test_imports_point_down_the_documented_layers():
         assert part != "dense" or not libraries & {"mpi4py", "petsc4py", "slepc4py"}
 
 
+def test_nothing_reads_the_private_attributes_of_another_object():
+    found = set()
+    for path in PACKAGE.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Attribute) and re.match("_[^_]", node.attr):
+                own = ast.unparse(node.value) in ("self", "super()")
+                if not own and node.attr not in ("_replace", "_asdict", "_make"):  # named tuples
+                    found.add((path.stem, node.attr))
+            elif isinstance(node, ast.ImportFrom):
+                found |= {(path.stem, x.name) for x in node.names if re.match("_[^_]", x.name)}
+    # One function opens the public objects, and DOLFINx has no other way to its C++ object.
+    assert found == {("handles", "_inner"), ("parts", "_cpp_object")}
+
+
+def test_no_operator_inherits_from_another():
+    classes = [n for p in PACKAGE.rglob("*.py") for n in ast.parse(p.read_text()).body]
+    bases = {ast.unparse(base) for node in classes for base in getattr(node, "bases", ())}
+    assert "Protocol" in bases
+    assert not bases & {"Dynamics", "Pencil", "Products", "Descriptor", "LowRankUpdate"}
+
+
 def public_members():
     for name in dr.__all__:
         value = getattr(dr, name)

@@ -88,7 +88,7 @@ def test_steps_that_do_not_fit_in_memory_are_taken_again(monkeypatch):
     monkeypatch.setattr(collocation, "_KEPT_NUMBERS", 1)
     monkeypatch.setattr(collocation, "_LEAST_KEPT", 3)
     solution = SMALL["table"][0].problem().solve()
-    assert not solution._result.evolution.projected.trajectory.whole
+    assert not solution._inner.evolution.projected.trajectory.whole
     check("small", "table", solution, 1e-8)
 
 
@@ -115,7 +115,7 @@ def test_a_plant_with_penalties_is_solved_on_a_basis_while_it_varies():
 def test_a_splitting_gives_what_the_stepwise_engine_gives(method, sparse_only):
     problem = RODS["everything"][0].problem()
     ours, theirs = (problem.solve(method, 3, 1e-7, engine=e) for e in ("auto", "stepwise"))
-    assert ours._result.task.interpolation is not None
+    assert ours._inner.task.interpolation is not None
     for s in 0.5, 1.0:
         assert dr.distance(ours.at(s), theirs.at(s)) <= 1e-6 * theirs.at(1.0).norm()
         assert_close(ours.controller().gain(1 - s), theirs.controller().gain(1 - s), 1e-6)

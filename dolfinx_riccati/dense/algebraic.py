@@ -10,6 +10,7 @@ from dolfinx_riccati.dense.extended import DoubleDouble, Matrix, rounded
 from dolfinx_riccati.dense.maps import Blowup, Equation, finite, solve
 from dolfinx_riccati.dense.model import Model
 from dolfinx_riccati.dense.trajectory import Trajectory
+from dolfinx_riccati.support.arrays import EPS, Array
 
 # Refinement must gain this factor in each round, and ends with a correction this small.
 _CONTRACTION, _REFINED, _MAX_REFINEMENTS = 1e-3, 1e-19, 8
@@ -27,12 +28,14 @@ class Stationary(Trajectory):
     def __init__(self, model: Model) -> None:
         k, full = model.size, model.equation(0.0)
         A, b, f = full.A[:k, :k], full.b[:k], full.A[:k, k:]
-        Y = _stabilising(Equation(A, b, full.Q[:k, :k], k)) if k else A
-        closed = A - b @ (b.T @ Y)
+        Y = _stabilising(full._replace(A=A, b=b, Q=full.Q[:k, :k])) if k else A
+        if model.signature is not None and k and not _is_semidefinite(rounded(Y)):
+            raise Blowup("The stabilising solution is indefinite (error inf).")
+        closed = A - full.signed_b[:k] @ (b.T @ Y)
         q = -solve(closed.T, Y @ f + full.Q[:k, k:])
-        bq = b.T @ q
+        bq = full.signed_b[:k].T @ q
         steady = -solve(closed, f - b @ bq)
-        terms = full.Q[k:, k:], 2 * (q.T @ f), -(bq.T @ bq)
+        terms = full.Q[k:, k:], 2 * (q.T @ f), -((b.T @ q).T @ bq)
         size = sum(abs(rounded(term).item()) for term in terms)
         self.rate = rounded(sum(terms)).item() / (size or 1.0)
         self.times = [math.inf]
@@ -43,14 +46,20 @@ class Stationary(Trajectory):
         return self.samples[0]
 
 
+def _is_semidefinite(Y: Array) -> bool:
+    """With a signature, only such a Y is the value of the game (Doyle and others, 1989)."""
+    values = np.linalg.eigvalsh(Y)
+    return bool(values[0] >= -math.sqrt(EPS) * np.abs(values).max())
+
+
 def _stabilising(equation: Equation) -> Matrix:
     """In extended precision, refine a solution in double precision for as long as that is quick."""
     if isinstance(equation.A, DoubleDouble):
         Y, last = 0.0 * equation.Q, math.inf
         with contextlib.suppress(Blowup):
             for _ in range(_MAX_REFINEMENTS):
-                A, b, residual, k = equation.about(Y)
-                change = doubling.limit(Equation(A.high, b.high, residual.high, k))
+                A, b, residual = map(rounded, equation.about(Y)[:3])
+                change = doubling.limit(equation._replace(A=A, b=b, Q=residual))
                 Y, size = Y + change, np.linalg.norm(change)
                 if size <= _REFINED * np.linalg.norm(Y.high):
                     return Y

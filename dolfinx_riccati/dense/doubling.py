@@ -11,8 +11,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dolfinx_riccati.dense.extended import Matrix, rounded
-from dolfinx_riccati.dense.maps import Blowup, Equation, ExtendedMap, Map, growth
+from dolfinx_riccati.dense.extended import DoubleDouble, Matrix, rounded
+from dolfinx_riccati.dense.maps import Blowup, Equation, Map, growth
 from dolfinx_riccati.dense.modes import bernoulli
 from dolfinx_riccati.support.arrays import EPS
 
@@ -35,7 +35,7 @@ def _relaxed(slack: float, Y: Matrix, change: Matrix) -> float:
 
 def _doublings(step: Map, states: int, slack: float) -> Iterator[Map]:
     """Yield the powers 1, 2, 4, … of a map, for as long as ‖Φ‖ stays within the limit."""
-    allowed = slack * (_MAX_EXTENDED_GROWTH if isinstance(step, ExtendedMap) else _MAX_GROWTH)
+    allowed = slack * (_MAX_EXTENDED_GROWTH if isinstance(step.E, DoubleDouble) else _MAX_GROWTH)
     while True:
         yield step
         step = step.then(step)
@@ -52,18 +52,18 @@ class Powers:
 
     def advance(self, Y: Matrix, count: int, factor: Matrix | None = None) -> Matrix:
         """Apply the map `count` times to Y. A factor Z, with Z Zᵀ = Y, saves work."""
-        Y, left = self._advance_by_repeats(Y, count, factor)
+        Y, left = self.advance_by_repeats(Y, count, factor)
         slack = 1.0
         for _ in range(_MAX_RESTARTS):
             if not left:
                 return Y
             closed = Powers(self.maps[-1].about(Y), left, self._states, slack)
-            change, left = closed._advance_by_repeats(0.0 * Y, left, None)
+            change, left = closed.advance_by_repeats(0.0 * Y, left, None)
             slack = _relaxed(slack, Y, change)
             Y, left = Y + change, left << (len(closed.maps) - 1)
         raise Blowup("The Riccati flow keeps growing over the whole horizon (error inf).")
 
-    def _advance_by_repeats(
+    def advance_by_repeats(
         self, Y: Matrix, count: int, factor: Matrix | None
     ) -> tuple[Matrix, int]:
         """Apply the last power a few times at most. Returns Y and how many of those remain."""
@@ -112,7 +112,7 @@ def limit(equation: Equation) -> Matrix:
     try:
         return _settled(equation, mirror_from=1)
     except Blowup:
-        if bernoulli(rounded(equation.A), rounded(equation.b)) is None:
+        if bernoulli(equation) is None:
             raise
     # Rounding may have made Q negative on such a mode, and then the first restart overflows.
     return _settled(equation, mirror_from=0)
@@ -127,8 +127,7 @@ def _settled(equation: Equation, mirror_from: int) -> Matrix:
                 return Y + flow.H
             if level == _MAX_DOUBLINGS:
                 raise Blowup("The Riccati flow does not settle (error inf).")
-        A, b = rounded(centred.A), rounded(centred.b)
-        if restarts < mirror_from or (change := bernoulli(A, b)) is None:
+        if restarts < mirror_from or (change := bernoulli(centred)) is None:
             change = flow.H
             for _ in range(_REPEATS):
                 change = flow(change)

@@ -121,30 +121,30 @@ class RiccatiMap(NamedTuple):
         return not self.U.size
 
 
-class ExtendedMap(NamedTuple):
-    """The same map in extended precision, where Γ is kept whole."""
+class FullMap(NamedTuple):
+    """The same map with Γ kept whole, for extended precision or an indefinite Γ."""
 
-    E: DoubleDouble
-    Gamma: DoubleDouble
-    H: DoubleDouble
+    E: Matrix
+    Gamma: Matrix
+    H: Matrix
 
     @property
-    def Phi(self) -> DoubleDouble:
+    def Phi(self) -> Matrix:
         """Φ = I + E."""
         return self.E + np.eye(len(self.E))
 
-    def __call__(self, Y: Matrix) -> DoubleDouble:
+    def __call__(self, Y: Matrix) -> Matrix:
         """Return the image of Y."""
         damped = Y if self.is_linear else solve(np.eye(len(Y)) + Y @ self.Gamma, Y)
         return finite(symmetric(self.H + self.Phi.T @ damped @ self.Phi))
 
-    def of_factor(self, Z: DoubleDouble) -> DoubleDouble:
+    def of_factor(self, Z: Matrix) -> Matrix:
         """Return the image of Z Zᵀ."""
         moved = self.Phi.T @ Z
         damped = solve(np.eye(Z.shape[1]) + Z.T @ self.Gamma @ Z, moved.T)
         return finite(symmetric(self.H + moved @ damped))
 
-    def then(self, second: "ExtendedMap") -> "ExtendedMap":
+    def then(self, second: "FullMap") -> "FullMap":
         """Return the map that applies this one and then `second`."""
         Gamma, F, Phi = self.Gamma, second.E, second.Phi
         if not second.is_linear:
@@ -152,20 +152,20 @@ class ExtendedMap(NamedTuple):
             F = F - added @ (self.H @ Phi)  # I + F = (I + Γ₂ H₁)⁻¹ Φ₂
             Gamma = finite(symmetric(Gamma + self.Phi @ added @ self.Phi.T))
         H = second.H + Phi.T @ (self.H + self.H @ F)
-        return ExtendedMap(self.E + F + self.E @ F, Gamma, finite(symmetric(H)))
+        return FullMap(self.E + F + self.E @ F, Gamma, finite(symmetric(H)))
 
-    def about(self, Y: DoubleDouble) -> "ExtendedMap":
+    def about(self, Y: Matrix) -> "FullMap":
         """Return D ↦ self(Y + D) − Y, whose Φ is that of the loop that Y closes."""
-        moved = ExtendedMap(0.0 * Y, 0.0 * Y, Y).then(self)
+        moved = FullMap(0.0 * Y, 0.0 * Y, Y).then(self)
         return moved._replace(H=moved.H - Y)
 
     @property
     def is_linear(self) -> bool:
         """Whether Γ is zero."""
-        return not self.Gamma.high.any()
+        return not rounded(self.Gamma).any()
 
 
-#: A `RiccatiMap` or an `ExtendedMap`.
+#: A `RiccatiMap` or an `FullMap`.
 Map = Any
 
 
@@ -173,9 +173,7 @@ def nonlinear_map(b: Matrix) -> Map:
     """Return Y ↦ (I + Y b bᵀ)⁻¹ Y, which is the identity if b has no columns."""
     zero = b[:, :0] @ b[:, :0].T
     return (
-        ExtendedMap(zero, b @ b.T, zero)
-        if isinstance(b, DoubleDouble)
-        else RiccatiMap(zero, b, zero)
+        FullMap(zero, b @ b.T, zero) if isinstance(b, DoubleDouble) else RiccatiMap(zero, b, zero)
     )
 
 
@@ -196,8 +194,13 @@ def _inverse_root(N: Array) -> Array:
     return vectors / np.sqrt(np.maximum(values, 1.0))
 
 
+def signed(X: Matrix, signature: Array | None) -> Matrix:
+    """Return X · diag(signature). None stands for the identity."""
+    return X if signature is None else X * signature
+
+
 class Equation(NamedTuple):
-    """Y' = Aᵀ Y + Y A + Q − Y b bᵀ Y.
+    """Y' = Aᵀ Y + Y A + Q − Y S Y, with S = b · diag(signature) · bᵀ.
 
     The first `states` coordinates belong to the plant. The others generate the constants and
     polynomials that drive it, which makes sources and references part of the same equation.
@@ -207,21 +210,27 @@ class Equation(NamedTuple):
     b: Matrix
     Q: Matrix
     states: int
+    signature: Array | None = None
+
+    @property
+    def signed_b(self) -> Matrix:
+        """b · diag(signature)."""
+        return signed(self.b, self.signature)
 
     @property
     def linear(self) -> "Equation":
         """The equation without its quadratic term."""
-        return self._replace(b=self.b[:, :0])
+        return self._replace(b=self.b[:, :0], signature=None)
 
     def slope(self, Y: Matrix) -> Matrix:
         """Return Y'."""
         YA, Yb = Y @ self.A, Y @ self.b
-        return YA + YA.T + self.Q - Yb @ Yb.T
+        return YA + YA.T + self.Q - signed(Yb, self.signature) @ Yb.T
 
     def about(self, Y: Matrix) -> "Equation":
         """Return the equation of the difference to a constant Y. Its Q is the residual of Y."""
-        closed = self.A - self.b @ (Y @ self.b).T
-        return Equation(closed, self.b, finite(symmetric(self.slope(Y))), self.states)
+        closed = self.A - self.signed_b @ (Y @ self.b).T
+        return self._replace(A=closed, Q=finite(symmetric(self.slope(Y))))
 
     def longest_step(self) -> float:
         """Return the longest step that `short_map` can take."""
@@ -236,8 +245,8 @@ class Equation(NamedTuple):
         For a symmetric A without fast growth that is the Cayley transform of the Hamiltonian. It is
         a long step of the implicit midpoint rule, with the same fixed point as the exact flow.
         """
-        (A, b, Q, _), h = self, self.longest_step()
-        if isinstance(A, DoubleDouble) or not np.array_equal(A, A.T):
+        (A, b, Q, _, signature), h = self, self.longest_step()
+        if isinstance(A, DoubleDouble) or signature is not None or not np.array_equal(A, A.T):
             return self.short_map(h)
         rate = 2 / (_MIDPOINT_STEPS * h)
         if scipy.linalg.lapack.dpotrf(rate / 2 * np.eye(len(A)) - A)[1]:
@@ -253,7 +262,7 @@ class Equation(NamedTuple):
 
     def short_map(self, h: float) -> Map:
         """Return the exact flow over a short step, from the exponential of the Hamiltonian."""
-        k, S = len(self.A), self.b @ self.b.T
+        k, S = len(self.A), self.signed_b @ self.b.T
         q, s = _norm(self.Q), _norm(S)
         # Y is measured in the unit that gives the two coupling blocks equal, small norms.
         unit = np.sqrt(q) / np.sqrt(s) if q and s else (h * q or 1 / (h * s or 1.0))
@@ -266,8 +275,8 @@ class Equation(NamedTuple):
         both = solve(np.eye(k) + D[:k, :k], D[:k])
         E, Gamma = -both[:, :k], symmetric(both[:, k:]) / unit
         H = symmetric(D[k:, :k] + D[k:, :k] @ E) * unit
-        if isinstance(E, DoubleDouble):
-            return ExtendedMap(E, Gamma, H)
+        if isinstance(E, DoubleDouble) or self.signature is not None:
+            return FullMap(E, Gamma, H)
         scale = _spread(np.sqrt(h * S.diagonal()), h * self.A / _PADE_NORM)
         return RiccatiMap(E, _factor(Gamma, scale), H)
 

@@ -11,7 +11,7 @@ import scipy.linalg
 from dolfinx_riccati.dense import piecewise
 from dolfinx_riccati.dense.extended import DoubleDouble, Matrix, rounded, to_extended
 from dolfinx_riccati.dense.interpolation import Interpolant
-from dolfinx_riccati.dense.maps import Equation
+from dolfinx_riccati.dense.maps import Equation, signed
 from dolfinx_riccati.support.arrays import Array, symmetric
 
 # Data that vary are balanced by their largest values at so many times.
@@ -93,6 +93,8 @@ class Model:
     final: Matrix
     #: Whether the cost has products of u with anything but u.
     crossed: bool
+    #: The sign of each input's weight, or None if all are positive.
+    signature: Array | None = None
 
     @property
     def size(self) -> int:
@@ -222,9 +224,10 @@ class Model:
         constant = symmetric(np.eye(signals, 1) @ known.constant)
         Q = errors.T @ at(self.W, t) @ errors
         Q = Q + _square(at(self.Q, t), known.linear, known.linear.T, constant)
-        root = inverse_root(self.input_weight(t))
+        root = inverse_root(signed(self.input_weight(t), self.signature))
         b = np.vstack([at(self.B, t) @ root, np.zeros((signals, len(root)))])
         if self.crossed:
             cross = self._cross(t, known) @ root
-            A, Q = A - b @ cross.T, Q - cross @ cross.T
-        return Equation(A, b, Q, k)
+            N = signed(cross, self.signature)
+            A, Q = A - b @ N.T, Q - cross @ N.T
+        return Equation(A, b, Q, k, self.signature)

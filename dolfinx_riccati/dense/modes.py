@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
+from dolfinx_riccati.dense.extended import rounded
+from dolfinx_riccati.dense.maps import Equation
 from dolfinx_riccati.support.arrays import EPS, Array
 
 #: Rounding moves a simple eigenvalue by up to this many ε times the entries that it rests on.
@@ -80,20 +82,21 @@ def sorted_schur(A: Array, slowest: float) -> tuple[Array, Array, int]:
     return T, U, count
 
 
-def bernoulli(A: Array, b: Array) -> Array | None:
-    """Return the Y ⪰ 0 with Aᵀ Y + Y A = Y b bᵀ Y that mirrors the growing modes of A.
+def bernoulli(equation: Equation) -> Array | None:
+    """Return the Y ⪰ 0 with Aᵀ Y + Y A = Y S Y that mirrors the growing modes of A.
 
     This is the algebraic Bernoulli equation (Barrachina, Benner and Quintana-Ortí, 2007).
-    Y = W X⁻¹ Wᵀ, where Aᵀ W = W T spans those modes and Tᵀ X + X T = Wᵀ b bᵀ W. Returns None if
+    Y = W X⁻¹ Wᵀ, where Aᵀ W = W T spans those modes and Tᵀ X + X T = Wᵀ S W. Returns None if
     no mode grows, or if X is not definite in double precision, as for a mode that b misses.
     """
+    A, b, signed_b = map(rounded, (equation.A, equation.b, equation.signed_b))
     if not (rates := [mode.rate for mode in nondecaying_modes(A) if not mode.neutral]):
         return None
     T, W, count = sorted_schur(A.T, min(rates) / 2)
     T, W = T[:count, :count], W[:, :count]
     if not count:
         return None
-    X, scale, failed = scipy.linalg.lapack.dtrsyl(T, T, W.T @ b @ (b.T @ W), trana="T")
+    X, scale, failed = scipy.linalg.lapack.dtrsyl(T, T, W.T @ signed_b @ (b.T @ W), trana="T")
     triangle, indefinite = scipy.linalg.lapack.dpotrf(X / scale)
     if failed or indefinite:
         return None

@@ -18,6 +18,7 @@ from dolfinx_riccati.stepwise.lowrank import spectral_norm
 from dolfinx_riccati.subspace.projected import SubspaceSolution
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
+from dolfinx_riccati.support.handles import inner
 from dolfinx_riccati.support.paths import prepare_folder
 from dolfinx_riccati.support.progress import Observer, Progress
 
@@ -105,7 +106,7 @@ def _doublings(first: int, last: int, name: str) -> list[int]:
 
 def _cores(solution: Solution) -> Array:
     """Return the core of P after each step."""
-    evolution = solution._result.evolution
+    evolution = inner(solution).evolution
     assert isinstance(evolution, SubspaceSolution)
     return evolution.projected.grid()[:, :-1, :-1]
 
@@ -120,8 +121,8 @@ class _Reference:
     def error(self, solution: Solution, steps: int) -> float:
         if solution is self._solution:
             return 0.0
-        pair = self._solution, solution
-        U, V = common_coordinates(*((s._space, s._result.evolution.at(0.0).basis) for s in pair))
+        pair = inner(self._solution), inner(solution)
+        U, V = common_coordinates(*((s.space, s.evolution.at(0.0).basis) for s in pair))
 
         def worst() -> float:
             stride, found = len(self._cores) // steps, 0.0
@@ -132,4 +133,4 @@ class _Reference:
                     found = max(found, spectral_norm(difference))
             return found / float(self._norms[shared].max())
 
-        return on_root(solution._space.comm, worst)
+        return on_root(inner(solution).space.comm, worst)

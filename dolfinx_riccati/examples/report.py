@@ -16,6 +16,7 @@ from dolfinx_riccati.problem import RiccatiProblem
 from dolfinx_riccati.simulation import simulate
 from dolfinx_riccati.solution import Solution
 from dolfinx_riccati.support.arrays import Array
+from dolfinx_riccati.support.handles import inner
 from dolfinx_riccati.support.paths import prepare_folder
 
 _PIXELS, _STEPS, _SNAPSHOTS = 96, 200, (0, 4, 50, 200)
@@ -37,7 +38,7 @@ def plot_heat(
     The problem is scalar and lives on the unit square, like `periodic_heat`. Fields are sampled
     on a fixed grid of pixels, so no rank holds the mesh.
     """
-    comm, space, path = problem.system.comm, problem.system._plant.space, Path(path)
+    comm, space, path = problem.system.comm, inner(problem).plant.space, Path(path)
     on_root(comm, lambda: prepare_folder(path.parent))
     y, x = (np.mgrid[:_PIXELS, :_PIXELS].reshape(2, -1) + 0.5) / _PIXELS
     pixels = np.column_stack([x, y, 0 * x])[: None if comm.rank == 0 else 0]
@@ -61,8 +62,6 @@ def plot_heat(
             values = image(function)
             fields[f"Eigenfunction {i + 1} of P(T)"] = values * np.copysign(1, values.sum())
         controlled = simulate(problem, x0, controller, _STEPS, duration=duration, callback=keep)
-    free, history = (
-        simulate(problem, x0, None, _STEPS, duration=duration),
-        eigenvalue_history(solution),
-    )
+    free = simulate(problem, x0, None, _STEPS, duration=duration)
+    history = eigenvalue_history(solution)
     on_root(comm, lambda: figures.heat(path, fields, history, controlled, free, snapshots))

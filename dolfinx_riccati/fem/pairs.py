@@ -59,7 +59,7 @@ class PairSpace(FormSpace):
     def _is_mixed(self, x: Any) -> bool:
         if not isinstance(x, fem.Function):
             return False
-        V, W = self._parts.spaces[0], x.function_space
+        V, W = self.parts.spaces[0], x.function_space
         element = W.ufl_element()
         halves = element.is_mixed and list(element.sub_elements) == [V.ufl_element()] * 2
         return bool(halves and W.mesh is V.mesh and not len(W.component()))
@@ -68,7 +68,7 @@ class PairSpace(FormSpace):
         """Both spaces list the coefficients of a cell alike, and give them to the same rank."""
         values = np.empty((2, self.owned // 2))
         for i, half in enumerate(values):
-            fields = cells.fields(self._parts.spaces[0]), cells.fields(x.function_space.sub(i))
+            fields = cells.fields(self.parts.spaces[0]), cells.fields(x.function_space.sub(i))
             for mine, theirs in zip(*fields, strict=True):
                 own = mine.dofmap.list < len(half)
                 half[mine.dofmap.list[own]] = x.x.array[theirs.dofmap.list[own]]
@@ -106,10 +106,10 @@ class PairSpace(FormSpace):
 
     def _as_force(self, value: Any) -> Any:
         """Let forms and points on the space of q act on the equation of q', as forces do."""
-        spaces = self._parts.spaces
+        spaces = self.parts.spaces
 
         def moved(item: Any) -> Any:
-            if isinstance(item, Point) and self._parts.holding(item.V) == 0:
+            if isinstance(item, Point) and self.parts.holding(item.V) == 0:
                 return replace(item, V=spaces[1])
             if isinstance(item, ufl.Form) and (held := self._unnumbered(item)):
                 return placed(item, spaces, *[1] * len(held))
@@ -133,13 +133,13 @@ class PairSpace(FormSpace):
     def _numbered(self, form: Any) -> Any:
         """Let a form on the space of q alone, or on that of q', act on that part."""
         held = self._unnumbered(form) if isinstance(form, ufl.Form) else []
-        return placed(form, self._parts.spaces, *held) if held else form
+        return placed(form, self.parts.spaces, *held) if held else form
 
     def _unnumbered(self, form: ufl.Form) -> list[int]:
         """Return the parts that hold a form's arguments, unless these name their parts."""
         if any(argument.part() is not None for argument in form.arguments()):
             return []
-        held = [self._parts.holding(a.ufl_function_space()) for a in form.arguments()]
+        held = [self.parts.holding(a.ufl_function_space()) for a in form.arguments()]
         return [] if None in held else [part for part in held if part is not None]
 
     def _stacked(self, value: Any, name: str, *, transposed: bool = False) -> Array:
@@ -154,5 +154,5 @@ class PairSpace(FormSpace):
     def _joint(self, stacked: Indices) -> Indices:
         """Return the joint numbers of coefficients, from their places in stacked data."""
         numbers = stacked.astype(np.int64) % self._n
-        q, v = (self._parts.joint(part, numbers) for part in (0, 1))
+        q, v = (self.parts.joint(part, numbers) for part in (0, 1))
         return np.where(stacked < self._n, q, v)

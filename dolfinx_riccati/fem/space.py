@@ -43,8 +43,8 @@ class FormSpace(Space):
         shapes: Array,
     ):
         super().__init__(mass, elimination, walls, shapes)
-        self._assembler, self._parts, self.clock = assembler, assembler.parts, assembler.clock
-        spaces = self._parts.spaces
+        self._assembler, self.parts, self.clock = assembler, assembler.parts, assembler.clock
+        spaces = self.parts.spaces
         self.function_space = spaces[0] if len(spaces) == 1 else ufl.MixedFunctionSpace(*spaces)
         self._injections: weakref.WeakKeyDictionary[Space, PETSc.Mat] = weakref.WeakKeyDictionary()
         self._accepted = list(spaces)
@@ -59,12 +59,12 @@ class FormSpace(Space):
         """Return this rank's coefficients of a function, of one for each part, or of an array."""
         if isinstance(x, np.ndarray):
             return self._array_values(x, name)
-        functions, spaces = x if isinstance(x, list | tuple) else [x], self._parts.spaces
+        functions, spaces = x if isinstance(x, list | tuple) else [x], self.parts.spaces
         if len(functions) != len(spaces) or not all(isinstance(f, fem.Function) for f in functions):
             wanted = "a fem.Function" if len(spaces) == 1 else f"{len(spaces)} fem.Functions"
             raise TypeError(f"{name} must be {wanted} or an array, not {type(x).__name__}.")
-        values = np.empty(self._parts.owned)
-        for i, (function, own) in enumerate(zip(functions, self._parts.slices, strict=True)):
+        values = np.empty(self.parts.owned)
+        for i, (function, own) in enumerate(zip(functions, self.parts.slices, strict=True)):
             V = function.function_space
             if V is not self._accepted[i] and not same_numbering(spaces[i], V):
                 raise ValueError(f"{name} is on a different function space than the system.")
@@ -75,7 +75,7 @@ class FormSpace(Space):
     def _array_values(self, x: Array, name: str) -> Array:
         """An array holds all coefficients, or this rank's, as `x.array` of a function does."""
         if (
-            len(self._parts.spaces) == 1
+            len(self.parts.spaces) == 1
             and self._local_size >= 0
             and x.shape in ((self.owned,), (self._local_size,))
         ):
@@ -84,7 +84,7 @@ class FormSpace(Space):
         return checks.vector(x, int(self.layout[-1]), name)[start:end]
 
     def _is_one(self, x: Any) -> bool:
-        parts = len(self._parts.spaces)
+        parts = len(self.parts.spaces)
         one_each = len(x) == parts > 1 and all(isinstance(item, fem.Function) for item in x)
         return one_each or super()._is_one(x)
 
@@ -99,7 +99,7 @@ class FormSpace(Space):
         return super()._field(x, t, name) if interpolate is None else interpolate(t)
 
     def _interpolator(self, value: Any, name: str) -> Callable[[float], Array] | None:
-        items, spaces = as_list(value), self._parts.spaces
+        items, spaces = as_list(value), self.parts.spaces
         if not any(isinstance(item, ufl.classes.Expr) for item in items):
             return None
         if len(items) != len(spaces):
@@ -116,8 +116,8 @@ class FormSpace(Space):
 
     def state(self, values: Array, like: State = None) -> State:
         """Return a new function with these own coefficients, or one for each part."""
-        functions = tuple(fem.Function(V) for V in self._parts.spaces)
-        for function, own in zip(functions, self._parts.slices, strict=True):
+        functions = tuple(fem.Function(V) for V in self.parts.spaces)
+        for function, own in zip(functions, self.parts.slices, strict=True):
             function.x.array[: own.stop - own.start] = values[own]
             function.x.scatter_forward()
         return functions if len(functions) > 1 else functions[0]
@@ -129,7 +129,7 @@ class FormSpace(Space):
     def labels(self) -> Array:
         """Label each coefficient with its point and the number of its scalar field."""
         tables, fields = [], 0
-        for V in self._parts.spaces:
+        for V in self.parts.spaces:
             tables.append(labels(V))
             tables[-1][:, 3] += fields
             fields += len(list(cells.fields(V)))
@@ -137,14 +137,14 @@ class FormSpace(Space):
 
     def sides(self) -> Array:
         """Return a column that tells coincident nodes apart."""
-        return np.vstack([sides(V) for V in self._parts.spaces])
+        return np.vstack([sides(V) for V in self.parts.spaces])
 
     def orientation(self) -> tuple[scipy.sparse.csr_array, ...] | None:
         """Return the map to coefficients on edges and faces of fixed orientation, and back."""
-        pairs = [orientation(V) for V in self._parts.spaces]
+        pairs = [orientation(V) for V in self.parts.spaces]
         if not any(pairs):
             return None
-        ones = (scipy.sparse.identity(own.stop - own.start) for own in self._parts.slices)
+        ones = (scipy.sparse.identity(own.stop - own.start) for own in self.parts.slices)
         filled = [pair or (one, one) for pair, one in zip(pairs, ones, strict=True)]
         return tuple(
             scipy.sparse.csr_array(scipy.sparse.block_diag(side))
@@ -153,9 +153,9 @@ class FormSpace(Space):
 
     def writer(self, path: Path, names: list[str]) -> Writer:
         """Open a ParaView file for fields with these names, or a numbered one for each part."""
-        if len(self._parts.spaces) == 1:
+        if len(self.parts.spaces) == 1:
             return FieldWriter(self.comm, self.function_space, path, names)
-        return _PartWriters(self._parts, path, names)
+        return _PartWriters(self.parts, path, names)
 
     def at_time(self, t: float) -> AbstractContextManager[None]:
         """Return a context in which forms are assembled at the plant's time t."""
@@ -227,7 +227,7 @@ class FormSpace(Space):
         """Interpolate functions of a space that is nested in this one."""
         if not isinstance(other, FormSpace):
             raise ValueError("One operator comes from forms and the other from matrices.")
-        if list(map(id, other._parts.spaces)) == list(map(id, self._parts.spaces)):
+        if list(map(id, other.parts.spaces)) == list(map(id, self.parts.spaces)):
             return block
         if other not in self._injections:
             self._injections[other] = self._injection(other)
@@ -235,7 +235,7 @@ class FormSpace(Space):
 
     def _injection(self, other: "FormSpace") -> PETSc.Mat:
         mine, theirs = (
-            [(i, field) for i, V in enumerate(space._parts.spaces) for field in cells.fields(V)]
+            [(i, field) for i, V in enumerate(space.parts.spaces) for field in cells.fields(V)]
             for space in (self, other)
         )
         if len(mine) != len(theirs):
@@ -243,9 +243,9 @@ class FormSpace(Space):
         dofs, rows = [], []
         for (i, field), (j, source) in zip(mine, theirs, strict=True):
             own, x = cells.nodes(field, "A distance across meshes")
-            dofs.append(own + self._parts.slices[i].start)
+            dofs.append(own + self.parts.slices[i].start)
             complaint = "The operators' meshes are not nested: only one holds the point {}."
-            rows.append(other._parts.columns(j, evaluation_rows(self.comm, source, x, complaint)))
+            rows.append(other.parts.columns(j, evaluation_rows(self.comm, source, x, complaint)))
         ordered = scipy.sparse.vstack(rows, "csr")[np.argsort(np.concatenate(dofs))]
         return blocks.sparse(self.comm, ordered, other.owned)
 

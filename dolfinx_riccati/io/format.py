@@ -16,6 +16,7 @@ from dolfinx_riccati.io import archive, costs, identity, numbering, tables
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import largest
 from dolfinx_riccati.model import tabulation
+from dolfinx_riccati.model.equation import RiccatiEquation
 from dolfinx_riccati.model.known import Tabulated
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.sensing import Sensing, as_dual
@@ -112,7 +113,7 @@ def _lowest_version(task: Task) -> int:
     """Return 1 if that version can hold the problem, so that older releases open it too."""
     cost = task.cost
     tabulated = cost.running.drivers or isinstance(task.plant.f, Tabulated)
-    return 2 if task.crossed or cost.signed or cost.targeted or tabulated else 1
+    return 2 if task.equation.crossed or cost.signed or cost.targeted or tabulated else 1
 
 
 def is_folded(path: Path, comm: MPI.Intracomm) -> bool:
@@ -155,15 +156,13 @@ def read(path: Path, plant: Plant) -> tuple[Result, Sensing | None]:
             factors[suffix] = Factored(basis, file.small(f"core{suffix}"))
         _require_same_plant(file, path, plant, basis, full, horizon, sensing is not None)
         cost = reader.cost(header, horizon, plant.inputs)
-    cost = cost if sensing is None else as_dual(cost, plant)
+    equation = RiccatiEquation(plant, cost := cost if sensing is None else as_dual(cost, plant))
     if marched or not needs_interpolation(plant, cost, scheme):
-        task = Task.of(plant, cost, scheme, settings)
+        task = Task.of(equation, scheme, settings)
     else:
-        task = Task.varying(plant, cost, scheme, settings, reader.interpolation)
-    restore, error = (
-        march.restore if marched else SubspaceSolution.restored,
-        header["error_estimate"],
-    )
+        task = Task.varying(equation, scheme, settings, reader.interpolation)
+    restore = march.restore if marched else SubspaceSolution.restored
+    error = header["error_estimate"]
     evolution = restore(task, Stored(header, factors), Error(error, 0.0))
     if task.interpolation is not None:
         _require_same_core(path, evolution.at(horizon), factors[""].core, settings.rtol)

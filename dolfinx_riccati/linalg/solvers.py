@@ -85,6 +85,10 @@ class LinearSolver:
         self._ksp = None
         self._queue.pop(weakref.ref(self), None)
 
+    def drop(self) -> None:
+        """Let go of the factorisation. PETSc frees it once all ranks have."""
+        self._ksp = None
+
     def solve(self, rhs: Array, tolerance: float) -> Array:
         """Solve for a block of right-hand sides, to a relative `tolerance`. Collective."""
         while True:
@@ -121,14 +125,14 @@ class LinearSolver:
         """Move to the end of the queue, and free the solver at its start if it is too long.
 
         Python may have collected that one on some ranks only. So it keeps its place in the queue,
-        and its KSP is dropped, not destroyed: PETSc frees what all ranks have dropped.
+        and its KSP is dropped, not destroyed.
         """
         self._queue.pop(key := weakref.ref(self), None)
         self._queue[key] = None
         while len(self._queue) > MAX_SET_UP:
             del self._queue[oldest := next(iter(self._queue))]
             if (solver := oldest()) is not None:
-                solver._ksp = None
+                solver.drop()
             PETSc.garbage_cleanup(self._comm)
 
     @phase("Factor")

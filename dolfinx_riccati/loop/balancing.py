@@ -13,29 +13,20 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from dolfinx_riccati.dense.splitting import Scheme
-from dolfinx_riccati.linalg import blocks, recipes
-from dolfinx_riccati.linalg.options import SolverOptions
+from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import largest, on_root
-from dolfinx_riccati.model.cost import Cost
+from dolfinx_riccati.loop.modes import TOLERANCE, factorised
 from dolfinx_riccati.model.dynamics import Dynamics
+from dolfinx_riccati.model.equation import LyapunovEquation
 from dolfinx_riccati.model.plant import Plant
-from dolfinx_riccati.model.terms import constant
 from dolfinx_riccati.subspace import driver
-from dolfinx_riccati.subspace.interface import Factored, Settings, Task
+from dolfinx_riccati.subspace.interface import Factored, Settings
 from dolfinx_riccati.support.arrays import EPS, Array, square_root
 
 # Characteristic values below this fraction of the largest are rounding.
 _RESOLVED = 1e3 * EPS
 # A model is compared with the plant at so many poles.
 _CHECKED_POLES = 3
-#: The tolerance of closed-loop solves. At poles near eigenvalues they stall above a smaller one.
-TOLERANCE = 1e-11
-
-
-def factorised(plant: Plant) -> Dynamics:
-    """Return the operations at t = 0 with direct solves, for poles among the eigenvalues."""
-    return plant.A(0.0).with_solvers(SolverOptions(), recipes.COUNTLESS)
 
 
 class Parts(NamedTuple):
@@ -165,15 +156,8 @@ def coprime_factors(parts: Parts, R: Array, N: Array, settings: Settings) -> tup
 
 
 def _gramian(parts: Parts, C: Array, settings: Settings, *, adjoint: bool) -> Array:
-    """Return a factor of the solution of Ã's Lyapunov equation, which is a problem without B."""
-    sensed, p = parts.sensed, C.shape[1]
-    closed = parts.regulated(sensed.A(0.0))
-    plant = Plant.observed(
-        sensed.space,
-        constant(closed.adjoint if adjoint else closed),
-        C,
-        implicit=sensed.implicit,
-        flutter_free=True,  # a loop from a solve is stable, so no test by decay is needed
-    )
-    cost = Cost.of_outputs(sensed.space, math.inf, np.eye(p))
-    return factor(driver.solve(Task.of(plant, cost, Scheme(math.inf), settings)).at(math.inf))
+    """Return a factor of the solution of the Lyapunov equation of Ã, or of its adjoint."""
+    closed, p = parts.regulated(parts.sensed.A(0.0)), C.shape[1]
+    with blocks.temporary(closed.with_solvers(settings.options, p)) as A:
+        equation = LyapunovEquation(parts.sensed, A.adjoint if adjoint else A, C, np.eye(p))
+        return factor(driver.solve_lyapunov(equation, math.inf, settings).at(math.inf))

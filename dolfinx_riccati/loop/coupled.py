@@ -13,7 +13,9 @@ from dolfinx_riccati.linalg import blocks, partition
 from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.pencil import Pencil, PencilOperator
 from dolfinx_riccati.linalg.saddle import Constraint
+from dolfinx_riccati.loop.modes import TOLERANCE, factorised
 from dolfinx_riccati.model.dynamics import Dynamics
+from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.support.arrays import Array
 
 
@@ -24,6 +26,11 @@ class Realisation(NamedTuple):
     B: Array
     C: Array
     D: Array
+
+    @classmethod
+    def of(cls, plant: Plant) -> Self:
+        """Return a plant at t = 0. Collective."""
+        return cls(factorised(plant), plant.B(0.0), plant.C(0.0), plant.D(0.0))
 
     def like(self, A: Array, B: Array, C: Array, D: Array) -> "Realisation":
         """Return a small system on the same ranks, scaled to balance its loop with this one."""
@@ -37,14 +44,14 @@ class Realisation(NamedTuple):
         return Realisation(dynamics, unit * B[own], C.T[own] / unit, D)
 
 
-def coupled(plant: Realisation, controller: Realisation, tolerance: float) -> Dynamics:
+def coupled(plant: Realisation, controller: Realisation) -> Dynamics:
     """Return the loop in which the outputs of each are the inputs of the other. Collective."""
     m, p = plant.B.shape[1], controller.B.shape[1]
     loop = np.block([[np.eye(m), -controller.D], [-plant.D, np.eye(p)]])
     both = _diagonal(plant.C, controller.C)
     signals = np.hstack([both[:, p:], both[:, :p]]) @ np.linalg.inv(loop).T
     pair = _side_by_side(plant.dynamics, controller.dynamics)
-    return pair.updated(_diagonal(plant.B, controller.B), -signals, tolerance)
+    return pair.updated(_diagonal(plant.B, controller.B), -signals, TOLERANCE)
 
 
 def _diagonal(first: Array, second: Array) -> Array:

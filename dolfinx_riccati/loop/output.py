@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
+import scipy.linalg
 
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.loop.stepping import LoopState, Stages
@@ -69,7 +70,7 @@ class FullOrder:
 
 
 class Arrays(NamedTuple):
-    """z' = A z + B (y − y0), u = u0 + C z + D (y − y0). If `discrete`, z' is the next z."""
+    """z' = A z + B (y − y0), u = u0 + C z + D (y − y0). With `dt`, z' is the next z."""
 
     A: Array
     B: Array
@@ -77,7 +78,17 @@ class Arrays(NamedTuple):
     D: Array
     y0: Array
     u0: Array
-    discrete: bool
+    dt: float | None = None
+
+    def held(self, dt: float) -> "Arrays":
+        """Return the sampled controller, which is exact for readings that are held for dt."""
+        r, sizes = len(self.A), np.abs(self.B).max(axis=0, initial=0.0) * dt + np.finfo(float).tiny
+        generator = np.pad(dt * np.hstack([self.A, self.B / sizes]), ((0, len(sizes)), (0, 0)))
+        with np.errstate(all="ignore"):
+            flow = scipy.linalg.expm(generator)[:r]
+        if not np.isfinite(flow).all():
+            raise ValueError(f"The controller's own state overflows within dt = {dt:g}.")
+        return self._replace(A=flow[:, :r].copy(), B=flow[:, r:] * sizes, dt=dt)
 
     @property
     def start(self) -> Array:
@@ -86,7 +97,7 @@ class Arrays(NamedTuple):
 
     def stage(self, t: float, pole: float, known: Array) -> Array:
         """Return the affine state of an implicit stage."""
-        if self.discrete:
+        if self.dt:
             return _affine(known, len(self.y0))
         rhs = np.hstack([pole * known - self.B @ self.y0[:, None], self.B])
         return np.linalg.solve(pole * np.eye(len(self.A)) - self.A, rhs)
@@ -97,7 +108,7 @@ class Arrays(NamedTuple):
 
     def sampled(self, state: Array, y: Array) -> Array:
         """Return the state just after a sample."""
-        return self.A @ state + self.B @ (y - self.y0)[:, None] if self.discrete else state
+        return self.A @ state + self.B @ (y - self.y0)[:, None] if self.dt else state
 
 
 class OutputFeedback:

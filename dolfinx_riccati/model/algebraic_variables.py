@@ -38,23 +38,24 @@ class AlgebraicVariables:
     ) -> None:
         """Take K for the states and K_a, and the mass of all coefficients and of the states."""
         (self._K_x, self._K_a), (self._mass, M) = K, masses
-        self._comm, self._A, self._B, self._f = blocks.communicator(M), A, B, f
-        with blocks.temporary(*self._blocks()) as parts:
+        self._comm, self.A, self._B, self._f = blocks.communicator(M), A, B, f
+        with blocks.temporary(*self.cut()) as parts:
             self.dae = DAEStructure(M, Blocks(*parts))
 
     def at(self, t: float, A: PETSc.Mat, mass: Bordered | None) -> "AlgebraicVariables":
         """Return the same for the matrices of another time."""
         other = copy.copy(self)
-        other._A = A
-        with blocks.temporary(*other._blocks()) as parts:
+        other.A = A
+        with blocks.temporary(*other.cut()) as parts:
             solves = mass if self.dae.constraint else None
             other.dae = self.dae.at(t, Blocks(*parts), solves)
         return other
 
-    def _blocks(self) -> list[PETSc.Mat]:
+    def cut(self) -> list[PETSc.Mat]:
+        """Return the four `Blocks` of A, as new matrices."""
         parts, K = [], (self._K_x, self._K_a)
         for left in K:
-            with blocks.temporary(left.transposeMatMult(self._A)) as rows:
+            with blocks.temporary(left.transposeMatMult(self.A)) as rows:
                 parts += [blocks.detached(rows.matMult(right)) for right in K]
         return parts
 
@@ -73,9 +74,9 @@ class AlgebraicVariables:
         weights, on_a = np.zeros_like(functionals), blocks.transpose_times(self._K_a, functionals)
         if (least := self.dae.represent(on_a, name)) is not None:
             weights = -blocks.times(self._K_x, least)
-        left = on_a + blocks.transpose_times(self._K_a, blocks.transpose_times(self._A, weights))
+        left = on_a + blocks.transpose_times(self._K_a, blocks.transpose_times(self.A, weights))
         weights = weights + blocks.times(self._K_a, self.dae.respond(left, transposed=True))
-        return Equivalent(functionals + blocks.transpose_times(self._A, weights), weights)
+        return Equivalent(functionals + blocks.transpose_times(self.A, weights), weights)
 
     def offset(self, functionals: Equivalent, t: float) -> Array:
         """Return what the source adds to the functionals at the plant's time t."""
@@ -85,7 +86,7 @@ class AlgebraicVariables:
         """Add the unknowns without mass that go with the coefficients x, while u stands still."""
         load = self._B(t) @ u[:, None] + self._f(t)
         x = x + blocks.times(self._K_a, self.dae.respond(self._unbalanced(x, load)))
-        rate = blocks.transpose_times(self._K_x, blocks.times(self._A, x) + load)
+        rate = blocks.transpose_times(self._K_x, blocks.times(self.A, x) + load)
         return x + blocks.times(self._K_a, self.dae.multipliers(rate))
 
     def require_untouched(self, block: Array, name: str) -> None:
@@ -97,7 +98,7 @@ class AlgebraicVariables:
             )
 
     def _unbalanced(self, x: Array, load: Array) -> Array:
-        return blocks.transpose_times(self._K_a, blocks.times(self._A, x) + load)
+        return blocks.transpose_times(self._K_a, blocks.times(self.A, x) + load)
 
     def refuse_derivative(self, functionals: Equivalent, moving: Array, name: str) -> None:
         """Refuse functionals that would see the time derivative of some `moving` lifts."""

@@ -131,15 +131,6 @@ class Cost:
     #: What messages call its parts.
     words: Words = CONTROL
 
-    @classmethod
-    def of_outputs(cls, space: Space, horizon: float, W: Array) -> "Cost":
-        """Return ∫ yᵀ W y dt for a plant without inputs. Collective."""
-        R, weight, r = (
-            Signal.given(space.comm, X) for X in (np.zeros((0, 0)), W, np.zeros(len(W)))
-        )
-        nothing = Rows(np.zeros((len(space.free), 0)), np.zeros(0))
-        return cls(horizon, R, weight, r, nothing, RunningCost.zero(space, 0), None)
-
     def running_at(self, t: float, x: Array, u: Array, y: Array) -> float:
         """Return the whole running cost for the unknowns, inputs and outputs. Collective."""
         error = y - self.r(t)

@@ -68,11 +68,11 @@ class DAEStructure:
         #: This rank's rows of x and of w among the unknowns (x, w, p).
         self.x, self.w = slice(n), slice(n, n + w)
         self._counts = [n, w, int(np.sum(~self._gauge.pinned))]
-        self._mass: Bordered | None = self.constraint
+        self.mass: Bordered | None = self.constraint
         self._ww: PETSc.Mat | None = None
         self._forces = self._forces_of(A)
         #: The matrices of the unknowns (x, w, p).
-        self.A, self.M = self._joined(A), self.padded(M)
+        self.A, self.M = self.joined(A), self.padded(M)
         if self.constraint and self.constraint.G.getSize()[1] == M.getSize()[0]:
             raise ValueError("The constraints fix every unknown, so the plant has no state.")
 
@@ -86,14 +86,14 @@ class DAEStructure:
                     "a mesh that stands still."
                 )
         other = copy.copy(self)
-        other.A, other._mass = other._joined(A), mass or self.constraint
+        other.A, other.mass = other.joined(A), mass or self.constraint
         return other
 
     def padded(self, mass: PETSc.Mat) -> PETSc.Mat:
         """Return a mass of x as one of all unknowns."""
         return partition.joined(self.comm, self._counts, {(0, 0): mass})
 
-    def _joined(self, A: Blocks) -> PETSc.Mat:
+    def joined(self, A: Blocks) -> PETSc.Mat:
         """Return the matrix of all unknowns, and factorise A_ww if it is new."""
         grid, w = {(0, 0): A.xx}, ~self._multipliers
         if largest(self.comm, w):
@@ -146,14 +146,14 @@ class DAEStructure:
                 "leave free, like that of the pressure in an enclosed flow. Measure a difference, "
                 "such as that between two points."
             )
-        return self._least(self._mass, values)
+        return self._least(self.mass, values)
 
     def multipliers(self, load: Array) -> Array:
         """Return the a whose G p keeps x within the constraints under a load. Levels average 0."""
         a, p = np.zeros((len(self._multipliers), 1)), np.zeros((len(self._factors), 1))
         needed, levels = ~self._gauge.pinned, self._gauge.vectors
-        if self._mass is not None:
-            p[needed] = -self._mass.split(load)[1]
+        if self.mass is not None:
+            p[needed] = -self.mass.split(load)[1]
         gram = blocks.inner(self.comm, levels, levels)
         a[self._multipliers] = p - levels @ np.linalg.solve(gram, total(self.comm, levels.T @ p))
         return self._right.expand(a)

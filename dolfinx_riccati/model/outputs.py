@@ -24,27 +24,32 @@ _LEAST = 100
 _MOST_ENTRIES = 30
 
 
-class ManyOutputs:
-    """A plant without outputs, and the sparse C and the D that it was given with."""
+class Plants:
+    """A system's plant. If its outputs are many, they are kept apart as a sparse C with its D."""
 
-    def __init__(self, bare: Plant, C: scipy.sparse.csr_array, feedthrough: Any) -> None:
-        self.bare, self._C, self.count = bare, C, C.shape[0]
-        self._D = feedthrough_of(bare.space.comm, feedthrough, (self.count, bare.inputs))
+    def __init__(self, bare: Plant, C: Any = None, feedthrough: Any = None) -> None:
+        #: The plant without its outputs if they are many, and otherwise the plant.
+        self.bare, self._C, self.has_many_outputs = bare, C, C is not None
+        self.outputs: int = bare.outputs if C is None else C.shape[0]
+        if C is not None:
+            self._D = feedthrough_of(bare.space.comm, feedthrough, (self.outputs, bare.inputs))
 
     @functools.cached_property
     def plant(self) -> Plant:
         """The plant with its outputs as a block, for all that must read them. Collective."""
-        return matrices.with_outputs(self.bare, self._C, self._D)
+        return self.bare if self._C is None else matrices.with_outputs(self.bare, self._C, self._D)
 
-    def cost(self, given: CostArguments) -> Cost | None:
-        """Return the same cost for the bare plant, or None if it has further terms. Collective."""
+    def folded_cost(self, given: CostArguments) -> Cost | None:
+        """Return the cost of many outputs on the bare plant, if it is that simple. Collective."""
+        if self._C is None:
+            return None
         terms = given.reference, given.state_weight, given.cross_weight, given.target
         weights = given.control_weight, given.output_weight
         if any(term is not None for term in terms) or any(map(checks.is_function, weights)):
             return None
         with together(self.bare.space.comm):
             R = checks.weight(weights[0], self.bare.inputs, "control_weight", definite=False)
-            W = _diagonal(1.0 if weights[1] is None else weights[1], self.count)
+            W = _diagonal(1.0 if weights[1] is None else weights[1], self.outputs)
         if W is None or self._D.varies:
             return None
         C, D = self._C, self._D.latest

@@ -48,13 +48,6 @@ class Plant:
     #: If penalty rows have been eliminated, this makes the plant that still has them.
     with_penalties: Callable[[], "Plant"] | None = None
 
-    @classmethod
-    def observed(cls, space: Space, A: Term[Dynamics], C: Array, **more: Any) -> "Plant":
-        """Return a plant with outputs and no inputs, whose Riccati equation is Lyapunov's."""
-        n, p = C.shape
-        B, D, f, offset = (constant(np.zeros(shape)) for shape in ((n, 0), (p, 0), (n, 1), (p, 1)))
-        return replace(cls(space, A, B, constant(C), D, f, offset), **more)
-
     @property
     def inputs(self) -> int:
         """The number of inputs."""

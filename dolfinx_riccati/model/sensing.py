@@ -18,6 +18,7 @@ import numpy as np
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import together, total
 from dolfinx_riccati.model.cost import Cost, RunningCost
+from dolfinx_riccati.model.equation import RiccatiEquation
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.space import Rows, Space
 from dolfinx_riccati.model.terms import Signal, Term
@@ -72,8 +73,8 @@ class FilterArguments(NamedTuple):
     initial: Any
 
 
-def dual_problem(plant: Plant, given: FilterArguments) -> tuple[Sensing, Plant, Cost]:
-    """Check a user's data, and return them with the adjoint plant and its cost. Collective."""
+def dual_problem(plant: Plant, given: FilterArguments) -> tuple[Sensing, RiccatiEquation]:
+    """Check a user's data, and return them with the equation of the adjoint plant. Collective."""
     space, comm = plant.space, plant.space.comm
     with together(comm):
         T = checks.positive(given.horizon, "horizon", infinite=True)
@@ -110,7 +111,7 @@ def dual_problem(plant: Plant, given: FilterArguments) -> tuple[Sensing, Plant, 
     dual = sensing.disturbed.adjoint(T)
     running = replace(running, Q=running.Q and running.Q.reversed(T))
     cost = replace(cost, R=cost.R.reversed(T), W=cost.W.reversed(T), running=running)
-    return sensing, dual, as_dual(cost, dual)
+    return sensing, RiccatiEquation(dual, as_dual(cost, dual))
 
 
 def as_dual(cost: Cost, dual: Plant) -> Cost:

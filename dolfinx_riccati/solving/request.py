@@ -14,6 +14,7 @@ from dolfinx_riccati.linalg.distribute import require_same
 from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.parallel import long_run, private, together
 from dolfinx_riccati.model.cost import Cost
+from dolfinx_riccati.model.equation import RiccatiEquation
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.stepwise import march
 from dolfinx_riccati.subspace import diagnosis, driver
@@ -44,9 +45,9 @@ class Request(NamedTuple):
     start: Result | None
 
 
-def solve(plant: Plant, cost: Cost, given: Request) -> Result:
-    """Solve the Riccati equation of a plant and a cost. Collective."""
-    comm = private(plant.space.comm)
+def solve(equation: RiccatiEquation, given: Request) -> Result:
+    """Solve a Riccati equation. Collective."""
+    plant, cost, comm = equation.plant, equation.cost, private(equation.plant.space.comm)
     with together(comm):
         scheme = _scheme(cost.horizon, given.method, given.steps, given.shift)
         engine = checks.choice(given.engine, "engine", _ENGINES)
@@ -66,7 +67,7 @@ def solve(plant: Plant, cost: Cost, given: Request) -> Result:
         require_same(comm, np.log([min(value, 1e300)]), name)
     with long_run(comm), report:
         start = None if given.start is None else _start(given.start)
-        task, stepwise = _task(plant, cost, scheme, replace(settings, start=start), engine)
+        task, stepwise = _task(equation, scheme, replace(settings, start=start), engine)
         evolution = march.solve(task) if stepwise else driver.solve(task)
         if evolution.error.gain > settings.rtol:
             warnings.warn(diagnosis.inexact_gain(task, evolution.error.gain), stacklevel=3)
@@ -81,19 +82,20 @@ def _start(earlier: Result) -> Start:
 
 
 def _task(
-    plant: Plant, cost: Cost, scheme: Scheme, settings: Settings, engine: str
+    equation: RiccatiEquation, scheme: Scheme, settings: Settings, engine: str
 ) -> tuple[Task, bool]:
     """Return the task, and whether it is for the stepwise engine, which takes data of any kind."""
+    plant, cost = equation.plant, equation.cost
     if engine != "stepwise" and needs_interpolation(plant, cost, scheme):
         may_step = engine == "auto" and not _against_stepwise(plant, cost, scheme)
         if not (may_step and _ends_early(plant, cost)):
             try:
-                return Task.varying(plant, cost, scheme, settings), False
+                return Task.varying(equation, scheme, settings), False
             except Rough:
                 if not may_step:
                     raise
         engine = "stepwise"
-    return Task.of(plant, cost, scheme, settings), engine == "stepwise"
+    return Task.of(equation, scheme, settings), engine == "stepwise"
 
 
 def _ends_early(plant: Plant, cost: Cost) -> bool:

@@ -13,8 +13,8 @@ from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import largest, total
 from dolfinx_riccati.stepwise import lowrank
-from dolfinx_riccati.stepwise.step import FINEST, Inputs, Stepper
-from dolfinx_riccati.subspace import diagnosis, driver, goals, measures, whole
+from dolfinx_riccati.stepwise.step import FINEST, Stepper
+from dolfinx_riccati.subspace import diagnosis, driver, measures, whole
 from dolfinx_riccati.subspace.acceptance import Error
 from dolfinx_riccati.subspace.interface import Evolution, Factored, Stored, Task
 from dolfinx_riccati.subspace.projected import SubspaceSolution
@@ -57,12 +57,12 @@ class Stepped:
         """Return F with u = −Fᵀ z. P is linear between grid points, which needs no solve."""
         plant, scheme = self.task.plant, self.task.scheme
         index, rest = scheme.locate(s)
-        share, inputs = rest / scheme.tau, Inputs.at(self.task, t)
+        share, inputs = rest / scheme.tau, self.task.equation.inputs(t)
         B, gains, forward = (
             inputs.weighted(X) for X in (inputs.B, inputs.N, inputs.input_linear.T)
         )
         gains, forward = (
-            plant.A(t).mass_solve(gains) if self.task.crossed else gains,
+            plant.A(t).mass_solve(gains) if self.task.equation.crossed else gains,
             forward[0],
         )
         for (basis, core), weight in zip(
@@ -74,7 +74,7 @@ class Stepped:
 
     def cancellation(self) -> float:
         """Return how far the smallest gain lies below ‖P‖ ‖B R⁻¹‖. Collective."""
-        space, inputs = self.task.plant.space, Inputs.at(self.task, 0.0)
+        space, inputs = self.task.plant.space, self.task.equation.inputs(0.0)
         loads = inputs.weighted(inputs.B)
         bounds = _peak(self.factors) * self.task.plant.A(0.0).load_norms(loads)
         sizes = _norms(self.task, self.gains())
@@ -138,7 +138,7 @@ def _solve_sparse(task: Task) -> Stepped:
 
 def _solve_dense(task: Task) -> DenseSteps:
     """March in the whole space. Collective."""
-    dense = whole.solve(task, goals.OperatorAndGains())
+    dense = whole.solve(task)
     return DenseSteps(task, dense.basis, dense.projected, dense.error)
 
 

@@ -1,14 +1,16 @@
-"""Choose between a basis and the whole space, and a goal for the basis."""
+"""The entries to the subspace engine, which choose between a basis and the whole space."""
 
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import TypeVar
 
+from dolfinx_riccati.dense.splitting import Scheme
 from dolfinx_riccati.linalg.solvers import SolverError
 from dolfinx_riccati.model.dynamics import Dynamics
+from dolfinx_riccati.model.equation import LyapunovEquation
 from dolfinx_riccati.subspace import goals, iteration, stability, unstable, whole
-from dolfinx_riccati.subspace.interface import Evolution, Task
+from dolfinx_riccati.subspace.interface import Evolution, Settings, Task
 from dolfinx_riccati.subspace.projected import SubspaceSolution
 from dolfinx_riccati.support.errors import ConvergenceError
 
@@ -24,7 +26,22 @@ _CHEAP_DENSE = 300
 
 def solve(task: Task) -> SubspaceSolution:
     """Solve a checked problem. Collective."""
-    return sparse_or_dense(task, _on_a_basis, lambda t: whole.solve(t, goals.OperatorAndGains()))
+    return sparse_or_dense(task, _on_a_basis, whole.solve)
+
+
+def solve_lyapunov(
+    equation: LyapunovEquation, horizon: float, settings: Settings
+) -> SubspaceSolution:
+    """Solve with the solvers of the equation's A. Collective.
+
+    No unstable mode is looked for, so A must be stable, or grow little within the horizon.
+    """
+
+    def sparse(task: Task) -> SubspaceSolution:
+        return iteration.on_a_basis(task, equation.A, goals.WholeOperator(task, equation.A))
+
+    task = Task.of(equation.as_riccati(horizon), Scheme(horizon), settings)
+    return sparse_or_dense(task, sparse, whole.solve)
 
 
 def sparse_or_dense(

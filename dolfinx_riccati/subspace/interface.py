@@ -19,7 +19,9 @@ from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.model import known, tabulation
 from dolfinx_riccati.model.cost import Cost
 from dolfinx_riccati.model.dynamics import Dynamics
+from dolfinx_riccati.model.equation import RiccatiEquation
 from dolfinx_riccati.model.plant import Plant
+from dolfinx_riccati.model.space import Space
 from dolfinx_riccati.model.terms import Term
 from dolfinx_riccati.subspace.acceptance import Error
 from dolfinx_riccati.support.arrays import Array
@@ -70,8 +72,7 @@ class Settings:
 class Task:
     """A checked problem, and how it is to be solved."""
 
-    plant: Plant
-    cost: Cost
+    equation: RiccatiEquation
     schedule: Schedule
     settings: Settings
     #: For the subspace engine with matrices that vary, the interpolation of all data in time.
@@ -80,16 +81,15 @@ class Task:
     frozen_at: float = 0.0
 
     @classmethod
-    def of(cls, plant: Plant, cost: Cost, scheme: Scheme, settings: Settings) -> "Task":
+    def of(cls, equation: RiccatiEquation, scheme: Scheme, settings: Settings) -> "Task":
         """Return the task, with the plant's time scale and the known data tabulated. Collective."""
+        plant, cost = equation.plant, equation.cost
         T, tolerance, breaks = scheme.horizon, KNOWN_MARGIN * settings.rtol, None
         drivers, exact = plant.drivers + cost.running.drivers, scheme.method == "exact"
         if drivers and (exact or cost.whole_state):
             breaks = known.breaks(plant.space, drivers, T, tolerance)
-            plant, cost = (
-                plant.tabulated(breaks),
-                replace(cost, running=cost.running.tabulated(breaks)),
-            )
+            plant = plant.tabulated(breaks)
+            cost = replace(cost, running=cost.running.tabulated(breaks))
         if exact and cost.r.varies:
             cost = replace(cost, r=cost.r.fitted(T, tolerance))
             breaks = np.union1d([0.0] if breaks is None else breaks, cost.r.pieces(T, 0.0).breaks)
@@ -102,23 +102,19 @@ class Task:
             pieces += [cost.r.pieces(T, 0.0)] if cost.r.varies else []
             signals = known.signals(pieces, breaks, tolerance / 10)
             schedule = schedule._replace(signals=plant.space.comm.bcast(signals))
-        return cls(plant, cost, schedule, settings)
+        return cls(replace(equation, plant=plant, cost=cost), schedule, settings)
 
     @classmethod
     def varying(
         cls,
-        plant: Plant,
-        cost: Cost,
+        equation: RiccatiEquation,
         scheme: Scheme,
         settings: Settings,
         interpolation: EmpiricalInterpolation | None = None,
     ) -> "Task":
         """Return the task of the subspace engine for matrices that vary. Collective."""
-        T, tolerance, exact = (
-            scheme.horizon,
-            INTERPOLATION_MARGIN * settings.rtol,
-            scheme.method == "exact",
-        )
+        plant, cost, T = equation.plant, equation.cost, scheme.horizon
+        tolerance = INTERPOLATION_MARGIN * settings.rtol
         if interpolation is None:
             interpolation = tabulation.tabulate(
                 plant, cost, tolerance, settings.options, scheme, report=settings.report
@@ -127,26 +123,32 @@ class Task:
         radii = {t: plant.A(t).radius for t in some_times(interpolation, plant)}
         radius, frozen_at = max(radii.values()), max(radii, key=radii.__getitem__)
         schedule, breaks = Schedule(scheme, 1 / radius if radius else T), interpolation.breaks
-        if exact:
+        if scheme.method == "exact":
             R, W, r = (signal.fitted(T, tolerance) for signal in (cost.R, cost.W, cost.r))
             own = [signal.pieces(T, 0.0).breaks for signal in (R, W, r) if signal.varies]
             cost, breaks = replace(cost, R=R, W=W, r=r), np.unique(np.hstack([breaks, *own]))
             stepping = Stepping(STEP_MARGIN * settings.rtol)
             schedule = schedule._replace(breaks=breaks, stepping=stepping)
         schedule = schedule._replace(marks=_marks(interpolation, breaks))
-        return cls(plant, cost, schedule, settings, interpolation, frozen_at)
+        equation = replace(equation, plant=plant, cost=cost)
+        return cls(equation, schedule, settings, interpolation, frozen_at)
 
     @property
-    def crossed(self) -> bool:
-        """Whether the cost has products of u with anything but u. Collective."""
-        return self.plant.has_feedthrough or self.cost.running.crossed
+    def plant(self) -> Plant:
+        """That of the equation."""
+        return self.equation.plant
+
+    @property
+    def cost(self) -> Cost:
+        """That of the equation."""
+        return self.equation.cost
 
     def about(self, state: Array) -> "Task":
         """Return the task for the deviation from a state. Collective."""
-        plant, cost = self.plant.about(state), self.cost.about(state)
+        moved = replace(self.equation, plant=self.plant.about(state), cost=self.cost.about(state))
         if self.interpolation is not None:
-            return replace(self, plant=plant, cost=cost)
-        return Task.of(plant, cost, self.scheme, self.settings)
+            return replace(self, equation=moved)
+        return Task.of(moved, self.scheme, self.settings)
 
     def span(self, term: Term[Any]) -> Array:
         """Return columns that span the values of a block. Collective."""
@@ -250,3 +252,8 @@ class Result:
     task: Task
     evolution: Evolution
     error_estimate: float
+
+    @property
+    def space(self) -> Space:
+        """That of the plant."""
+        return self.task.plant.space

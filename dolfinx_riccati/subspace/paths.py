@@ -70,7 +70,7 @@ def varying(
 
 def _closed(model: Model, t: float, Y: Array) -> Array:
     k, equation = model.size, model.equation(t)
-    return (equation.A - equation.b @ (equation.b.T @ Y))[:k, :k]
+    return (equation.A - equation.signed_b @ (equation.b.T @ Y))[:k, :k]
 
 
 def _flows(A: Array, span: float) -> list[Array]:

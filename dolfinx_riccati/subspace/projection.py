@@ -44,13 +44,7 @@ class Projector:
     """Makes the dense model in double precision, and keeps its work while the basis grows."""
 
     def __init__(self, task: Task, basis: Basis) -> None:
-        self._plant, self._cost, self._interpolation, self._basis = (
-            task.plant,
-            task.cost,
-            task.interpolation,
-            basis,
-        )
-        self._task = task
+        self._task, self._plant, self._cost, self._basis = task, task.plant, task.cost, basis
         self._kept: dict[tuple[str, float], Array] = {}
 
     @phase("Project")
@@ -85,7 +79,8 @@ class Projector:
             **found,
             terminal=np.vstack([self._inner(cost.G.block), cost.G.offset]),
             final=self._final(cost.final),
-            crossed=self._task.crossed,
+            crossed=self._task.equation.crossed,
+            signature=self._task.equation.signature,
         )
 
     def A(self, t: float) -> Matrix:
@@ -95,13 +90,11 @@ class Projector:
 
     def _tabulated(self, data: dict[str, "_Datum"]) -> dict[str, Data]:
         """Project all that varies at one time after another, as its parts share their work."""
-        if self._interpolation is None:
+        if (interpolation := self._task.interpolation) is None:
             return {}
         names = [name for name, datum in data.items() if datum.varies]
-        rows = [[data[name].at(t) for name in names] for t in self._interpolation.times]
-        return dict(
-            zip(names, map(self._interpolation.interpolant, zip(*rows, strict=True)), strict=True)
-        )
+        rows = [[data[name].at(t) for name in names] for t in interpolation.times]
+        return {x: interpolation.interpolant([row[i] for row in rows]) for i, x in enumerate(names)}
 
     def _inner(self, block: Matrix) -> Matrix:
         return self._basis.inner(rounded(block))

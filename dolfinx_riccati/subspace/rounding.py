@@ -22,8 +22,8 @@ def bound(iterate: Iterate, stiffness: float) -> Error:
     The relative error of P is then ε · stiffness. That of a gain is ε c², for its `cancellation` c,
     since rounding enters both through B and through the feedback.
     """
-    if iterate.samples is None or iterate.model.crossed:  # cross terms may cancel the cost
-        return UNKNOWN
+    if iterate.samples is None or iterate.model.crossed or iterate.model.signature is not None:
+        return UNKNOWN  # cross terms may cancel the cost, and a signature the quadratic term
     solution = max((EXTENDED_EPS if iterate.precise else EPS) * stiffness, EPS * iterate.basis.size)
     return iterate.agreed(Error(solution, max(solution, EPS * iterate.cancellation() ** 2)))
 

@@ -12,7 +12,6 @@ from dolfinx_riccati.model.dissipation import EnergyBalance
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.subspace import decay, hautus, iteration, search
 from dolfinx_riccati.subspace.goals import Goal
-from dolfinx_riccati.subspace.inputs import Inputs, input_share
 from dolfinx_riccati.subspace.interface import Task
 from dolfinx_riccati.subspace.projected import SubspaceSolution
 from dolfinx_riccati.subspace.projection import projected
@@ -83,9 +82,9 @@ def _safe_error(
     By the inequality of Kalman (1964), the optimal loop is stable under any δK with ‖δK‖ ‖B‖ < δ,
     where inputs are scaled to R = I and 1/δ bounds the plant's resolvent in the right half plane.
     """
-    if balance.growing or not (share := input_share(task, 0.0)):
+    if balance.growing or not (share := task.equation.input_share(0.0)):
         return -1.0
-    (basis, law), inputs = solution.feedback(0.0, math.inf), Inputs.at(task, 0.0)
+    (basis, law), inputs = solution.feedback(0.0, math.inf), task.equation.inputs(0.0)
     root, ritz = inverse_root(inputs.R), np.linalg.eigvals(A)
     loads, gains = inputs.B @ root, law[:-1] @ inputs.R @ root
     input_norms = np.maximum(dynamics.load_norms(loads), np.linalg.norm(basis.inner(loads), axis=0))

@@ -18,7 +18,6 @@ from dolfinx_riccati.model.dissipation import EnergyBalance
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.subspace import decay, hautus, search
 from dolfinx_riccati.subspace.hautus import Modes
-from dolfinx_riccati.subspace.inputs import Inputs, input_share
 from dolfinx_riccati.subspace.interface import Task, some_times
 from dolfinx_riccati.subspace.projection import Projector
 from dolfinx_riccati.support.arrays import Array
@@ -71,8 +70,8 @@ def frozen_modes(task: Task, dynamics: Dynamics, t: float) -> Unstable:
         found = found._replace(states=states, rates=rates)
     if math.isinf(T):
         return found._replace(balance=EnergyBalance(0)) if flutter_free else found
-    if input_share(task, t) < _SMALL_SHARE:
-        inputs = Inputs.at(task, t)
+    if task.equation.input_share(t) < _SMALL_SHARE:
+        inputs = task.equation.inputs(t)
         decoupled = dynamics.updated(inputs.weighted(inputs.B), inputs.N, decay.TOLERANCE)
         return _by_decay(task, decoupled, found, found.states[:, :0], _observable_with_cross_terms)
     complete = count >= balance.growing if dynamics.symmetric else not balance.growing

@@ -9,7 +9,7 @@ from dolfinx_riccati.dense.modes import nondecaying_modes
 from dolfinx_riccati.subspace import hautus, iteration
 from dolfinx_riccati.subspace.acceptance import EXACT, OPERATOR_CUTOFF
 from dolfinx_riccati.subspace.galerkin import Galerkin
-from dolfinx_riccati.subspace.goals import Measure
+from dolfinx_riccati.subspace.goals import Measure, OperatorAndGains
 from dolfinx_riccati.subspace.interface import Task, some_times
 from dolfinx_riccati.subspace.krylov import Estimate, Previous
 from dolfinx_riccati.subspace.projected import SubspaceSolution
@@ -19,7 +19,7 @@ from dolfinx_riccati.support.errors import ConvergenceError
 _TINY = 60
 
 
-def solve(task: Task, measure: Measure) -> SubspaceSolution:
+def solve(task: Task, measure: Measure | None = None) -> SubspaceSolution:
     """Solve the dense equation, in extended precision if double falls short. Collective."""
     task.settings.report(0.0)
     basis, rtol = task.plant.A(0.0).complete_basis(), task.settings.rtol
@@ -30,6 +30,7 @@ def solve(task: Task, measure: Measure) -> SubspaceSolution:
         times = [0.0] if task.interpolation is None else some_times(task.interpolation, task.plant)
         rates = [mode.rate for t in times for mode in nondecaying_modes(at(model.A, t))]
         task = task.with_growth(np.array(rates))
+    measure = measure or OperatorAndGains()
     galerkin, previous = Galerkin(task, basis), Previous(basis.size, grew=False)
 
     def exact(*_: object) -> Estimate:

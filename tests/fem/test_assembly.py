@@ -150,7 +150,7 @@ def test_mixed_space_is_constrained_in_every_part():
             models.wrap(0),
         )
 
-    assert check(build)._space.M.getSize()[0] == 6 * 7 + 3 * 3
+    assert check(build)._inner.space.M.getSize()[0] == 6 * 7 + 3 * 3
 
 
 @pytest.mark.slow

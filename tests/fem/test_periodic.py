@@ -25,7 +25,7 @@ def test_corners_shared_by_two_directions(cell, degree, nx):
             standard(square(comm, nx, cell), ("Lagrange", degree), 0.1), wrap(0, 1)
         )
     )
-    assert solution._space.M.getSize()[0] == (degree * nx) ** 2
+    assert solution._inner.space.M.getSize()[0] == (degree * nx) ** 2
 
 
 @pytest.mark.core

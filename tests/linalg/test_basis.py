@@ -9,7 +9,7 @@ from support.common import COMM, assert_close
 from support.dense import rod
 
 D = rod(60)
-SPACE = D.system()._plant.space
+SPACE = D.system()._inner.plant.space
 
 
 @pytest.mark.core

@@ -15,8 +15,8 @@ def eigenvalues(system):
 
 
 def exponential(system):
-    dynamics = system._plant.A(0.0)
-    state = np.full((len(system._plant.space.free), 1), 600**-0.5)
+    dynamics = system._inner.plant.A(0.0)
+    state = np.full((len(system._inner.plant.space.free), 1), 600**-0.5)
     try:
         return dynamics.state_norms(propagate(dynamics, 0.01, state, np.array([1e-8])))[0]
     finally:

@@ -61,7 +61,7 @@ def test_conjugate_gradients_on_an_unstable_plant():
 def test_a_petsc_without_mumps(monkeypatch, missing):
     present = recipes.has_package
     monkeypatch.setattr(recipes, "has_package", lambda name: name not in missing and present(name))
-    assert "mumps" not in str(recipes.direct(heat(16).system._plant.space.M, True))
+    assert "mumps" not in str(recipes.direct(heat(16).system._inner.plant.space.M, True))
     assert_solves_heat()
 
 
@@ -127,7 +127,7 @@ def test_the_solver_follows_the_dimension_of_the_graph(dim, side, factorise):
     A = line = scipy.sparse.diags([1.0, -2.0, 1.0], [-1, 0, 1], (side, side))
     for _ in range(dim - 1):
         A = scipy.sparse.kronsum(A, line)
-    matrix = dr.System.from_matrices(A, [], comm=COMM)._plant.A.latest.matrix
+    matrix = dr.System.from_matrices(A, [], comm=COMM)._inner.plant.A.latest.matrix
     assert recipes.Recipes(matrix, True, 2, {}).factorise == factorise
 
 

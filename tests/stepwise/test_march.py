@@ -15,7 +15,7 @@ from support.models import heat
 def assert_engines_agree(problem, times, rtol=1e-8, **scheme):
     fast, stepped = (problem.solve(rtol=rtol, engine=e, **scheme) for e in ("subspace", "stepwise"))
     scale = max(fast.at(s).norm() for s in (0.0, *times))
-    assert isinstance(stepped._result.evolution, Stepped | DenseSteps)
+    assert isinstance(stepped._inner.evolution, Stepped | DenseSteps)
     assert stepped.error_estimate <= rtol
     assert max(dr.distance(fast.at(s), stepped.at(s)) for s in times) <= 10 * rtol * scale
 
@@ -63,7 +63,7 @@ def test_solves_per_step_do_not_grow_with_the_mesh():
 @pytest.mark.heavy
 def test_rank_stays_bounded_over_a_thousand_steps():
     solution = heat(16).solve("lie", 1000, 1e-6, engine="stepwise")
-    ranks = [basis.size for basis, _ in solution._result.evolution.factors]
+    ranks = [basis.size for basis, _ in solution._inner.evolution.factors]
     assert max(ranks[500:]) <= max(ranks[:500]) <= 14
     assert dr.distance(solution.at(1.0), heat(16).solve("lie", 1000).at(1.0)) < 1e-5
 
@@ -99,7 +99,7 @@ def test_order_with_data_that_vary(names, method, order, engine):
     for steps in 8, 16:
         solution = dense.problem().solve(method, steps, rtol=1e-6, engine=engine)
         errors.append(dense.norm(solution.at(1.0).to_dense() - exact(1.0)[0]))
-    assert isinstance(solution._result.evolution, Stepped | DenseSteps) == (engine == "stepwise")
+    assert isinstance(solution._inner.evolution, Stepped | DenseSteps) == (engine == "stepwise")
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.2)
     tolerance = 2 / 16**order
     assert_close(solution.at(0.3).to_dense(), exact(0.3)[0], tolerance)

@@ -112,7 +112,7 @@ def test_the_energy_alone_settles_diffusion_transport_and_damped_structures(
 def test_the_balance_counts_the_growing_modes_of_a_symmetric_plant(reaction):
     d = rod(50, reaction=reaction)
     values = la.eigvalsh(d.A, d.M)
-    growing, margin, _ = d.system()._plant.A(0.0).balance(0.0)
+    growing, margin, _ = d.system()._inner.plant.A(0.0).balance(0.0)
     assert growing == np.sum(values > 0)
     assert_close(margin, max(-values.max(), 0.0), 0.01)
 
@@ -120,9 +120,9 @@ def test_the_balance_counts_the_growing_modes_of_a_symmetric_plant(reaction):
 @pytest.mark.core
 def test_a_free_body_is_known_to_be_free_of_flutter_unless_its_damping_is_negative():
     local = sp.diags_array(1.0 * (np.arange(40) < 5))
-    assert chain(40, local, held=False)._plant.flutter_free
-    assert not chain(40, local - 1e-3 * sp.eye(40), held=False)._plant.flutter_free
-    assert chain(40, local)._plant.A(0.0).balance(0.0)[:2] == (0, 0.0)
+    assert chain(40, local, held=False)._inner.plant.flutter_free
+    assert not chain(40, local - 1e-3 * sp.eye(40), held=False)._inner.plant.flutter_free
+    assert chain(40, local)._inner.plant.A(0.0).balance(0.0)[:2] == (0, 0.0)
 
 
 def string(n, stiffness=0.0):

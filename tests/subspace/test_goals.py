@@ -50,7 +50,7 @@ def test_gains_and_cost_agree_with_a_dense_solution(name, rtol):
         <= 10 * rtol * np.linalg.norm(expected, axis=2).max()
     )
     assert_close(solution.cost(x0), x0 @ d.M @ exact[0] @ d.M @ x0, 10 * rtol)
-    assert solution._result.evolution.basis.size < 150
+    assert solution._inner.evolution.basis.size < 150
 
 
 @pytest.mark.core

@@ -54,7 +54,7 @@ def test_heat_reference(nx, label):
 )
 def test_rail_reference(n, label):
     system = dr.read_problem(rail_file(n), 1.0).system
-    C = system._plant.space.gather(system._plant.C.latest).T
+    C = system._inner.plant.space.gather(system._inner.plant.C.latest).T
     solution = dr.RiccatiProblem(system, 4500.0, terminal=C / 10).solve(**options_of(label))
     assert_close(solution.at(4500.0).eigenvalues()[:3], REFERENCE["rail"][f"n {n}"][label], 1e-7)
 
@@ -62,7 +62,7 @@ def test_rail_reference(n, label):
 @functools.cache
 def heat_with_an_idle_rank(nx):
     """The heat problem's own matrices, moved so that rank 0 owns no unknowns."""
-    plant, idle = heat(nx).system._plant, COMM.size > 1
+    plant, idle = heat(nx).system._inner.plant, COMM.size > 1
     layout = np.r_[[0] * idle, np.linspace(0, nx**2, COMM.size + 1 - idle).astype(int)]
     A, M = (
         dr.linalg.blocks.sparse(
@@ -70,9 +70,11 @@ def heat_with_an_idle_rank(nx):
         )
         for X in (plant.A.latest.matrix, plant.space.M)
     )
-    B, C, G = map(plant.space.gather, (plant.B.latest, plant.C.latest, heat(nx)._cost.G.block))
+    B, C, G = map(
+        plant.space.gather, (plant.B.latest, plant.C.latest, heat(nx)._inner.cost.G.block)
+    )
     system = dr.System.from_matrices(A, B, C.T, mass=M)
-    assert (system._plant.space.layout[1] == 0) == idle
+    assert (system._inner.plant.space.layout[1] == 0) == idle
     return dr.RiccatiProblem(system, 1.0, G.T)
 
 

@@ -157,7 +157,7 @@ def check(build, tolerance=1e-7, reference=None, K=lambda model: None):
         return len(dense.M), spectra, moments @ P(dense.T) @ moments, control
 
     dofs, spectra, cost, control = expected
-    assert solution._space.M.getSize()[0] == dofs
+    assert solution._inner.space.M.getSize()[0] == dofs
     for s, spectrum in zip((0.03, 1.0), spectra, strict=True):
         found = solution.at(s * model.horizon).eigenvalues()
         assert_close(np.pad(found, (0, dofs - len(found))), spectrum, tolerance, spectra[-1][0])

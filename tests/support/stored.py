@@ -121,6 +121,6 @@ def observe(system, solution):
         "controls": [controller(t, x).tolist() for t in (0.0, 0.45, 0.93)],
         "error_estimate": solution.error_estimate,
     }
-    if not solution._result.task.cost.whole_state:
+    if not solution._inner.task.cost.whole_state:
         found["eigenvalues"] = [solution.at(s).eigenvalues()[:2].tolist() for s in (0.3, 1.0)]
     return found

@@ -1,0 +1,139 @@
+"""What `simulate` and `spectrum` need of a controller, and the controllers that see the state."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg.basis import Basis
+from dolfinx_riccati.loop.feedback import Feedback
+from dolfinx_riccati.loop.modes import TOLERANCE, factorised
+from dolfinx_riccati.loop.noise import Noise
+from dolfinx_riccati.loop.stepping import Law, Stages
+from dolfinx_riccati.model.dynamics import Dynamics
+from dolfinx_riccati.model.outputs import Plants
+from dolfinx_riccati.model.plant import Plant
+from dolfinx_riccati.model.space import State
+from dolfinx_riccati.subspace.interface import Result
+from dolfinx_riccati.support import checks
+from dolfinx_riccati.support.arrays import Array
+from dolfinx_riccati.support.handles import Handle, inner
+
+
+@runtime_checkable
+class LoopController(Protocol):
+    """Any kind of controller. Every method is collective."""
+
+    #: Its own sample time, if it has one, and the time by which a run must end.
+    dt: float | None = None
+    ends_at: float = math.inf
+
+    def law(self, stages: Stages, like: State, period: float | None, stack: ExitStack) -> Law:
+        """Return its part in the time steps of a plant. The stack frees what that holds."""
+
+    def closed_loops(self, plants: Plants) -> Iterator[Dynamics]:
+        """Yield operators whose eigenvalues together are those of its loop at t = 0."""
+
+    def noise(self, plant: Plant, seed: int) -> Noise:
+        """Return the noises on a plant that it was designed for."""
+        raise ValueError(
+            "noise needs a controller from lqg, whose estimator gives the intensities."
+        )
+
+
+def loop_controller(given: Any) -> LoopController:
+    """Return what a user's controller stands for. Does not communicate."""
+    if isinstance(given, Handle) and isinstance(found := inner(given), LoopController):
+        return found
+    if given is None or checks.is_function(given):
+        return FunctionFeedback(given)
+    raise TypeError(
+        "controller must be a Controller, a Compensator, a ReducedController or None, not "
+        f"{type(given).__name__}. simulate also takes functions of (t, x)."
+    )
+
+
+class FunctionFeedback(LoopController):
+    """A user's function (t, x) ↦ u, or None for u = 0."""
+
+    def __init__(self, function: Callable[[float, State], Any] | None) -> None:
+        self._function = function
+
+    def law(self, stages: Stages, like: State, period: float | None, stack: ExitStack) -> Law:
+        """Return a law that solves each stage by Newton's method."""
+        return Feedback(stages.plant, self._function, like, None)
+
+    def closed_loops(self, plants: Plants) -> Iterator[Dynamics]:
+        """Yield A. A function need not be linear, so it is refused."""
+        if self._function is not None:
+            raise TypeError("controller must come from a solve here, and not be a function.")
+        yield factorised(plants.bare)
+
+
+class StateFeedback(LoopController):
+    """The optimal law u = −K(t) x + feedforward(t) of a solved problem."""
+
+    def __init__(self, result: Result) -> None:
+        self.space, self.cost, self._evolution = result.space, result.task.cost, result.evolution
+        self.inputs = result.task.plant.inputs
+        self._law: tuple[float, Basis, Array] | None = None
+        self._loads: tuple[Array, Array] | None = None
+        self._dual: tuple[Basis, Array] | None = None
+
+    def at(self, t: float) -> tuple[Basis, Array]:
+        """Return a basis, and F with u = −Fᵀ (Vᵀ M x̂, 1), at a checked time of the plant."""
+        t = checks.time(t, self.cost.horizon, "t")
+        if np.isinf(self.cost.horizon):
+            t = 0.0
+        if self._law is None or self._law[0] != t:
+            self._law = t, *self._evolution.feedback(t, self.cost.horizon - t)
+        return self._law[1:]
+
+    def __call__(self, t: float, x: State) -> Array:
+        """Return the control for a user's state."""
+        basis, law = self.at(t)
+        if self._dual is None or self._dual[0] is not basis:
+            self._dual = basis, self.space.dual(basis.columns)
+        return -np.append(self.space.pair(self._dual[1], x, "x"), 1.0) @ law
+
+    def on_unknowns(self, t: float, block: Array) -> tuple[Array, Array]:
+        """Return K · block, and the feedforward."""
+        basis, law = self.at(t)
+        if self._loads is None or self._loads[0] is not law:
+            self._loads = law, blocks.times(basis.M, basis.combine(law[:-1]))
+        return blocks.inner(basis.comm, self._loads[1], block), 0.0 - law[-1]
+
+    def gain_loads(self, plant: Plant) -> Array:
+        """Return V with u = −Vᵀ x̂ + a constant at t = 0, for a plant's free unknowns x̂."""
+        own, space = self.space, plant.space
+        if not own.fits(space) or self.inputs != plant.inputs:
+            raise ValueError(
+                "The controller does not fit the system: it was made for other states, inputs "
+                "or ranks."
+            )
+        basis, law = self.at(0.0)
+        gains = basis.combine(law[:-1])
+        if space is own:
+            return blocks.times(basis.M, gains)
+        # On another system the gain may see the lifts of boundary inputs, and so u itself.
+        dual = own.dual(gains)
+        loop = np.eye(plant.inputs) + blocks.inner(space.comm, space.input_lifts, dual)
+        return space.reduce(dual) @ np.linalg.inv(loop)
+
+    def law(self, stages: Stages, like: State, period: float | None, stack: ExitStack) -> Law:
+        """Return a law that solves each stage directly, if the plant is on this very space."""
+        own = stages.plant.space is self.space
+        return Feedback(stages.plant, self, like, self._solve_stage if own else None)
+
+    def closed_loops(self, plants: Plants) -> Iterator[Dynamics]:
+        """Yield A − B K."""
+        plant = plants.bare
+        yield factorised(plant).updated(plant.B(0.0), self.gain_loads(plant), TOLERANCE)
+
+    def _solve_stage(self, t: float, x: Array, Z: Array) -> Array:
+        """Return the u that is the control for the free unknowns x + Z u."""
+        gain_times, forward = self.on_unknowns(t, np.hstack([x, Z]))
+        return np.linalg.solve(np.eye(Z.shape[1]) + gain_times[:, 1:], forward - gain_times[:, 0])
