@@ -109,10 +109,8 @@ class Compensator:
                     if accuracy != _GRAMIAN_TOLERANCES[-1]:
                         raise
                     break
-                self._models[accuracy] = (
-                    balancing.model_error(self._inner.parts, model, R, N),
-                    model,
-                )
+                error = balancing.model_error(self._inner.parts, model, R, N)
+                self._models[accuracy] = error, model
             error, model = self._models[accuracy]
             if error <= wanted or not len(model.values):
                 return model

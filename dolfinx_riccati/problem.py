@@ -57,11 +57,8 @@ class RiccatiProblem:
         if not isinstance(system, System):
             raise TypeError(f"system must be a System, not {type(system).__name__}.")
         self._system, plant = system, inner(system).bare
-        given = {
-            "control_weight": control_weight,
-            "output_weight": output_weight,
-            "reference": reference,
-        }
+        names = "control_weight", "output_weight", "reference"
+        given = dict(zip(names, (control_weight, output_weight, reference), strict=True))
         R, W, r = (signals.plain(value, plant.space.clock, name) for name, value in given.items())
         rest = state_weight, terminal_weight, cross_weight, target
         R, W = (X.copy() if isinstance(X, np.ndarray) else X for X in (R, W))  # for `_inner`

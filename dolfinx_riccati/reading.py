@@ -68,9 +68,8 @@ def read_problem(
 
 def _system(data: Mapping[str, Any], comm: MPI.Intracomm) -> System:
     if "A" in data:
-        return System.from_matrices(
-            data["A"], data["B"], data["C"], data.get("mass"), comm, feedthrough=data.get("D")
-        )
+        A, B, C = data["A"], data["B"], data["C"]
+        return System.from_matrices(A, B, C, data.get("mass"), comm, feedthrough=data.get("D"))
     roles = "K", "B", "C", "Cv", "mass", "damping"
     given = second_order.SecondOrderArguments._make([*map(data.get, roles), None])
     with one_thread(), phase("Assemble"):

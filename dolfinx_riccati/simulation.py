@@ -91,10 +91,8 @@ def simulate(
         sample_time = _period(feedback.dt, sample_time)
         grid = Grid.of(duration, checks.count(steps, "steps"), sample_time)
         options = SolverOptions.checked(petsc_options, None)
-        callback, seed = (
-            _checked_callback(callback, observer),
-            -1 if noise is None else _seed(noise),
-        )
+        callback = _checked_callback(callback, observer)
+        seed = -1 if noise is None else _seed(noise)
         if duration > (end := feedback.ends_at) * (1 + checks.TIME_SLACK):
             raise ValueError(f"The compensator ends at t = {end:g}, before the run does.")
     require_same(comm, np.array([sample_time or 0.0]), "sample_time")

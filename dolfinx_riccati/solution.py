@@ -122,9 +122,8 @@ class Solution:
         `eigenfunction_0`, …; an eigenfunction beyond the rank of P is written as zero.
         """
         with together(self._space.comm):
-            times = [
-                checks.time(t, self.horizon, "t") for t in checks.array(times, "times").ravel()
-            ]
+            given = checks.array(times, "times").ravel()
+            times = [checks.time(t, self.horizon, "t") for t in given]
             wanted = checks.number(eigenfunctions, "eigenfunctions")
             count = checks.count(eigenfunctions, "eigenfunctions") if wanted else 0
         if count:

@@ -37,7 +37,7 @@ class Stationary(Trajectory):
         steady = -solve(closed, f - b @ bq)
         terms = full.Q[k:, k:], 2 * (q.T @ f), -((b.T @ q).T @ bq)
         size = sum(abs(rounded(term).item()) for term in terms)
-        self.rate = rounded(sum(terms)).item() / (size or 1.0)
+        self.rate = rounded(terms[0] + terms[1] + terms[2]).item() / (size or 1.0)
         self.times = [math.inf]
         self.samples = [finite(np.block([[Y, q], [q.T, steady.T @ Y @ steady]]))]
 
@@ -61,7 +61,7 @@ def _stabilising(equation: Equation) -> Matrix:
                 A, b, residual = map(rounded, equation.about(Y)[:3])
                 change = doubling.limit(equation._replace(A=A, b=b, Q=residual))
                 Y, size = Y + change, np.linalg.norm(change)
-                if size <= _REFINED * np.linalg.norm(Y.high):
+                if size <= _REFINED * np.linalg.norm(rounded(Y)):
                     return Y
                 if not size < _CONTRACTION * last:
                     break

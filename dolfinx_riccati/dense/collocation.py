@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_riccati.dense.extended import Matrix, rounded
 from dolfinx_riccati.dense.maps import Blowup, Equation
 from dolfinx_riccati.dense.model import Model
 from dolfinx_riccati.dense.radau import Guide, Norm, Radau, Step, StepSizeUnderflow
@@ -109,7 +110,7 @@ class Collocation(Trajectory):
         """March over the horizon, keep the samples and checkpoints, and return the sizes."""
         self.samples = []
         self._checkpoints: list[_Checkpoint] = []
-        for count, step in enumerate(self._steps(radau, 0.0, math.inf, self._model.start)):
+        for count, step in enumerate(self._steps(radau, 0.0, math.inf, rounded(self._model.start))):
             if count > _MAX_STEPS + _STEPS_FOR_A_PIECE * len(self._pieces):
                 raise ConvergenceError(
                     f"{count} time steps reached only t = {self.horizon - step.start:.6g}, coming "
@@ -144,7 +145,7 @@ class Collocation(Trajectory):
     def _norm(self, s: float) -> Norm:
         later_peaks = self._later_peaks[min(bisect.bisect_left(self.times, s), len(self.times) - 1)]
 
-        def norm(error: Array, Y: Array, b: Array) -> float:
+        def norm(error: Array, Y: Matrix, b: Matrix) -> float:
             units = np.maximum(later_peaks, _sizes(Y, b))
             quadratic, linear, constant = units[:3]
             units[1] = max(linear, math.sqrt(quadratic * constant))
@@ -156,7 +157,7 @@ class Collocation(Trajectory):
         return norm
 
 
-def _sizes(Y: Array, b: Array) -> Array:
+def _sizes(Y: Matrix, b: Matrix) -> Array:
     """Return the norms of P, of the feedforward, of the constant, and of each gain."""
-    parts = np.linalg.norm(Y[:-1, :-1]), np.linalg.norm(Y[-1, :-1]), abs(Y[-1, -1])
+    parts = np.linalg.norm(Y[:-1, :-1]), np.linalg.norm(Y[-1, :-1]), np.abs(Y[-1, -1])
     return np.r_[parts, np.linalg.norm(Y[:-1] @ b, axis=0)]

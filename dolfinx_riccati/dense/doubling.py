@@ -127,7 +127,8 @@ def _settled(equation: Equation, mirror_from: int) -> Matrix:
                 return Y + flow.H
             if level == _MAX_DOUBLINGS:
                 raise Blowup("The Riccati flow does not settle (error inf).")
-        if restarts < mirror_from or (change := bernoulli(centred)) is None:
+        change: Matrix | None = bernoulli(centred) if restarts >= mirror_from else None
+        if change is None:
             change = flow.H
             for _ in range(_REPEATS):
                 change = flow(change)

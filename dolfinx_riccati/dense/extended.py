@@ -6,7 +6,7 @@ and costs about ten ordinary ones.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -86,28 +86,29 @@ class DoubleDouble:
 
     __radd__, __rmul__ = __add__, __mul__
 
+    def __array__(self, *_: Any, **__: Any) -> Array:
+        raise TypeError("This NumPy function does not keep extended precision; call `rounded`.")
+
     def __array_function__(self, function: Any, _: Any, arguments: Any, options: Any) -> Any:
         if function is np.linalg.solve:
             return _solve(*map(to_extended, arguments))
         if function not in _REARRANGEMENTS:
             return NotImplemented
         data, *rest = arguments
-        return DoubleDouble(
-            *(function(_part(data, name), *rest, **options) for name in ("high", "low"))
-        )
+        high, low = (function(_part(data, name), *rest, **options) for name in ("high", "low"))
+        return DoubleDouble(high, low)
 
 
-#: An array or a `DoubleDouble` one.
-Matrix = Any
+#: An array in either precision, and a variable for functions that keep the precision.
+Matrix: TypeAlias = Array | DoubleDouble
+Same = TypeVar("Same", bound=Matrix)
 
 
-def to_extended(X: Matrix) -> DoubleDouble:
+def to_extended(X: Matrix | float) -> DoubleDouble:
     """Return a number or an array as a `DoubleDouble` one."""
-    return (
-        X
-        if isinstance(X, DoubleDouble)
-        else DoubleDouble(np.asarray(X, float), np.zeros(np.shape(X)))
-    )
+    if isinstance(X, DoubleDouble):
+        return X
+    return DoubleDouble(np.asarray(X, float), np.zeros(np.shape(X)))
 
 
 def rounded(X: Matrix) -> Array:
@@ -197,7 +198,7 @@ def _preconditioned(matrix: DoubleDouble, rhs: DoubleDouble) -> tuple[DoubleDoub
         if not distance > _NEAR_IDENTITY:
             break
         singular |= bool(done and distance > 1)
-        inverse = _rough_inverse(matrix.high)
+        inverse = to_extended(_rough_inverse(matrix.high))
         matrix, rhs = inverse @ matrix, inverse @ rhs
     offset = (matrix - identity).high
     return rhs - np.linalg.solve(matrix.high, offset @ rhs.high), singular

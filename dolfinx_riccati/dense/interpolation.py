@@ -50,9 +50,8 @@ class EmpiricalInterpolation(NamedTuple):
             weights[order] = scipy.linalg.solve_triangular(R[:rank, :rank], R[:rank]).T
         if np.abs(weights @ second[order[:rank]] - second).max(initial=0.0) > _MISSED:
             return cls(breaks, nodes, None)
-        coefficients = piecewise.FROM_INNER_NODES @ weights.reshape(
-            count, piecewise.DEGREE + 1, rank
-        )
+        by_piece = weights.reshape(count, piecewise.DEGREE + 1, rank)
+        coefficients = piecewise.FROM_INNER_NODES @ by_piece
         return cls(breaks, [nodes[i] for i in (0, *order[:rank])], coefficients)
 
     def weights(self, t: float) -> tuple[slice, Array]:

@@ -6,12 +6,12 @@ composition is that of the structure-preserving doubling algorithm (Chu, Fan and
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.linalg
 
-from dolfinx_riccati.dense.extended import DoubleDouble, Matrix, rounded
+from dolfinx_riccati.dense.extended import DoubleDouble, Matrix, Same, rounded, to_extended
 from dolfinx_riccati.support.arrays import EPS, Array, norm_estimate, symmetric
 from dolfinx_riccati.support.errors import ConvergenceError
 
@@ -27,7 +27,7 @@ class Blowup(ConvergenceError):
     """The projected solution left the range of floating-point numbers, or does not exist."""
 
 
-def finite(Y: Matrix) -> Matrix:
+def finite(Y: Same) -> Same:
     """Return Y, or raise Blowup if it has overflowed."""
     if not np.max(np.abs(rounded(Y)), initial=0.0) < _OVERFLOW:
         raise Blowup("The Riccati solution overflows (error inf).")
@@ -63,9 +63,8 @@ def _factor(Gamma: Array, scale: Array) -> Array:
     if not scale.any():
         return Gamma[:, :0]
     inverse = np.divide(1.0, scale, out=np.zeros_like(scale), where=scale > 1 / _OVERFLOW)
-    triangle, order, rank, _ = scipy.linalg.lapack.dpstrf(
-        finite(Gamma) * inverse * inverse[:, None], tol=4 * EPS
-    )
+    scaled = finite(Gamma) * inverse * inverse[:, None]
+    triangle, order, rank, _ = scipy.linalg.lapack.dpstrf(scaled, tol=4 * EPS)
     return np.triu(triangle[:rank]).T[np.argsort(order)] * scale[:, None]
 
 
@@ -86,19 +85,20 @@ class RiccatiMap(NamedTuple):
         Phi.flat[:: len(Phi) + 1] += 1.0
         return Phi
 
-    def __call__(self, Y: Array) -> Array:
+    def __call__(self, Y: Matrix) -> Array:
         """Return the image of Y, or of each Y in a stack."""
         Phi = self.Phi
         return finite(symmetric(self.H + Phi.T @ nonlinear_flow(Y, self.U) @ Phi))
 
-    def of_factor(self, Z: Array) -> Array:
+    def of_factor(self, Z: Matrix) -> Array:
         """Return the image of Z Zᵀ."""
         moved, coupling = Z + self.E.T @ Z, self.U.T @ Z
         damped = solve(np.eye(Z.shape[1]) + coupling.T @ coupling, moved.T)
         return finite(symmetric(self.H + moved @ damped))
 
-    def then(self, second: "RiccatiMap") -> "RiccatiMap":
-        """Return the map that applies this one and then `second`."""
+    def then(self, second: "Map") -> "RiccatiMap":
+        """Return the map that applies this one and then `second`, which is of the same kind."""
+        assert isinstance(second, RiccatiMap)
         U, F, Phi = self.U, second.E, second.Phi
         if second.U.shape[1]:
             HU = self.H @ second.U
@@ -110,9 +110,9 @@ class RiccatiMap(NamedTuple):
         H = second.H + Phi.T @ (self.H + self.H @ F)
         return RiccatiMap(self.E + F + self.E @ F, U, finite(symmetric(H)))
 
-    def about(self, Y: Array) -> "RiccatiMap":
+    def about(self, Y: Matrix) -> "RiccatiMap":
         """Return D ↦ self(Y + D) − Y, whose Φ is that of the loop that Y closes."""
-        moved = RiccatiMap(np.zeros_like(Y), Y[:, :0], Y).then(self)
+        moved = RiccatiMap(0 * self.E, self.E[:, :0], rounded(Y)).then(self)
         return moved._replace(H=moved.H - Y)
 
     @property
@@ -144,8 +144,9 @@ class FullMap(NamedTuple):
         damped = solve(np.eye(Z.shape[1]) + Z.T @ self.Gamma @ Z, moved.T)
         return finite(symmetric(self.H + moved @ damped))
 
-    def then(self, second: "FullMap") -> "FullMap":
-        """Return the map that applies this one and then `second`."""
+    def then(self, second: "Map") -> "FullMap":
+        """Return the map that applies this one and then `second`, which is of the same kind."""
+        assert isinstance(second, FullMap)
         Gamma, F, Phi = self.Gamma, second.E, second.Phi
         if not second.is_linear:
             added = solve(np.eye(len(F)) + second.Gamma @ self.H, second.Gamma)
@@ -165,16 +166,15 @@ class FullMap(NamedTuple):
         return not rounded(self.Gamma).any()
 
 
-#: A `RiccatiMap` or an `FullMap`.
-Map = Any
+Map: TypeAlias = RiccatiMap | FullMap
 
 
 def nonlinear_map(b: Matrix) -> Map:
     """Return Y ↦ (I + Y b bᵀ)⁻¹ Y, which is the identity if b has no columns."""
-    zero = b[:, :0] @ b[:, :0].T
-    return (
-        FullMap(zero, b @ b.T, zero) if isinstance(b, DoubleDouble) else RiccatiMap(zero, b, zero)
-    )
+    zero = np.zeros((len(b), len(b)))
+    if isinstance(b, DoubleDouble):
+        return FullMap(to_extended(zero), b @ b.T, to_extended(zero))
+    return RiccatiMap(zero, b, zero)
 
 
 def growth(step: Map, states: int) -> float:
@@ -277,8 +277,8 @@ class Equation(NamedTuple):
         H = symmetric(D[k:, :k] + D[k:, :k] @ E) * unit
         if isinstance(E, DoubleDouble) or self.signature is not None:
             return FullMap(E, Gamma, H)
-        scale = _spread(np.sqrt(h * S.diagonal()), h * self.A / _PADE_NORM)
-        return RiccatiMap(E, _factor(Gamma, scale), H)
+        scale = _spread(np.sqrt(h * rounded(S).diagonal()), h * rounded(self.A) / _PADE_NORM)
+        return RiccatiMap(E, _factor(rounded(Gamma), scale), rounded(H))
 
 
 def _square(X: Matrix) -> Matrix:

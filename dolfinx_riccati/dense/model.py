@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.linalg
@@ -17,7 +17,7 @@ from dolfinx_riccati.support.arrays import Array, symmetric
 # Data that vary are balanced by their largest values at so many times.
 _BALANCED_TIMES = 8
 #: A matrix, or a function of the plant's time that returns one.
-Data = Any
+Data: TypeAlias = Matrix | Interpolant | Callable[[float], Matrix]
 
 
 def at(data: Data, t: float) -> Matrix:
@@ -25,19 +25,23 @@ def at(data: Data, t: float) -> Matrix:
     return data(t) if callable(data) else data
 
 
+def rounded_at(data: Data, t: float) -> Array:
+    """Return the same in double precision."""
+    return rounded(at(data, t))
+
+
 def mapped(operation: Callable[[Matrix], Matrix], data: Data) -> Data:
     """Apply a linear operation to data now, or to a function whenever that is evaluated."""
     if isinstance(data, Interpolant) and not isinstance(
         first := operation(data.first), DoubleDouble
     ):
-        return Interpolant(
-            data.interpolation, first, np.array([operation(X) for X in data.changes])
-        )
+        changes = np.array([operation(X) for X in data.changes])
+        return Interpolant(data.interpolation, first, changes)
     return functools.partial(_composed, operation, data) if callable(data) else operation(data)
 
 
 def _composed(operation: Callable[[Matrix], Matrix], data: Data, t: float) -> Matrix:
-    return operation(data(t))
+    return operation(at(data, t))
 
 
 def inverse_root(R: Matrix) -> Matrix:
@@ -136,9 +140,10 @@ class Model:
         def changed(change: Callable[[Matrix], Matrix], data: Data) -> Data:
             return mapped(lambda X: after(change(before(X))), data)
 
-        return dataclasses.replace(
-            self, **{name: changed(change, getattr(self, name)) for name, change in changes.items()}
-        )
+        fields: dict[str, Any] = {
+            name: changed(change, getattr(self, name)) for name, change in changes.items()
+        }
+        return dataclasses.replace(self, **fields)
 
     def balancing_units(self, horizon: float) -> Array:
         """Return the powers of two by which LAPACK balances the matrix [[A, B], [√Q, 0]]."""
@@ -200,18 +205,14 @@ class Model:
 
     def _known(self, t: float) -> Known:
         error = at(self.offset, t) - at(self.r, t)[:, None]
-        return Known(
-            at(self.f, t),
-            error,
-            *(at(X, t) for X in (self.linear, self.input_linear, self.constant)),
-        )
+        rest = (at(X, t) for X in (self.linear, self.input_linear, self.constant))
+        return Known(at(self.f, t), error, *rest)
 
     def _cross(self, t: float, known: Known) -> Matrix:
         """Return the matrix of all products of (x, w) with u."""
         errors = np.hstack([at(self.C, t), known.error])
-        return errors.T @ (at(self.W, t) @ at(self.D, t)) + np.vstack(
-            [at(self.N, t), known.input_linear.T]
-        )
+        own = np.vstack([at(self.N, t), known.input_linear.T])
+        return errors.T @ (at(self.W, t) @ at(self.D, t)) + own
 
     def _driven(self, t: float, known: Known, generator: Array) -> Equation:
         """The equation for z = (x, w), where the known signals obey w' = generator · w and w₀ = 1.

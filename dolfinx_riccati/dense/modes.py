@@ -43,9 +43,8 @@ def nondecaying_modes(A: Array) -> Iterator[Mode]:
     left, vectors = (X[np.argsort(order)] for X in both)
     # Rayleigh quotients do not share the error of ε‖A‖ that stiff rows give to the eigenvalues.
     values = np.sum(vectors.conj() * (A @ vectors), axis=0)
-    rounding = (
-        EIGENVALUE_ROUNDING * EPS * np.sum(np.abs(vectors) * (np.abs(A) @ np.abs(vectors)), axis=0)
-    )
+    terms = np.sum(np.abs(vectors) * (np.abs(A) @ np.abs(vectors)), axis=0)
+    rounding = EIGENVALUE_ROUNDING * EPS * terms
     # The condition number is 1/|w*v|. A Jordan block of size 2 moves by √ε at most.
     cosines = np.maximum(np.abs(np.sum(left.conj() * vectors, axis=0)), math.sqrt(EPS))
     for i in np.flatnonzero((values.real >= -rounding) & (values.imag >= 0)):

@@ -40,9 +40,8 @@ def polynomials(t: float | Array, start: float | Array, end: float | Array) -> A
 def combination(weights: Any, arrays: Any) -> Any:
     """Return Σ weights[i] · arrays[i], with far less overhead than `np.tensordot`."""
     shape = arrays.shape[1:]
-    return (weights @ arrays.reshape(len(arrays), math.prod(shape))).reshape(
-        weights.shape[:-1] + shape
-    )
+    flat = weights @ arrays.reshape(len(arrays), math.prod(shape))
+    return flat.reshape(weights.shape[:-1] + shape)
 
 
 def derivative_matrix(length: float) -> Array:

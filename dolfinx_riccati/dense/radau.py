@@ -16,6 +16,7 @@ import numpy as np
 import scipy.special
 from numpy.polynomial import legendre
 
+from dolfinx_riccati.dense.extended import Matrix, rounded
 from dolfinx_riccati.dense.lyapunov import Lyapunov
 from dolfinx_riccati.dense.maps import Blowup, Equation, finite
 from dolfinx_riccati.dense.modes import EIGENVALUE_ROUNDING
@@ -43,7 +44,7 @@ _CLOSE, _GUESS_DEGREE = 0.1, 3
 _TRANSIENT = 1e-3
 
 #: Gives the size of an error E in a step to Y, with the input matrix b, in units of Y.
-Norm = Callable[[Array, Array, Array], float]
+Norm = Callable[[Array, Array, Matrix], float]
 Guide = Callable[[float], Array]
 
 
@@ -180,7 +181,7 @@ class Radau:
         stages = [equation(s + c * h) for c in self._tableau.nodes[1:]]
         if self._jacobian is None:
             A, b, *_ = stages[self._stages // 2]
-            self._jacobian = Lyapunov(finite(A - b @ (b.T @ step.first)))
+            self._jacobian = Lyapunov(finite(rounded(A - b @ (b.T @ step.first))))
         jacobian = self._jacobian
         if h > (longest := self._longest(jacobian.values)):
             self.size = longest / (1 + _SAFETY)
@@ -192,9 +193,8 @@ class Radau:
             self.size = h / 3 if fresh else h
             return None
         step, excess = replace(step, changes=changes), 0.0
-        transient = np.linalg.norm(step.first[:-1, :-1]) <= _TRANSIENT * np.linalg.norm(
-            changes[-1, :-1, :-1]
-        )
+        size, change = (np.linalg.norm(Y[:-1, :-1]) for Y in (step.first, changes[-1]))
+        transient = size <= _TRANSIENT * change
         if not (self._rough and transient):
             # The fast modes settle after a break, which shows only between the first nodes.
             gaps = (self._stages // 2, 0)[: 1 + first]
@@ -223,21 +223,18 @@ class Radau:
     ) -> float:
         """Return about the error after a node, from the defect that the polynomial has there."""
         point, weights = Tableau.check(self._stages, gap)
-        (value, speed), there = (
-            combination(weights, step.changes),
-            equation(step.start + point * step.size),
-        )
+        value, speed = combination(weights, step.changes)
+        there = equation(step.start + point * step.size)
         defect = there.slope(step.first + value) - speed / step.size
         width = np.diff(self._tableau.nodes)[gap] * step.size
         error = _response(jacobian, defect, width)
         return self._size(norm, error, step.first + step.changes[-1], there.b, step.size)
 
-    def _size(self, norm: Norm, error: Array, Y: Array, b: Array, h: float) -> float:
+    def _size(self, norm: Norm, error: Array, Y: Array, b: Matrix, h: float) -> float:
         """Return the larger of ‖E‖ and a multiple of ‖bᵀ E b‖/(‖bᵀ Y b‖ + 1/h), for an error E."""
         change, rates = (np.linalg.norm(b.T @ X @ b) for X in (error, Y))
-        return max(
-            norm(error, Y, b), float(change / (rates + 1 / h)) * self._tolerance / _LOOP_TOLERANCE
-        )
+        of_the_loop = float(change / (rates + 1 / h)) * self._tolerance / _LOOP_TOLERANCE
+        return max(norm(error, Y, b), of_the_loop)
 
     def _newton(
         self, jacobian: Lyapunov, stages: list[Equation], step: Step, norm: Norm
@@ -275,9 +272,8 @@ class Radau:
 
     def _longest(self, values: Any) -> float:
         """Return the longest step that follows each unstable mode, however small it still is."""
-        growing = values[
-            values.real > max(1 / self._horizon, EIGENVALUE_ROUNDING * EPS * np.abs(values).max())
-        ]
+        rounding = EIGENVALUE_ROUNDING * EPS * np.abs(values).max()
+        growing = values[values.real > max(1 / self._horizon, rounding)]
         if not len(growing):
             return math.inf
         n = self._stages

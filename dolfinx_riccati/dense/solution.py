@@ -32,9 +32,8 @@ class Samples(NamedTuple):
     def rotated(self, U: Array) -> "Samples":
         """Return the samples in the basis V U."""
         change = scipy.linalg.block_diag(U.T, 1.0)
-        return Samples(
-            [change @ Y @ change.T for Y in self.cores], [change @ law for law in self.laws]
-        )
+        cores = [change @ Y @ change.T for Y in self.cores]
+        return Samples(cores, [change @ law for law in self.laws])
 
 
 def _padded(Y: Array, size: int) -> Array:
@@ -59,11 +58,8 @@ class ProjectedSolution:
         earlier: "ProjectedSolution | None" = None,
     ) -> None:
         """An `earlier` solution, on the first vectors of the same basis, speeds up time steps."""
-        self.schedule, self.extended, self._units = (
-            schedule,
-            extended,
-            np.append(units, 1.0)[:, None],
-        )
+        self.schedule, self.extended = schedule, extended
+        self._units = np.append(units, 1.0)[:, None]
         self._scaled = bool(np.any(units != 1))
         self._model = model.in_units(units, extended)
         with np.errstate(all="ignore"):

@@ -53,9 +53,8 @@ class _Shared(NamedTuple):
             scale = np.where(members, 2 * length / lengths, 0.0)
             series = np.asarray(chebyshev.chebder(series, axis=1) * scale[:, None, None], float)
         generator = np.pad(np.eye(orders * signals, k=signals) / length, (1, 0))
-        span = math.ldexp(
-            length, math.ceil(math.log2(lengths[members].max() / length * (1 - 1e-9)))
-        )
+        doublings = math.ceil(math.log2(lengths[members].max() / length * (1 - 1e-9)))
+        span = math.ldexp(length, doublings)
         flow = Flow(model.signal_equation(interpolation.times, generator), span, length)
         return cls(members, length, flow, np.concatenate(derivatives, axis=2))
 

@@ -156,7 +156,7 @@ class Splitting(Trajectory):
         Y = np.array([self._on_grid(index) for index in range(0, steps, stride)])
         cores = np.empty((len(Y), stride, *Y.shape[1:]))
         for i in range(stride):
-            Y = cores[:, i] = self._powers.maps[0](Y)
+            Y = cores[:, i] = rounded(self._powers.maps[0](Y))
         return cores.reshape(-1, *Y.shape[1:])[:steps]
 
     def _on_grid(self, index: int) -> Matrix:

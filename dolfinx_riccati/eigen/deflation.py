@@ -73,9 +73,8 @@ class Deflation:
             if (unresolved := self._retried(self._extend, pole, step)) is None:
                 return len(self.values) - before
             step = ACCURACY * max(abs(unresolved), abs(pole - unresolved))
-            pole = complex(
-                unresolved.real + step, abs(unresolved.imag) * (abs(unresolved.imag) > step)
-            )
+            frequency = abs(unresolved.imag)
+            pole = complex(unresolved.real + step, frequency if frequency > step else 0.0)
         return 0
 
     def _retried(self, work: Callable[[complex, Array], T], pole: complex, step: float) -> T:

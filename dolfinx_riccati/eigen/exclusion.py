@@ -51,10 +51,8 @@ class Probe(NamedTuple):
         ritz, left, right = scipy.linalg.eig(H[:-1], left=True)
         moduli, cosines = np.abs(ritz), np.abs(np.sum(left.conj() * right, axis=0))
         moved = _ROUNDING * moduli.max() / np.maximum(cosines, EPS)
-        uncertainty = (
-            np.clip(moved, _UNCERTAINTY * moduli, _MAX_UNCERTAINTY * moduli)
-            + _ROUNDING * moduli.max()
-        )
+        own = np.clip(moved, _UNCERTAINTY * moduli, _MAX_UNCERTAINTY * moduli)
+        uncertainty = own + _ROUNDING * moduli.max()
         is_converged = np.abs(H[-1, -1] * right[-1]) + EPS * moduli.max() < _CONVERGED * moduli
         log_scale = math.log(_CHANCE / math.sqrt(size)) - growth
         return cls(pole, ritz, log_scale, uncertainty, pole - 1 / ritz[is_converged])

@@ -104,9 +104,8 @@ class Resolvent:
     def _calibrate(self, pole: complex, state: Array) -> bool:
         """Find how many refinements the solves at a pole need, and tell whether any will do."""
         load, comm = self.dynamics.mass.times(state), self.dynamics.comm
-        self.pole, image = self.dynamics.solve(
-            pole if pole.imag else pole.real, load, self._tolerance
-        )
+        pole = pole if pole.imag else pole.real
+        self.pole, image = self.dynamics.solve(pole, load, self._tolerance)
         previous = 1.0
         for self._refinements in range(_MAX_REFINEMENTS + 1):
             correction = self._correction(state, image)

@@ -107,9 +107,8 @@ class _Search:
         if not self._probes:
             return None
         near = self._probes[0].estimates()[:_NEIGHBOURS]
-        return self._dynamics.comm.bcast(
-            near.real.max() + _STAND_OFF * np.abs(near - near[0]).max()
-        )
+        pole = near.real.max() + _STAND_OFF * np.abs(near - near[0]).max()
+        return self._dynamics.comm.bcast(pole)
 
     def _find(self) -> None:
         """Deflate until no other eigenvalue can lie right of the last one wanted."""

@@ -24,9 +24,8 @@ _PIXELS, _STEPS, _SNAPSHOTS = 96, 200, (0, 4, 50, 200)
 
 def eigenvalue_history(solution: Solution) -> tuple[Array, list[Array]]:
     """Return times to go and the eigenvalues of P at them. Collective."""
-    times = np.linspace(0, 1, 41) ** 2 * (
-        solution.horizon if math.isfinite(solution.horizon) else 1
-    )
+    end = solution.horizon if math.isfinite(solution.horizon) else 1.0
+    times = np.linspace(0, 1, 41) ** 2 * end
     return times, [solution.at(s).eigenvalues() for s in times]
 
 
@@ -42,9 +41,8 @@ def plot_heat(
     on_root(comm, lambda: prepare_folder(path.parent))
     y, x = (np.mgrid[:_PIXELS, :_PIXELS].reshape(2, -1) + 0.5) / _PIXELS
     pixels = np.column_stack([x, y, 0 * x])[: None if comm.rank == 0 else 0]
-    rows = evaluation_rows(
-        comm, problem.system.function_space, pixels, "The mesh lacks the point {}."
-    )
+    V = problem.system.function_space
+    rows = evaluation_rows(comm, V, pixels, "The mesh lacks the point {}.")
     duration = problem.horizon if math.isfinite(problem.horizon) else 3.0
     shown, snapshots = np.linspace(0, duration, _STEPS + 1)[list(_SNAPSHOTS)], {}
     with blocks.temporary(blocks.sparse(comm, rows, space.owned)) as sampler:

@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from dolfinx_riccati.dense.extended import rounded
 from dolfinx_riccati.fem import constraints as constraining
 from dolfinx_riccati.fem.clock import Clock
 from dolfinx_riccati.fem.forms import Assembler, as_list, l2_product, spaces_of, split
@@ -106,9 +107,8 @@ def from_forms(given: FormArguments, kind: type[FormSpace] = FormSpace) -> Plant
             plant, with_penalties=lambda: ConstraintElimination(space_with(boundary), full).plant()
         )
     if given.source is not None:
-        _warn_of_zeros(
-            plant.f if space.massless else sources.map(space.reduce), "source", space, np.zeros(1)
-        )
+        source = plant.f.map(rounded) if space.massless else sources.map(space.reduce)
+        _warn_of_zeros(source, "source", space, np.zeros(1))
     _warn_of_zeros(plant.B, "inputs", space, np.zeros(len(inputs)))
     _warn_of_zeros(plant.C, "outputs", space, np.abs(plant.D(0.0)).sum(axis=1))
     if given.update is not None and not clock.has_dependents:

@@ -91,9 +91,8 @@ class Clock:
             for owner, mark in zip(owners, marks, strict=True):
                 _values(owner)[...] = mark
             with self.at(0.0):
-                touched = [
-                    np.any(_values(o) != mark) for o, mark in zip(owners, marks, strict=True)
-                ]
+                pairs = zip(owners, marks, strict=True)
+                touched = [np.any(_values(owner) != mark) for owner, mark in pairs]
         finally:
             self._fixed = fixed
             for owner, values in zip(owners, before, strict=True):

@@ -89,9 +89,8 @@ def checked(parts: Parts, item: Any) -> Constraint:
         item = _from_mpc(item)
     if (part := parts.holding(item.V)) is None:
         raise ValueError("A constraint is on a different function space than the form a.")
-    return Constraint(
-        item.V, item.slaves + parts.slices[part].start, parts.columns(part, item.rows)
-    )
+    slaves = item.slaves + parts.slices[part].start
+    return Constraint(item.V, slaves, parts.columns(part, item.rows))
 
 
 def _from_mpc(mpc: Any) -> Constraint:
@@ -140,9 +139,8 @@ def _merge(
         new[constraint.slaves] = True
         new[itself] = False
         keep = (new & ~tied)[slave] & (rows.data != 0)
-        relations += scipy.sparse.csr_array(
-            (rows.data[keep], (slave[keep], rows.col[keep])), shape=shape
-        )
+        entries = rows.data[keep], (slave[keep], rows.col[keep])
+        relations += scipy.sparse.csr_array(entries, shape=shape)
         tied |= new
     return tied, relations
 

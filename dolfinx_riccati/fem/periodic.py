@@ -119,10 +119,8 @@ class _Box:
         rounding = cells.ROUNDING * np.maximum(np.abs(self._low), np.abs(self._high))
 
         # A first, generous look finds the cells at the sides; their widths give the tolerance.
-        table, self._tolerance = (
-            compat.cell_nodes(mesh),
-            _MATCH * (self._high - self._low) + rounding,
-        )
+        table = compat.cell_nodes(mesh)
+        self._tolerance = _MATCH * (self._high - self._low) + rounding
         at_side = (self._on(x, self._low) | self._on(x, self._high)).any(axis=1)
         self.cells = np.flatnonzero(at_side[table].any(axis=1))
         nodes = x[table[self.cells]]

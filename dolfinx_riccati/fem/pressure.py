@@ -21,9 +21,8 @@ def warn_of_pressure(parts: Parts, A: PETSc.Mat) -> None:
     for velocity in (own for own, shape in fields if shape):
         for pressure in (own for own, shape in fields if not shape):
             noise = blocks.noise(A) * pressure
-            force, constraint = (
-                times(A, noise) * velocity for times in (blocks.times, blocks.transpose_times)
-            )
+            force = blocks.times(A, noise) * velocity
+            constraint = blocks.transpose_times(A, noise) * velocity
             gap = min(largest(comm, force - constraint), largest(comm, force + constraint))
             viscous = largest(comm, blocks.diagonal(A) * velocity)
             if viscous and gap < _RECIPROCAL * largest(comm, force):

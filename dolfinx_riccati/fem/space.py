@@ -146,10 +146,8 @@ class FormSpace(Space):
             return None
         ones = (scipy.sparse.identity(own.stop - own.start) for own in self.parts.slices)
         filled = [pair or (one, one) for pair, one in zip(pairs, ones, strict=True)]
-        return tuple(
-            scipy.sparse.csr_array(scipy.sparse.block_diag(side))
-            for side in zip(*filled, strict=True)
-        )
+        sides = (scipy.sparse.block_diag(side) for side in zip(*filled, strict=True))
+        return tuple(map(scipy.sparse.csr_array, sides))
 
     def writer(self, path: Path, names: list[str]) -> Writer:
         """Open a ParaView file for fields with these names, or a numbered one for each part."""

@@ -45,9 +45,8 @@ class Writer:
     def rows(self, name: str, block: Array) -> None:
         """Add a block, with the ranks' rows one after another."""
         counts, step = self._comm.allgather(len(block)), _chunk_rows(block.shape[1])
-        chunks = (
-            block[i : i + step].astype("<f8").tobytes("C") for i in range(0, len(block), step)
-        )
+        starts = range(0, len(block), step)
+        chunks = (block[i : i + step].astype("<f8").tobytes("C") for i in starts)
         with together(self._comm):
             if self._archive is None:
                 for chunk in chunks:
@@ -55,11 +54,8 @@ class Writer:
                 return
             sources = [rank for rank, count in enumerate(counts) for _ in range(0, count, step)]
             incoming = (self._comm.recv(source=rank) if rank else next(chunks) for rank in sources)
-            header = {
-                "descr": "<f8",
-                "fortran_order": False,
-                "shape": (sum(counts), block.shape[1]),
-            }
+            shape = sum(counts), block.shape[1]
+            header = {"descr": "<f8", "fortran_order": False, "shape": shape}
             try:
                 with self._archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                     np.lib.format.write_array_header_1_0(member, header)
@@ -147,10 +143,8 @@ class Reader:
             step = step or _chunk_rows(columns)
             for start in range(0, max(rows, 1), step):
                 count = min(step, rows - start)
-                yield (
-                    start,
-                    np.frombuffer(member.read(8 * count * columns), "<f8").reshape(count, columns),
-                )
+                values = np.frombuffer(member.read(8 * count * columns), "<f8")
+                yield start, values.reshape(count, columns)
 
     def rows(self, name: str, wanted: Indices) -> Array:
         """Return the rows of a block that this rank wants."""

@@ -26,20 +26,16 @@ _SIGNALS = ("control_weight", "output_weight", "reference")
 
 
 def _weights(cost: Cost) -> dict[str, Term[PETSc.Mat]]:
-    both = {
-        "state_weight": cost.running.Q,
-        "terminal_weight": cost.final and constant(cost.final.Q),
-    }
+    final = cost.final and constant(cost.final.Q)
+    both = {"state_weight": cost.running.Q, "terminal_weight": final}
     return {name: Q for name, Q in both.items() if Q is not None}
 
 
 def header(cost: Cost, version: int) -> dict[str, Any]:
     """Return the cost's entries of the header."""
     signals = zip(_SIGNALS, (cost.R, cost.W, cost.r), strict=True)
-    entries: dict[str, Any] = {
-        "varying": [name for name, s in signals if s.varies],
-        "whole_state": [*_weights(cost)],
-    }
+    varying = [name for name, signal in signals if signal.varies]
+    entries: dict[str, Any] = {"varying": varying, "whole_state": [*_weights(cost)]}
     entries |= {"folded": True} if cost.folded else {}
     return entries | ({"signed": cost.signed, "targeted": cost.targeted} if version > 1 else {})
 
@@ -121,12 +117,8 @@ class Reader:
     def cost(self, header: dict[str, Any], horizon: float, inputs: int) -> Cost:
         """Return the cost."""
         file, comm = self._file, self._space.comm
-        R, W, r = (
-            Signal.given(
-                comm, self._pieces(name) if name in header["varying"] else file.small(name), name
-            )
-            for name in _SIGNALS
-        )
+        values = {x: self._pieces(x) if x in header["varying"] else file.small(x) for x in _SIGNALS}
+        R, W, r = (Signal.given(comm, value, name) for name, value in values.items())
         G, final = Rows(self._functionals("terminal"), file.small("terminal_offset")), None
         if "terminal_weight" in header["whole_state"]:
             columns = (self._column(f"terminal_weight_{part}") for part in ("linear", "constant"))

@@ -104,9 +104,8 @@ def _interpolation(task: Task, ports: list[Term[Array]]) -> EmpiricalInterpolati
     if not crossing and not any(term.varies for term in ports):
         return task.interpolation
     tolerance, scheme = INTERPOLATION_MARGIN * task.settings.rtol, task.scheme
-    return tabulation.tabulate(
-        task.plant, task.cost, tolerance, task.settings.options, scheme, *ports
-    )
+    options = task.settings.options
+    return tabulation.tabulate(task.plant, task.cost, tolerance, options, scheme, *ports)
 
 
 def _lowest_version(task: Task) -> int:

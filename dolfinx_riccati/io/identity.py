@@ -20,9 +20,8 @@ def fingerprint(plant: Plant, basis: Basis, horizon: float) -> dict[str, Array]:
     for t in _times(plant, horizon):
         A, offset = plant.A(t).extended_times(basis.columns).high, plant.offset(t)
         matrices = map(basis.inner, (A, plant.B(t), plant.C(t)))
-        found.append(
-            [*matrices, rounded(offset)[:, 0], basis.inner(rounded(plant.f(t))), plant.D(t)]
-        )
+        source = basis.inner(rounded(plant.f(t)))
+        found.append([*matrices, rounded(offset)[:, 0], source, plant.D(t)])
     return {name: np.array([row[i] for row in found]) for i, name in enumerate(NAMES)}
 
 
@@ -45,9 +44,8 @@ def differences(plant: Plant, basis: Basis, horizon: float, stored: dict[str, Ar
             (V, np.abs(rounded(plant.f(t))) + wall * A),
             (shape + 0 * A, C),
         ]
-        terms = np.maximum(
-            terms, [largest(comm, blocks.inner(comm, x, np.abs(y))) for x, y in pairs]
-        )
+        sums = [largest(comm, blocks.inner(comm, x, np.abs(y))) for x, y in pairs]
+        terms = np.maximum(terms, sums)
     found = fingerprint(plant, basis, horizon)
     stored = {"D": 0 * found["D"]} | stored  # a file without D has none
     different = [

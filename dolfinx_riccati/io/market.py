@@ -35,9 +35,8 @@ def read(file: IO[bytes]) -> Any:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # of a matrix without entries
             try:
-                table = np.loadtxt(
-                    (line.translate(_EXPONENTS) for line in lines), comments="%", ndmin=2
-                )
+                translated = (line.translate(_EXPONENTS) for line in lines)
+                table = np.loadtxt(translated, comments="%", ndmin=2)
             except ValueError as error:
                 raise ValueError(
                     f"it is truncated or malformed: {str(error).split(';')[0]}"
@@ -63,13 +62,8 @@ def _banner(text: IO[str]) -> tuple[str, int, bool]:
     pattern = field == "pattern"
     if pattern and (layout == "array" or symmetry == "skew-symmetric"):
         raise ValueError("a pattern must be in coordinate form, and cannot be skew-symmetric")
-    known = layout in ("coordinate", "array") and field in (
-        "real",
-        "double",
-        "integer",
-        "unsigned-integer",
-        "pattern",
-    )
+    fields = "real", "double", "integer", "unsigned-integer", "pattern"
+    known = layout in ("coordinate", "array") and field in fields
     if not known or symmetry not in _MIRROR:
         raise ValueError(f"its banner names the unknown kind '{' '.join(words[1:])}'")
     return layout, _MIRROR[symmetry], pattern

@@ -17,11 +17,8 @@ from dolfinx_riccati.io.variables import Variable, compressed, require_within_li
 def read_array(file: IO[bytes], size: int) -> Any:
     """Read an array in .npy format from a file of `size` bytes."""
     formats = np.lib.format
-    header = (
-        formats.read_array_header_1_0
-        if formats.read_magic(file) == (1, 0)
-        else formats.read_array_header_2_0
-    )
+    first_version = formats.read_magic(file) == (1, 0)
+    header = formats.read_array_header_1_0 if first_version else formats.read_array_header_2_0
     shape, _, dtype = header(file)
     if dtype.hasobject:
         raise ValueError(

@@ -58,9 +58,8 @@ class Orientation:
                     "Nédélec or Raviart–Thomas coefficients of an edge or face."
                 )
         #: R and R⁻¹ on the unknowns.
-        self.free, self._free_inverse = (
-            matrix[space.free][:, space.free] for matrix in (self._R, self._inverse)
-        )
+        self.free = self._R[space.free][:, space.free]
+        self._free_inverse = self._inverse[space.free][:, space.free]
 
     def store_states(self, block: Array) -> Array:
         """Return R · block, for all coefficients."""

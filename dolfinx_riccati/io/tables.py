@@ -25,9 +25,8 @@ def read(file: archive.Reader) -> EmpiricalInterpolation | None:
     if not file.has("table_breaks"):
         return None
     coefficients = file.small("table_weights") if file.has("table_weights") else None
-    return EmpiricalInterpolation(
-        file.small("table_breaks"), file.small("table_times").tolist(), coefficients
-    )
+    breaks, times = file.small("table_breaks"), file.small("table_times").tolist()
+    return EmpiricalInterpolation(breaks, times, coefficients)
 
 
 def write_term(

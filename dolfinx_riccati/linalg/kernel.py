@@ -35,9 +35,8 @@ def null_vectors(matrix: PETSc.Mat) -> Array:
                 values, vectors = blocks.singular_pairs(comm, V, V)
                 V = blocks.mix(V, vectors[:, values > GRAM_RANGE * values[-1]])
             V = solver.solve(V / blocks.column_norms(comm, V), 1e-8)
-            null = blocks.column_norms(comm, blocks.times(X, V)) <= _NULL * blocks.column_norms(
-                comm, V
-            )
+            images = blocks.column_norms(comm, blocks.times(X, V))
+            null = images <= _NULL * blocks.column_norms(comm, V)
             if null.sum() < width:
                 break
     return units * V[:, null]

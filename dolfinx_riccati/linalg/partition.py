@@ -30,9 +30,8 @@ def part(matrix: PETSc.Mat, rows: Mask | None, columns: Mask | None) -> PETSc.Ma
 def diagonal(comm: MPI.Intracomm, entries: Array) -> PETSc.Mat:
     """Return the diagonal matrix with these own entries."""
     layout, own = blocks.offsets(comm, len(entries)), np.arange(len(entries) + 1)
-    rows = scipy.sparse.csr_array(
-        (entries, own[:-1] + layout[comm.rank], own), shape=(len(entries), layout[-1])
-    )
+    csr = entries, own[:-1] + layout[comm.rank], own
+    rows = scipy.sparse.csr_array(csr, shape=(len(entries), layout[-1]))
     return blocks.sparse(comm, rows)
 
 

@@ -91,9 +91,8 @@ class Pencil:
     def recipes(self) -> recipes.Recipes:
         """The solvers to try for a real pole."""
         chosen, singly = self.options.chosen(), self.options.one_by_one
-        return recipes.Recipes(
-            self.matrix, self.symmetric, self.width, chosen, self._saddle, singly
-        )
+        A, symmetric = self.matrix, self.symmetric
+        return recipes.Recipes(A, symmetric, self.width, chosen, self._saddle, singly)
 
     def solve(self, pole: complex, load: Array, tolerance: float) -> Any:
         """Return (σM − A)⁻¹ · load, for a real load."""
@@ -153,9 +152,8 @@ class Pencil:
     def _couplings(self) -> PETSc.Mat:
         """|Aᵢⱼ Aⱼᵢ| in the rows without mass."""
         with blocks.temporary(partition.transposed(self.matrix)) as other:
-            rows = blocks.scale_rows(
-                blocks.local_rows(other), 1.0 * (blocks.diagonal(self.M)[:, 0] == 0)
-            )
+            massless = blocks.diagonal(self.M)[:, 0] == 0
+            rows = blocks.scale_rows(blocks.local_rows(other), massless.astype(float))
         rows = abs(blocks.local_rows(self.matrix).multiply(rows))
         return blocks.sparse(self.comm, rows)
 

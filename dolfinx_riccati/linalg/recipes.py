@@ -125,11 +125,8 @@ class Recipes:
             factorisations.sort(key=lambda recipe: recipe["pc_factor_mat_solver_type"] != "petsc")
         if saddle:
             factorisations.sort(key=lambda recipe: recipe["pc_factor_mat_solver_type"] == "petsc")
-            factorisations += [
-                {**r, "mat_mumps_icntl_14": 2000}
-                for r in factorisations
-                if "mat_mumps_icntl_14" in r
-            ]
+            roomy = [r for r in factorisations if "mat_mumps_icntl_14" in r]
+            factorisations += [{**r, "mat_mumps_icntl_14": 2000} for r in roomy]
         factorisations += _with_static_pivots(factorisations)
         if any(name.startswith("mat_mumps") for name in chosen):
             factorisations = [
@@ -158,9 +155,8 @@ class Recipes:
             limit = _MULTIGRID_FROM * max(width / 2, 1) / min(A.getComm().size, 8)
             first: list[Recipe] = [multigrid] if work > limit or not factorisations else []
             self._general = first + (factorisations or [_SCHWARZ, _STATIC_SCHWARZ])
-            self.relaxation = (
-                symmetric and not chosen and (work > limit or A.getSize()[0] > _LARGE * width)
-            )
+            costly = work > limit or A.getSize()[0] > _LARGE * width
+            self.relaxation = symmetric and not chosen and costly
 
     @property
     def factorise(self) -> bool:
@@ -190,6 +186,5 @@ def _factorisation_work(A: PETSc.Mat) -> float:
         reached.append(float(total(comm, x.sum())))
     half = (len(reached) - 1) // 2
     dimension = np.clip(round(np.log2(reached[2 * half] / reached[half]) + 0.2), 1, 3)
-    return float(
-        n ** (3 - 3 / dimension) / max(A.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"], n)
-    )
+    entries = max(A.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"], n)
+    return float(n ** (3 - 3 / dimension) / entries)

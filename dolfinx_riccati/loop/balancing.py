@@ -79,9 +79,8 @@ class Balanced(NamedTuple):
         """
         (A, B, C), K = self.truncated(order), self.K[:, :size]
         delta, u = np.hstack([K, C]), np.hstack([0 * K, C])
-        loop = np.block(
-            [[self.A[:size, :size], np.zeros((size, order))], [B @ self.C[:, :size], A]]
-        )
+        plant = np.hstack([self.A[:size, :size], np.zeros((size, order))])
+        loop = np.vstack([plant, np.hstack([B @ self.C[:, :size], A])])
         loop += np.vstack([self.B[:size], B @ self.D]) @ delta
         if not _stable(loop):
             return math.inf

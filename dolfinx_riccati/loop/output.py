@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import scipy.linalg
 
+from dolfinx_riccati.dense.extended import rounded
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.loop.stepping import LoopState, Stages
 from dolfinx_riccati.model.plant import Plant
@@ -54,9 +55,8 @@ class FullOrder:
         seen = np.vstack([gain_times, blocks.inner(sensed.space.comm, sensed.C(t), block)])
         loop = np.eye(m + p) + seen[:, 1:]
         loop[m:, :m] += sensed.D(t)
-        rhs = np.column_stack(
-            [np.r_[forward, -sensed.offset(t)[:, 0]] - seen[:, 0], np.eye(m + p, p, -m)]
-        )
+        free = np.r_[forward, -rounded(sensed.offset(t))[:, 0]] - seen[:, 0]
+        rhs = np.column_stack([free, np.eye(m + p, p, -m)])
         return _affine(block[:, :1], p) + block[:, 1:] @ _solve(loop, rhs)
 
     def control(self, t: float, state: Array) -> Array:
@@ -144,10 +144,8 @@ class OutputFeedback:
         """Return the u and y at which the filter agrees with the plant's state x + Z u."""
         sensed, law = self._sensed, self._filter.control(t, state)
         seen = blocks.inner(sensed.space.comm, sensed.C(t), np.hstack([x, Z]))
-        y_free, slope = (
-            seen[:, 0] + sensed.offset(t)[:, 0] + sensor_noise,
-            seen[:, 1:] + sensed.D(t),
-        )
+        y_free = seen[:, 0] + rounded(sensed.offset(t))[:, 0] + sensor_noise
+        slope = seen[:, 1:] + sensed.D(t)
         u = _solve(np.eye(len(law)) - law[:, 1:] @ slope, law @ np.r_[1.0, y_free])
         return u, y_free + slope @ u
 

@@ -126,9 +126,8 @@ def _step(
         return law.close(known, pole, free, Z, noise_sample.sensor_noise)
 
     first = stage(now._replace(t=now.t + _GAMMA * tau))
-    x, memory = (
-        a + (1 / _GAMMA - 1) * (b - a) for a, b in ((now.x, first.x), (now.memory, first.memory))
-    )
+    x = now.x + (1 / _GAMMA - 1) * (first.x - now.x)
+    memory = now.memory + (1 / _GAMMA - 1) * (first.memory - now.memory)
     second = stage(first._replace(t=end, x=x, memory=memory))
     return [((1 - _GAMMA) * tau, first), (_GAMMA * tau, second)]
 
@@ -163,11 +162,8 @@ def run(
     now = LoopState(0.0, x, np.zeros(stages.plant.inputs), law.memory, no_noise)
     quadrature: list[tuple[float, LoopState]] = []
     for i, (end, tau) in enumerate(zip(grid.times[1:].tolist(), grid.sizes.tolist(), strict=True)):
-        noise_sample = (
-            NoiseSample(0.0, no_noise)
-            if noise is None
-            else noise(now.t, tau, grid.sample_time or tau)
-        )
+        span = grid.sample_time or tau
+        noise_sample = noise(now.t, tau, span) if noise else NoiseSample(0.0, no_noise)
         if grid.stride is not None and i % grid.stride == 0:
             now = law.sample(now, noise_sample.sensor_noise)
         elif not i:

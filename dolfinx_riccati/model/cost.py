@@ -14,7 +14,7 @@ from dolfinx_riccati.linalg.products import LinearMap, Products
 from dolfinx_riccati.model import known
 from dolfinx_riccati.model.general_mass import MassSolver, TransformedIntensity
 from dolfinx_riccati.model.space import Quadratic, Rows, Space
-from dolfinx_riccati.model.terms import Driver, Signal, Term, constant
+from dolfinx_riccati.model.terms import Driver, Signal, Term, constant, derived
 from dolfinx_riccati.model.words import CONTROL, Words
 from dolfinx_riccati.support.arrays import Array
 
@@ -77,36 +77,23 @@ class RunningCost:
     def about(self, state: Array) -> "RunningCost":
         """Return the same function of the deviation from a state. Collective."""
         comm = self.space.comm
-        moved = (
-            constant(0 * state)
-            if self.Q is None
-            else self.Q.map(lambda Q: extended_times(Q, state))
-        )
+        moved = self.Q.map(lambda Q: extended_times(Q, state)) if self.Q else constant(0 * state)
         N_state = self.N.map(lambda N: extended_inner(comm, N, state))
 
         def level(t: float) -> Matrix:
             return self.constant(t) + extended_inner(comm, state, moved(t) + 2 * self.linear(t))
 
-        return replace(
-            self,
-            linear=Term(lambda t: self.linear(t) + moved(t), self.linear.varies or moved.varies),
-            input_linear=Term(
-                lambda t: self.input_linear(t) + N_state(t),
-                self.input_linear.varies or N_state.varies,
-            ),
-            constant=Term(level, self.constant.varies or self.linear.varies or moved.varies),
-        )
+        linear = derived(lambda t: self.linear(t) + moved(t), self.linear, moved)
+        inputs = derived(lambda t: self.input_linear(t) + N_state(t), self.input_linear, N_state)
+        levels = derived(level, self.constant, self.linear, moved)
+        return replace(self, linear=linear, input_linear=inputs, constant=levels)
 
     def tabulated(self, times: Array) -> "RunningCost":
         """Return the same with its known terms as polynomials between breaks. Collective."""
         linear = known.tabulated(self.linear, times, self.space)
-        input_linear, level = (
-            known.tabulated(term, times) for term in (self.input_linear, self.constant)
-        )
+        inputs, level = (known.tabulated(X, times) for X in (self.input_linear, self.constant))
         drivers = tuple(Driver(name, level) for name, _ in self.drivers)
-        return replace(
-            self, linear=linear, input_linear=input_linear, constant=level, drivers=drivers
-        )
+        return replace(self, linear=linear, input_linear=inputs, constant=level, drivers=drivers)
 
 
 @dataclass(frozen=True)
@@ -151,9 +138,8 @@ class Cost:
         """Return the cost of the deviation from a state. Collective."""
         comm = self.R.comm
         final = self.final and self.final.about(comm, state)
-        return replace(
-            self, G=self.G.about(comm, state), running=self.running.about(state), final=final
-        )
+        G, running = self.G.about(comm, state), self.running.about(state)
+        return replace(self, G=G, running=running, final=final)
 
     def varying(self) -> list[str]:
         """Return the names of the weights that depend on time."""

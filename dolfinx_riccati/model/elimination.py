@@ -21,7 +21,7 @@ from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.general_mass import MassInverseOperator, MassSolver
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.space import Space
-from dolfinx_riccati.model.terms import Driver, Term, constant
+from dolfinx_riccati.model.terms import Driver, Term, constant, derived
 from dolfinx_riccati.support.arrays import Array
 
 
@@ -73,9 +73,8 @@ class ConstraintElimination:
         """Return the plant with other B or C. Its D is only what the constraints bring about."""
         ports = self._ports
         if loads is not None:
-            ports = ports._replace(
-                B=loads, shapes=self._space.lifts_of(loads), loads="disturbances"
-            )
+            shapes = self._space.lifts_of(loads)
+            ports = ports._replace(B=loads, shapes=shapes, loads="disturbances")
         if sensors is not None:
             ports = ports._replace(C=sensors, readings="sensors")
         shape = ports.C.latest.shape[1], ports.shapes.shape[1]
@@ -133,9 +132,8 @@ class ConstraintElimination:
         mass, dae = E.matrix if E else M, massless(t).dae if massless else None
         operator: PencilOperator = Pencil(A, mass)
         if dae is not None:
-            operator = Descriptor(
-                Pencil(A, M), Pencil(dae.A, dae.padded(mass) if E else dae.M), dae
-            )
+            whole = Pencil(dae.A, dae.padded(mass) if E else dae.M)
+            operator = Descriptor(Pencil(A, M), whole, dae)
         if E is not None:
             operator = MassInverseOperator(operator, E)
         return Dynamics(operator, M, dae.constraint if dae else None)
@@ -231,7 +229,7 @@ class ConstraintElimination:
     ) -> tuple[Term[Array], Term[Array], Term[Array]]:
         """Return C, D and the offset of outputs that read no unknown without mass."""
         space, start, (B, _, _, C, name) = self._space, self._space.lift(0.0), ports
-        same = Term(lambda t: massless(t).equivalent(C(t), name), massless.varies or C.varies)
+        same = derived(lambda t: massless(t).equivalent(C(t), name), massless, C)
 
         def feedthrough(t: float) -> Array:
             massless(t).refuse_derivative(same(t), lifts, name)
@@ -241,8 +239,5 @@ class ConstraintElimination:
             massless(t).refuse_derivative(same(t), space.lift(t) - start, name)
             return massless(t).offset(same(t), t)
 
-        return (
-            same.map(lambda functionals: functionals.block),
-            Term(feedthrough, same.varies or D.varies or B.varies),
-            Term(offset, same.varies or space.lift.varies),
-        )
+        block = same.map(lambda functionals: functionals.block)
+        return block, derived(feedthrough, same, D, B), derived(offset, same, space.lift)

@@ -46,12 +46,11 @@ def breaks(space: Space, drivers: Iterable[Driver], horizon: float, tolerance: f
         if isinstance(term, Tabulated):
             found.append(term.pieces.breaks)
             continue
-        weights = np.random.default_rng(space.comm.rank).standard_normal(
-            (len(term.latest), _SKETCHES)
-        )
+        random = np.random.default_rng(space.comm.rank)
+        weights = random.standard_normal((len(term.latest), _SKETCHES))
 
-        def sketch(t: float, term: Term[Array] = term, weights: Array = weights) -> Array:
-            return blocks.inner(space.comm, weights, term(t))
+        def sketch(t: float, term: Term[Matrix] = term, weights: Array = weights) -> Array:
+            return blocks.inner(space.comm, weights, rounded(term(t)))
 
         marks = landmarks(horizon)
         fit = fitting.fit(sketch, horizon, tolerance, name, probes=_PROBES, landmarks=marks)
@@ -74,9 +73,8 @@ def tabulated(term: Term[Matrix], times: Array, space: Space | None = None) -> T
             pieces.append(change.T)
     width = pieces[-1].shape[1]
     coefficients = np.array([np.pad(c, ((0, 0), (0, width - c.shape[1]))) for c in pieces])
-    return Tabulated(
-        base, None if modes is None else modes.columns, piecewise.Piecewise(times, coefficients)
-    )
+    columns = None if modes is None else modes.columns
+    return Tabulated(base, columns, piecewise.Piecewise(times, coefficients))
 
 
 def signals(
@@ -93,6 +91,5 @@ def signals(
     coefficients = piecewise.FROM_INNER_NODES @ np.concatenate(parts, axis=2)
     needed = np.abs(coefficients).max(axis=2, initial=0.0) > 1
     degrees = np.max(needed * np.arange(piecewise.DEGREE + 1), axis=1)
-    return EmpiricalInterpolation.of(
-        piecewise.Piecewise(times, np.stack([coefficients] * 2, axis=2))
-    ), degrees
+    sketches = piecewise.Piecewise(times, np.stack([coefficients] * 2, axis=2))
+    return EmpiricalInterpolation.of(sketches), degrees

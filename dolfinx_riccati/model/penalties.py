@@ -39,9 +39,8 @@ class DirichletRows(NamedTuple):
         comm, free = blocks.communicator(self.mass), ~self.fixed
         with blocks.temporary(partition.diagonal(comm, np.ones(len(free)))) as identity:
             K = partition.part(identity, None, free)
-        return Elimination(
-            K, np.flatnonzero(free), partition.diagonal(comm, self.fixed.astype(float))
-        )
+        T = partition.diagonal(comm, self.fixed.astype(float))
+        return Elimination(K, np.flatnonzero(free), T)
 
 
 def walls(
@@ -132,9 +131,8 @@ def _fast(A: PETSc.Mat, M: PETSc.Mat) -> Mask:
 def _couplings(A: PETSc.Mat) -> PETSc.Mat:
     """Return the magnitudes of the entries off the diagonal."""
     rows = abs(blocks.local_rows(A))
-    rows.data[
-        rows.indices == np.repeat(np.arange(*A.getOwnershipRange()), np.diff(rows.indptr))
-    ] = 0
+    row_of_entry = np.repeat(np.arange(*A.getOwnershipRange()), np.diff(rows.indptr))
+    rows.data[rows.indices == row_of_entry] = 0
     return blocks.sparse(blocks.communicator(A), rows)
 
 

@@ -17,7 +17,7 @@ from dolfinx_riccati.model import known
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.general_mass import MassSolver
 from dolfinx_riccati.model.space import Space
-from dolfinx_riccati.model.terms import Driver, Signal, Term, constant
+from dolfinx_riccati.model.terms import Driver, Signal, Term, constant, derived
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
 
@@ -71,9 +71,8 @@ class Plant:
     def with_ports(self, loads: Term[Array] | None, sensors: Term[Array] | None) -> "Plant":
         """Return the plant with other inputs or outputs, and no D of the user's. Collective."""
         assert self.rewired is not None
-        return replace(
-            self.rewired(loads, sensors), space=self.space, flutter_free=self.flutter_free
-        )
+        plant = self.rewired(loads, sensors)
+        return replace(plant, space=self.space, flutter_free=self.flutter_free)
 
     def adjoint(self, horizon: float) -> "Plant":
         """Return the plant of Aᵀ, with B and C exchanged and the clock reversed. Collective."""
@@ -92,13 +91,10 @@ class Plant:
 
     def about(self, state: Array) -> "Plant":
         """Return the plant of the deviation from a state. Collective."""
-        f = Term(
-            lambda t: self.A(t).extended_times(state) + self.f(t),
-            self.A.varies or self.f.varies,
-        )
-        offset = Term(
-            lambda t: extended_inner(self.space.comm, self.C(t), state) + self.offset(t),
-            self.C.varies or self.offset.varies,
+        A, C, comm = self.A, self.C, self.space.comm
+        f = derived(lambda t: A(t).extended_times(state) + self.f(t), A, self.f)
+        offset = derived(
+            lambda t: extended_inner(comm, C(t), state) + self.offset(t), C, self.offset
         )
         return replace(self, f=f, offset=offset)
 

@@ -138,10 +138,8 @@ def _initial(space: Space, states: Any, horizon: float) -> Rows:
 
 def _require_constant(sensing: Sensing, cost: Cost) -> None:
     """Refuse a stationary filter for data that vary. Known inputs may: they do not enter it."""
-    plant, names = (
-        sensing.disturbed,
-        {"B": "disturbances", "C": "sensors", "feedthrough": "sensors"},
-    )
+    plant = sensing.disturbed
+    names = {"B": "disturbances", "C": "sensors", "feedthrough": "sensors"}
     varying = dict.fromkeys(names.get(name, name) for name in plant.varying() + cost.varying())
     if np.isinf(cost.horizon) and varying:
         raise ValueError(

@@ -20,7 +20,7 @@ from dolfinx_riccati.linalg.precise import extended_inner, extended_times
 from dolfinx_riccati.linalg.solvers import is_definite, mass_solve
 from dolfinx_riccati.model.algebraic_variables import AlgebraicVariables
 from dolfinx_riccati.model.general_mass import MassSolver
-from dolfinx_riccati.model.terms import Driver, Term, of_time
+from dolfinx_riccati.model.terms import Driver, Term, derived, of_time
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array, Indices
 
@@ -36,9 +36,8 @@ class Rows(NamedTuple):
 
     def about(self, comm: MPI.Intracomm, state: Array) -> "Rows":
         """Return the same map of the deviation from a state. Collective."""
-        return Rows(
-            self.block, self.offset + rounded(extended_inner(comm, self.block, state))[:, 0]
-        )
+        values = rounded(extended_inner(comm, self.block, state))[:, 0]
+        return Rows(self.block, self.offset + values)
 
 
 class Quadratic(NamedTuple):
@@ -161,10 +160,7 @@ class Space(abc.ABC):
         walls, name = self.lift, "the boundary values and the source"
         self.massless, self.walled, self.lifted = massless, True, True
         self.input_lifts = massless(0.0).lifted(self.input_lifts, B, "inputs[{}]")
-        self.lift = Term(
-            lambda t: massless(t).lifted(walls(t), f(t), name),
-            walls.varies or f.varies or massless.varies,
-        )
+        self.lift = derived(lambda t: massless(t).lifted(walls(t), f(t), name), walls, f, massless)
 
     def lifts_of(self, loads: Term[Array]) -> Array:
         """Return the lifts of further inputs, which only a penalty turns into boundary values."""

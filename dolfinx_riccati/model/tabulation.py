@@ -72,9 +72,8 @@ def tabulate(
     horizon, comm = cost.horizon, plant.space.comm
     parts = _parts(plant, cost, options, more)
     if not parts:
-        return EmpiricalInterpolation(
-            np.array([0.0, horizon]), [0.0], np.zeros((1, fitting.DEGREE + 1, 0))
-        )
+        no_weights = np.zeros((1, fitting.DEGREE + 1, 0))
+        return EmpiricalInterpolation(np.array([0.0, horizon]), [0.0], no_weights)
 
     def sketch(t: float) -> Array:
         report(0.0)
@@ -83,11 +82,8 @@ def tabulate(
     near = [[sketch(horizon * (at + i * _INSTANT)) for i in range(3)] for at in _SOMETIME]
     again = sketch(horizon * _SOMETIME[0])
     noise = np.abs(np.diff(near, 2, axis=1)).max(axis=(0, 1))
-    names = [
-        *plant.varying(),
-        *cost.varying(),
-        *(x for x, _ in plant.drivers + cost.running.drivers),
-    ]
+    drivers = [name for name, _ in plant.drivers + cost.running.drivers]
+    names = plant.varying() + cost.varying() + drivers
     name = " or ".join(dict.fromkeys(names))
     if np.abs(again - near[0][0]).max() > _REPEATABLE * np.abs(near).max():
         raise fitting.Rough(f"{name} gives other values for the same t. It must depend on t alone.")

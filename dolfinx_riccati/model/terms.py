@@ -10,14 +10,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_riccati.dense import fitting, piecewise
-from dolfinx_riccati.dense.extended import rounded
+from dolfinx_riccati.dense.extended import Matrix, rounded
 from dolfinx_riccati.linalg.distribute import require_same
 from dolfinx_riccati.linalg.parallel import on_root, together
 from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.checks import is_function
 from dolfinx_riccati.support.clocks import backwards
 
-T = TypeVar("T")
+T = TypeVar("T", covariant=True)
 U = TypeVar("U")
 # These weights are inverted, so their small values matter.
 _INVERTED = ("control_weight", "sensor_intensity")
@@ -47,7 +47,7 @@ class Term(Generic[T]):
         """Return the term whose clock runs backwards from the horizon."""
         return Term(lambda t: self(backwards(horizon, t)), True) if self.varies else self
 
-    def span(self) -> Array:
+    def span(self: "Term[Matrix]") -> Array:
         """Return columns that span the values of a block that does not vary."""
         return rounded(self.latest)
 
@@ -56,12 +56,17 @@ class Driver(NamedTuple):
     """A block that a user has given as a function of time, with its argument's name."""
 
     name: str
-    term: Term[Array]
+    term: Term[Matrix]
 
 
-def constant(value: T) -> Term[T]:
+def constant(value: U) -> Term[U]:
     """Return a term that does not vary."""
     return Term(lambda _: value, varies=False)
+
+
+def derived(evaluate: Callable[[float], T], *sources: Term[Any]) -> Term[T]:
+    """Return a term that varies if any of the terms that it is computed from does."""
+    return Term(evaluate, any(source.varies for source in sources))
 
 
 def of_time(
@@ -130,10 +135,8 @@ class Signal:
             return self._value
         pointwise = self.name in _INVERTED
         tolerance = max(tolerance, 1e-13)
-        return on_root(
-            self.comm,
-            lambda: fitting.fit(self.local, horizon, tolerance, self.name, pointwise=pointwise),
-        )
+        fit = functools.partial(fitting.fit, self.local, horizon, tolerance, self.name)
+        return on_root(self.comm, lambda: fit(pointwise=pointwise))
 
     def _agreed(self, t: float) -> Array:
         with together(self.comm):

@@ -153,11 +153,8 @@ def _about_target(
     d = space.lift(t) - target(t)
     load = extended_times(Q, d) if largest(space.comm, d) else to_extended(d)
     reduced = DoubleDouble(space.reduce(load.high), space.reduce(load.low))
-    return (
-        reduced,
-        extended_inner(space.comm, d, load),
-        extended_inner(space.comm, space.input_lifts, load),
-    )
+    constant_part, of_inputs = (extended_inner(space.comm, X, load) for X in (d, space.input_lifts))
+    return reduced, constant_part, of_inputs
 
 
 def _running(plant: Plant, given: CostArguments, target: Term[Array]) -> RunningCost:
@@ -184,9 +181,8 @@ def _running(plant: Plant, given: CostArguments, target: Term[Array]) -> Running
     drivers = [*plant.drivers] if space.lift.varies else []
     drivers += [Driver("target", target)] * (target.varies and weight is not None)
     anchored = space.walled or given.target is not None
-    all_three = Term(
-        known, bool(drivers) or (anchored and (N.varies or bool(weight and weight.varies)))
-    )
+    moves = anchored and (N.varies or bool(weight and weight.varies))
+    all_three = Term(known, bool(drivers) or moves)
     linear, input_linear, level = (all_three.map(operator.itemgetter(i)) for i in range(3))
     crossed = steered or N.varies or largest(space.comm, N.latest)
     return RunningCost(

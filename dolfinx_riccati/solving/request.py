@@ -167,10 +167,7 @@ def _poles(poles: Sequence[complex] | None) -> tuple[complex, ...] | None:
     real, imag = np.broadcast_arrays(*(checks.array(part, "poles").ravel() for part in parts))
     if not np.size(parts[0]):
         raise ValueError("poles must hold at least one positive number.")
-    given = [
-        complex(checks.positive(x, "The real part of a pole"), y)
-        if y
-        else checks.positive(x, "A pole")
-        for x, y in zip(real, imag, strict=True)
-    ]
+    for x, y in zip(real, imag, strict=True):
+        checks.positive(x, "The real part of a pole" if y else "A pole")
+    given = [complex(x, y) if y else float(x) for x, y in zip(real, imag, strict=True)]
     return tuple(p for p in given if p.imag >= 0 or p.conjugate() not in given)

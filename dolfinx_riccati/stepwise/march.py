@@ -58,13 +58,9 @@ class Stepped:
         plant, scheme = self.task.plant, self.task.scheme
         index, rest = scheme.locate(s)
         share, inputs = rest / scheme.tau, self.task.equation.inputs(t)
-        B, gains, forward = (
-            inputs.weighted(X) for X in (inputs.B, inputs.N, inputs.input_linear.T)
-        )
-        gains, forward = (
-            plant.A(t).mass_solve(gains) if self.task.equation.crossed else gains,
-            forward[0],
-        )
+        B, gains = inputs.weighted(inputs.B), inputs.weighted(inputs.N)
+        forward = inputs.weighted(inputs.input_linear.T)[0]
+        gains = plant.A(t).mass_solve(gains) if self.task.equation.crossed else gains
         for (basis, core), weight in zip(
             self.factors[index : index + 2], (1 - share, share), strict=False
         ):

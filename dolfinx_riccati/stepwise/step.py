@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_riccati.dense.extended import rounded
 from dolfinx_riccati.dense.maps import finite, nonlinear_flow
 from dolfinx_riccati.dense.model import inverse_root
 from dolfinx_riccati.linalg import blocks
@@ -74,7 +75,7 @@ class Stepper:
 
         def nonlinear(P: Factored, h: float) -> Factored:
             b = np.pad(P.basis.inner(inputs.B) @ inverse_root(inputs.R), ((0, 1), (0, 0)))
-            return Factored(P.basis, nonlinear_flow(P.core, b, h))
+            return Factored(P.basis, rounded(nonlinear_flow(P.core, b, h)))
 
         return task.scheme.step(P, tau, lambda P, h: self._linear(P, h, part), nonlinear)
 
@@ -91,9 +92,8 @@ class Stepper:
         terms = [(moved, finite(drift @ P.core @ drift.T)), (integral.basis.columns, integral.core)]
         result, cut = lowrank.compressed_sum(self._task.plant.space.M, terms, self._tolerance)
         self.error += cut + 2 * self._tolerance * lowrank.spectral_norm(P.core[:-1, :-1])
-        growth = lowrank.spectral_norm(
-            blocks.inner(dynamics.comm, moved, dynamics.mass.times(moved))
-        )
+        gram = blocks.inner(dynamics.comm, moved, dynamics.mass.times(moved))
+        growth = lowrank.spectral_norm(gram)
         self.expands |= growth > 1 + 1 / scheme.steps
         # The rounding of σM − A acts on a slow mode for its decay time, or else for the horizon.
         lifetime = min(scheme.horizon, 2 * h / max(1 - growth, EPS))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dolfinx_riccati.dense.model import at
+from dolfinx_riccati.dense.model import rounded_at
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.subspace import stiff
 from dolfinx_riccati.subspace.acceptance import NO_DIGITS, Verdict
@@ -126,8 +126,8 @@ def _refusal(
 
 def _transient_growth(task: Task, iterate: Iterate) -> float:
     """Return the numerical abscissa of the projection if it far exceeds the plant's growth."""
-    abscissa = np.linalg.eigvalsh(symmetric(at(iterate.model.A, 0.0))).max(initial=0.0)
-    slowest = np.abs(np.linalg.eigvals(at(iterate.model.A, 0.0))).min(initial=math.inf)
+    abscissa = np.linalg.eigvalsh(symmetric(rounded_at(iterate.model.A, 0.0))).max(initial=0.0)
+    slowest = np.abs(np.linalg.eigvals(rounded_at(iterate.model.A, 0.0))).min(initial=math.inf)
     rates = 1 / task.cost.horizon, float(slowest), *task.schedule.growth_rates
     return float(abscissa) if abscissa > _TRANSIENT_GROWTH * max(rates) else 0.0
 

@@ -77,9 +77,8 @@ def _on_a_basis(task: Task) -> SubspaceSolution:
     with _solvers(task, width) as dynamics:
         growing = unstable.growing_modes(task, dynamics)
         goal = (goals.Gains if cost.whole_state else goals.WholeOperator)(task, dynamics)
-        solution = iteration.on_a_basis(
-            task.with_growth(growing.rates), dynamics, goal, growing.states
-        )
+        sampled = task.with_growth(growing.rates)
+        solution = iteration.on_a_basis(sampled, dynamics, goal, growing.states)
         if math.isinf(cost.horizon):
             solution = stability.stabilised(task, dynamics, goal, solution, growing.balance)
     if _in_a_series(task):

@@ -8,9 +8,10 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_riccati.dense.collocation import RoundoffDominated
+from dolfinx_riccati.dense.extended import rounded
 from dolfinx_riccati.dense.interpolation import Interpolant
 from dolfinx_riccati.dense.maps import Blowup
-from dolfinx_riccati.dense.model import Model, at
+from dolfinx_riccati.dense.model import Model, rounded_at
 from dolfinx_riccati.dense.solution import ProjectedSolution, Samples
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import phase, total
@@ -62,19 +63,17 @@ class Iterate(NamedTuple):
 
     def closed_loop(self, t: float) -> Array:
         """Return A − B K at the sample nearest to the plant's time t, or A without a solution."""
-        A = at(self.model.A, t)
+        A = rounded_at(self.model.A, t)
         if self.samples is None:
             return A
         law = self.samples.laws[int(np.argmin(np.abs(np.array(self.times) - t)))]
-        return A - at(self.model.B, t) @ law[:-1].T
+        return A - rounded_at(self.model.B, t) @ law[:-1].T
 
     def gain_bound(self) -> Array:
         """Return ‖P‖ ‖B R⁻¹‖ for each input: the size of its gain if nothing cancelled."""
         model, tabulated = self.model, isinstance(self.model.B, Interpolant)
-        weighted = [
-            np.linalg.solve(model.input_weight(t), at(model.B, t).T)
-            for t in (self.times if tabulated else [0.0])
-        ]
+        times = self.times if tabulated else [0.0]
+        weighted = [np.linalg.solve(model.input_weight(t), rounded_at(model.B, t).T) for t in times]
         return self.peaks[0, 0] * np.linalg.norm(weighted, axis=2).max(axis=0)
 
     def cancellation(self) -> float:
@@ -132,7 +131,7 @@ class Galerkin:
 
     def matrix(self) -> Array:
         """Return Vᵀ A V in double precision. Collective."""
-        return self._plain.A(self.task.frozen_at)
+        return rounded(self._plain.A(self.task.frozen_at))
 
     def separate_scales(self, A: Array) -> Array:
         """Turn the basis into the Ritz vectors V U of a projected A, and return U. Collective.
@@ -202,9 +201,8 @@ class Galerkin:
         self, model: Model, units: Array, rough: float
     ) -> ProjectedSolution | None:
         """Solve with time steps, if any, that need be no more exact than `rough`."""
-        steps = self._stepping and self._stepping._replace(
-            tolerance=max(self.step_tolerance, rough)
-        )
+        tolerance = max(self.step_tolerance, rough)
+        steps = self._stepping and self._stepping._replace(tolerance=tolerance)
         schedule = self.task.schedule._replace(stepping=steps)
         try:
             return ProjectedSolution(model, schedule, units, self.extended, self._guide)

@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from dolfinx_riccati.dense.extended import rounded
-from dolfinx_riccati.dense.model import at
+from dolfinx_riccati.dense.model import rounded_at
 from dolfinx_riccati.dense.solution import Samples
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.products import Products
@@ -60,10 +60,8 @@ class OperatorAndGains:
     def distance(self, iterate: Iterate, other: Samples) -> Error:
         """Return the relative distance to other samples on the same basis."""
         assert iterate.samples is not None
-        return Error(
-            measures.operator_distance(iterate.samples, other, iterate.units()),
-            measures.gain_distance(iterate.samples, other),
-        )
+        of_P = measures.operator_distance(iterate.samples, other, iterate.units())
+        return Error(of_P, measures.gain_distance(iterate.samples, other))
 
 
 class CostFrom:
@@ -167,27 +165,22 @@ class Gains(Goal):
         gaps, d = measures.law_distances(iterate.samples, other), iterate.units()[0][:, 0]
         gain_scale = np.maximum(gain, _NEGLIGIBLE_GAIN * iterate.gain_bound())
         forward = np.maximum(forward, _NEGLIGIBLE_FEEDFORWARD * gain_scale * d[0] / d[-1])
-        return Error(
-            measures.ratio(np.concatenate(gaps), np.r_[gain_scale, forward]),
-            measures.ratio(gaps[0], gain),
-        )
+        with_floors = measures.ratio(np.concatenate(gaps), np.r_[gain_scale, forward])
+        return Error(with_floors, measures.ratio(gaps[0], gain))
 
     def residuals(self, iterate: Iterate, strict: bool) -> Residuals:
         """Return the residuals of the state, adjoint and terminal equations along the paths."""
         basis, sampler, dynamics = iterate.basis, self._sampler, self._dynamics
         width, wider = sampler.widths(iterate, _PATHS_PER_SEED)
         X, P, unit = basis.comm.bcast(self._states_and_adjoints(iterate, wider))
-        forward, adjoint = (
-            sampler.load(iterate, X, adjoint=False),
-            sampler.load(iterate, P, adjoint=True),
-        )
+        forward = sampler.load(iterate, X, adjoint=False)
+        adjoint = sampler.load(iterate, P, adjoint=True)
         if self._cost.running.Q is not None:
             adjoint = adjoint._replace(rhs=adjoint.rhs + sampler.weight_residual(iterate, X * unit))
         terminal = forward.rhs[:, :0]
         if (final := self._cost.final) is not None:
-            load = growth.weight_residual(
-                dynamics, basis, Products(final.Q), forward.weights * unit
-            )
+            ends = forward.weights * unit
+            load = growth.weight_residual(dynamics, basis, Products(final.Q), ends)
             terminal = dynamics.mass_solve(growth.dominant(dynamics, load, width, _CUTOFF))
         loads = [forward, adjoint]
         if dynamics.symmetric:
@@ -203,17 +196,12 @@ class Gains(Goal):
         samples, d = iterate.samples.cores, iterate.units()[0][:, 0]
         if self._sampler.varies:
             X = paths.varying(model, iterate.times, samples, np.zeros((k, 0)), width)
-            adjoints_of_B = (
-                Y[:k, :k] @ paths.normalised(at(model.B, t))
-                for t, Y in zip(iterate.times, samples, strict=True)
-            )
+            inputs = [paths.normalised(rounded_at(model.B, t)) for t in iterate.times]
+            adjoints_of_B = (Y[:k, :k] @ B for B, Y in zip(inputs, samples, strict=True))
             unit = 1 / float(max(map(np.linalg.norm, adjoints_of_B)) or 1.0)
-            forward = (
-                growth.sketch([Y[:k, k:] * d[0] * d[k]], width, i) for i, Y in enumerate(samples)
-            )
-            P = np.array(
-                [Y[:k, :k] @ x * unit + q for Y, x, q in zip(samples, X, forward, strict=True)]
-            )
+            forward = [Y[:k, k:] * d[0] * d[k] for Y in samples]
+            P = np.array([Y[:k, :k] @ x * unit for Y, x in zip(samples, X, strict=True)])
+            P += [growth.sketch([q], width, i) for i, q in enumerate(forward)]
             return X / np.sqrt(len(X)), P / np.sqrt(len(X)), unit
         starts = paths.normalised(iterate.basis.inner(self._starts))
         reached = paths.constant(model, samples[-1], starts, self._cost.horizon, width)

@@ -129,9 +129,8 @@ class Sweep:
             modes = load.modes(basis, poles.horizon) if complex_poles else None
             first = poles.schedule(steps, modes)
             cycles = basis.comm.bcast([first, *poles.further_cycles(len(first), room // width)])
-            self._steps.append(
-                _adi(load, residuals.gain_errors, self._needed(cycles), tolerance, drop)
-            )
+            needed = self._needed(cycles)
+            self._steps.append(_adi(load, residuals.gain_errors, needed, tolerance, drop))
         self._taken = [step for steps in self._steps for step in itertools.islice(steps, 1)]
         #: The size of the corrections at the first pole, which are the largest.
         self.leading = residuals.size([step.correction for step in self._taken])

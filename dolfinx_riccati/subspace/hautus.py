@@ -4,13 +4,14 @@ One exists if the inputs reach every mode with Re λ ≥ 0, and the cost sees ev
 (Lancaster and Rodman, Algebraic Riccati Equations, 1995).
 """
 
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_riccati.dense import modes as dense_modes
-from dolfinx_riccati.dense.model import Model
+from dolfinx_riccati.dense.model import Model, rounded_at
 from dolfinx_riccati.dense.modes import HautusMargin
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.products import Products
@@ -38,17 +39,15 @@ class Modes(NamedTuple):
 def require_controllable(task: Task, dynamics: Dynamics, adjoint: Modes) -> None:
     """Refuse modes of the adjoint that the inputs miss. Collective."""
     input_values = _overlap(dynamics, adjoint.X, task.plant.B.latest)
-    _refuse(
-        _least_margin(adjoint.T, input_values, math.inf), HIDDEN, task.cost.words.uncontrollable
-    )
+    margin = _least_margin(adjoint.T, input_values, math.inf)
+    _refuse(margin, HIDDEN, task.cost.words.uncontrollable)
 
 
 def require_observable(task: Task, dynamics: Dynamics, direct: Modes) -> None:
     """Refuse modes on the imaginary axis that the cost misses. Collective."""
     rounding = dense_modes.EIGENVALUE_ROUNDING * EPS * dynamics.rate_scale(direct.X.columns)
-    neutral = rounding + math.sqrt(HIDDEN) * np.linalg.norm(
-        np.triu(direct.T, 1) + np.tril(direct.T, -1).T
-    )
+    coupling = np.linalg.norm(np.triu(direct.T, 1) + np.tril(direct.T, -1).T)
+    neutral = rounding + math.sqrt(HIDDEN) * coupling
     margin = _least_margin(direct.T, cost_functionals(task, dynamics, direct.X), neutral)
     _refuse(margin, HIDDEN, task.cost.words.unobservable)
 
@@ -64,17 +63,13 @@ def report_hidden_mode(model: Model, words: Words) -> None:
 
 
 def _test_dense(model: Model, words: Words, least: float, *, entrywise: bool) -> None:
-    outputs = np.vstack([square_root(model.W).T @ model.C, model.Q])
-    nondecaying = list(dense_modes.nondecaying_modes(model.A.T))
-    neutral = [mode for mode in dense_modes.nondecaying_modes(model.A) if mode.neutral]
-    _refuse(
-        dense_modes.least_margin(nondecaying, model.B.T, entrywise=entrywise),
-        least,
-        words.uncontrollable,
-    )
-    _refuse(
-        dense_modes.least_margin(neutral, outputs, entrywise=entrywise), least, words.unobservable
-    )
+    A, B, C, W, Q = (rounded_at(X, 0.0) for X in (model.A, model.B, model.C, model.W, model.Q))
+    outputs = np.vstack([square_root(W).T @ C, Q])
+    nondecaying = list(dense_modes.nondecaying_modes(A.T))
+    neutral = [mode for mode in dense_modes.nondecaying_modes(A) if mode.neutral]
+    margin = functools.partial(dense_modes.least_margin, entrywise=entrywise)
+    _refuse(margin(nondecaying, B.T), least, words.uncontrollable)
+    _refuse(margin(neutral, outputs), least, words.unobservable)
 
 
 def _refuse(margin: HautusMargin, least: float, message: str) -> None:

@@ -110,10 +110,8 @@ class KrylovSpace:
             correction = sweep.finish(self._split)
             if iterate.samples is not None and estimate.truncation.worst > self._rtol:
                 leading = sweep.leading.solution
-        grew, coarse = (
-            self._basis.size > size,
-            iterate.step_tolerance > self.galerkin.step_tolerance,
-        )
+        grew = self._basis.size > size
+        coarse = iterate.step_tolerance > self.galerkin.step_tolerance
         samples = self._adapt(iterate.samples)
         return Previous(size, samples, estimate.change, correction, leading, grew, coarse)
 

@@ -85,9 +85,8 @@ def _along_paths(task: Task, moments: Array, floor: float, known: Array) -> Subs
             goal = goals.LeastCost(task, dynamics, moments, floor)
             return iteration.on_a_basis(task, dynamics, goal, known)
 
-    return driver.sparse_or_dense(
-        task, sparse, lambda task: whole.solve(task, goals.CostFrom(moments, floor))
-    )
+    measure = goals.CostFrom(moments, floor)
+    return driver.sparse_or_dense(task, sparse, lambda task: whole.solve(task, measure))
 
 
 def _at_rest(task: Task, known: Array, floor: float) -> SubspaceSolution:

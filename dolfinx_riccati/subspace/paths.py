@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from dolfinx_riccati.dense.model import Model, at
+from dolfinx_riccati.dense.extended import rounded
+from dolfinx_riccati.dense.model import Model, rounded_at
 from dolfinx_riccati.subspace.growth import sketch
 from dolfinx_riccati.support.arrays import Array, norm_estimate
 
@@ -51,18 +52,15 @@ def varying(
     found: list[Array] = []
     ends = [*times[::-1][1:], 2 * times[0] - times[1]]
     for t, end, Y in zip(times[::-1], ends, cores[::-1], strict=True):
-        starts = normalised(np.hstack([at(model.B, t), at(model.f, t), *[first] * (not found)]))
+        loads = [rounded_at(model.B, t), rounded_at(model.f, t)]
+        starts = normalised(np.hstack(loads if found else [*loads, first]))
         with np.errstate(all="ignore"):
             *shorter, flow = _flows(_closed(model, t, Y), span := end - t)
             levels = [starts, *(Phi @ starts for Phi in shorter)]
-            found.append(
-                sketch([carried, np.hstack(levels) / math.sqrt(len(levels))], width, len(found))
-            )
-            carried = sketch(
-                [flow @ np.hstack([carried, starts * math.sqrt(span / times[0])])],
-                width,
-                len(found),
-            )
+            mixed = np.hstack(levels) / math.sqrt(len(levels))
+            found.append(sketch([carried, mixed], width, len(found)))
+            moved = flow @ np.hstack([carried, starts * math.sqrt(span / times[0])])
+            carried = sketch([moved], width, len(found))
         if not np.abs(carried).max(initial=0.0) < _UNSTABLE:
             carried = sketch([np.eye(k)], width)
     return np.array(found[::-1])
@@ -70,7 +68,7 @@ def varying(
 
 def _closed(model: Model, t: float, Y: Array) -> Array:
     k, equation = model.size, model.equation(t)
-    return (equation.A - equation.signed_b @ (equation.b.T @ Y))[:k, :k]
+    return rounded(equation.A - equation.signed_b @ (equation.b.T @ Y))[:k, :k]
 
 
 def _flows(A: Array, span: float) -> list[Array]:

@@ -105,9 +105,8 @@ class Poles:
         ritz = np.linalg.eigvalsh(A) if self._symmetric else np.linalg.eigvals(A)
         magnitudes = np.abs(ritz)
         oscillating = np.abs(ritz.imag) > np.abs(ritz.real) + self._slowest
-        self.may_be_complex = (
-            self._fixed is None and len(A) >= _LEAST_BASIS and bool(oscillating.any())
-        )
+        free = self._fixed is None and len(A) >= _LEAST_BASIS
+        self.may_be_complex = free and bool(oscillating.any())
         self.decay = max(self._slowest, float(magnitudes.min(initial=math.inf)))
         if not self._slowest:  # a mode at zero is found without a pole next to it
             magnitudes = magnitudes[magnitudes > _NEUTRAL * self._bulk]

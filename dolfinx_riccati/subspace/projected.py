@@ -10,6 +10,7 @@ import numpy as np
 
 from dolfinx_riccati.dense import piecewise
 from dolfinx_riccati.dense.solution import ProjectedSolution
+from dolfinx_riccati.dense.trajectory import Stepping
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.model.dynamics import Dynamics
@@ -54,13 +55,10 @@ class SubspaceSolution:
         schedule = task.schedule._replace(finest=task.scheme.horizon)
         if task.schedule.stepping is not None:
             tolerance, peak_fraction = stored.header["stepping"]
-            stepping = task.schedule.stepping._replace(
-                tolerance=tolerance, peak_fraction=peak_fraction
-            )
+            stepping = Stepping(tolerance, peak_fraction=peak_fraction)
             schedule = task.schedule._replace(stepping=stepping)
-        projected = Galerkin(replace(task, schedule=schedule), basis).restore(
-            bool(stored.header["extended_precision"])
-        )
+        extended = bool(stored.header["extended_precision"])
+        projected = Galerkin(replace(task, schedule=schedule), basis).restore(extended)
         return cls(task, basis, projected, error)
 
     def stored(self) -> Stored:

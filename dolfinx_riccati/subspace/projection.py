@@ -34,9 +34,8 @@ def projected(matrix: LinearMap, basis: Basis, known: Array | None = None) -> Ar
         value[old:, :old] = value[:old, old:].T
         return symmetric(value)
     if old:
-        value[old:, :old] = blocks.inner(
-            basis.comm, matrix.transpose_times(new), basis.columns[:, :old]
-        )
+        images = matrix.transpose_times(new)
+        value[old:, :old] = blocks.inner(basis.comm, images, basis.columns[:, :old])
     return value
 
 
@@ -127,7 +126,7 @@ class PreciseProjector(Projector):
     """Takes the products with sparse matrices afresh, and without cancellation."""
 
     def _matrix(self, matrix: LinearMap, key: tuple[str, float]) -> Array:
-        value = self._inner(matrix.extended_times(self._basis.columns).high)
+        value = self._basis.inner(matrix.extended_times(self._basis.columns).high)
         return symmetric(value) if matrix.symmetric else value
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_riccati.dense.extended import rounded
-from dolfinx_riccati.dense.model import at
+from dolfinx_riccati.dense.model import rounded_at
 from dolfinx_riccati.linalg.basis import GRAM_RANGE
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.terms import Term
@@ -41,9 +41,8 @@ class ResidualSampler:
         width = per_seed * self._width
         if not self.task.plant.A.varies:
             return width, width + (width // 4 + 2) * (per_seed == 1)
-        width = max(
-            width // min(per_seed, 2), _VARYING_WIDTH, int(_VARYING_SHARE * iterate.model.size)
-        )
+        least = max(_VARYING_WIDTH, int(_VARYING_SHARE * iterate.model.size))
+        width = max(width // min(per_seed, 2), least)
         return width, int(_OVERSAMPLING * width)
 
     def load(self, iterate: Iterate, Z: Array, *, adjoint: bool) -> Load:
@@ -51,12 +50,12 @@ class ResidualSampler:
         plant, frozen_at = self.task.plant, self.task.frozen_at
 
         def residual(t: float, Z: Array) -> Array:
-            A = at(iterate.model.A, t)
+            A = rounded_at(iterate.model.A, t)
             dynamics = self.dynamics if t == frozen_at else plant.A(t)
             return growth.residual(dynamics, iterate.basis, A, Z, iterate.precise, adjoint)
 
         rhs = self._summed(iterate, Z, plant.A.varies, residual)
-        A, closed = at(iterate.model.A, frozen_at), iterate.closed_loop(frozen_at)
+        A, closed = rounded_at(iterate.model.A, frozen_at), iterate.closed_loop(frozen_at)
         Z = Z if Z.ndim == 2 else Z.sum(axis=0)
         if adjoint:
             return Load(self.dynamics.adjoint, rhs, A.T, closed.T, Z)

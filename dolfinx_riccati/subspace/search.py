@@ -50,17 +50,15 @@ def all_copies(task: Task, dynamics: Dynamics, known: Array) -> Modes:
             for value in values[values.imag > 0]:
                 block = dynamics.noise(width)
                 for _ in range(_NEAR_STEPS):
-                    w = dynamics.solve(value + _NEAR * value.real, block, growth.ARNOLDI_TOLERANCE)[
-                        1
-                    ]
+                    pole = value + _NEAR * value.real
+                    _, w = dynamics.solve(pole, block, growth.ARNOLDI_TOLERANCE)
                     block = dynamics.mass.times(w.real / dynamics.state_norms(np.abs(w)))
                 basis.span(np.hstack([w.real, w.imag]))
             A = projected(dynamics, basis)
             T, U, count = dynamics.comm.bcast(dense_modes.sorted_schur(A, values.real.min() / 2))
             X = dynamics.basis(basis.combine(U[:, :count]))
-        missed = dynamics.load_norms(
-            growth.residual(dynamics, X, T[:count, :count], np.eye(count), True)
-        )
+        residuals = growth.residual(dynamics, X, T[:count, :count], np.eye(count), True)
+        missed = dynamics.load_norms(residuals)
         if count >= len(values) and missed.max() <= 0.01 * HIDDEN * np.abs(values).max():
             return Modes(X, T[:count, :count])
     return unstable_modes(task, dynamics, width)
@@ -86,9 +84,8 @@ def unstable_modes(task: Task, dynamics: Dynamics, width: int) -> Modes:
         block = basis.columns.copy()
         while basis.size <= limit or math.isfinite(horizon):
             old = basis.size
-            cycle = dynamics.comm.bcast(
-                [pole for pole in poles() if abs(pole) <= dynamics.bulk] or poles()
-            )
+            slow = [pole for pole in poles() if abs(pole) <= dynamics.bulk]
+            cycle = dynamics.comm.bcast(slow or poles())
             repeats = math.ceil(max(_STEPS, _GROWTH * old / width) / len(cycle))
             block = growth.arnoldi(basis, dynamics, block, cycle * repeats)
             A = projected(dynamics, basis, A)
@@ -123,11 +120,9 @@ def unstable_modes(task: Task, dynamics: Dynamics, width: int) -> Modes:
 
 def slowest_rate(dynamics: Dynamics, horizon: float) -> float:
     """Return the least growth rate that matters."""
-    return (
-        -dense_modes.EIGENVALUE_ROUNDING * EPS * dynamics.bulk
-        if math.isinf(horizon)
-        else _GROWTH_TIMES / horizon
-    )
+    if math.isinf(horizon):
+        return -dense_modes.EIGENVALUE_ROUNDING * EPS * dynamics.bulk
+    return _GROWTH_TIMES / horizon
 
 
 def confirmed(dynamics: Dynamics, X: Basis, rate: float = 0.0) -> Modes:

@@ -52,9 +52,8 @@ def stabilised(
         K = dynamics.mass.times(basis.combine(law[:-1]))
         loop = dynamics.adjoint.updated(K, task.plant.B.latest, decay.TOLERANCE)
         poles = decay.poles_for(dynamics, math.inf, A)
-        found, bound = decay.unstable_subspace(
-            loop, poles, 0.0, K[:, :0], steps, task.settings.report
-        )
+        report = task.settings.report
+        found, bound = decay.unstable_subspace(loop, poles, 0.0, K[:, :0], steps, report)
         if len((missed := search.confirmed(loop, found)).T):
             hautus.require_controllable(task, dynamics, missed)
             value = max(np.linalg.eigvals(missed.T), key=lambda value: value.real)
@@ -66,9 +65,8 @@ def stabilised(
         else:
             raise _refusal(f"{decay.shortfall(bound, steps)} A larger max_basis allows more steps.")
         try:
-            solution = iteration.on_a_basis(
-                task, dynamics, goal, np.hstack([basis.columns, missed.X.columns])
-            )
+            known = np.hstack([basis.columns, missed.X.columns])
+            solution = iteration.on_a_basis(task, dynamics, goal, known)
         except ConvergenceError as failure:
             raise _refusal(f"{cause} A further solve has failed: {failure}") from None
     raise _refusal(f"after {_ROUNDS} solves, {cause} Try a finite horizon.")

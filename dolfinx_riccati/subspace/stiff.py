@@ -64,9 +64,8 @@ class Splitter:
         return A[np.ix_(slow, slow)]
 
     def _filtered(self, states: Array) -> Array:
-        pole, image = self._dynamics.solve(
-            self._pole, self._dynamics.mass.times(states), _TOLERANCE
-        )
+        load = self._dynamics.mass.times(states)
+        pole, image = self._dynamics.solve(self._pole, load, _TOLERANCE)
         return pole * image
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_riccati.dense.extended import rounded
+from dolfinx_riccati.dense.model import rounded_at
 from dolfinx_riccati.linalg.parallel import largest
 from dolfinx_riccati.model import dissipation
 from dolfinx_riccati.model.dissipation import EnergyBalance
@@ -140,6 +141,7 @@ def _observable_with_cross_terms(task: Task, dynamics: Dynamics, modes: Modes) -
     if task.interpolation is not None:
         return True
     model, k = Projector(task, modes.X)(), modes.X.size
-    Q, terms = rounded(model.equation(0.0).Q)[:k, :k], model.C.T @ model.W @ model.C + model.Q
+    C, W, weight = (rounded_at(X, 0.0) for X in (model.C, model.W, model.Q))
+    Q, terms = rounded(model.equation(0.0).Q)[:k, :k], C.T @ W @ C + weight
     seen = np.linalg.norm(Q) > hautus.CANCELLED * np.linalg.norm(terms)
     return bool(largest(dynamics.comm, seen or rounded(model.start)[:k, :k].any()))

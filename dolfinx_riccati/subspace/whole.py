@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dolfinx_riccati.dense.model import at
+from dolfinx_riccati.dense.model import rounded_at
 from dolfinx_riccati.dense.modes import nondecaying_modes
 from dolfinx_riccati.subspace import hautus, iteration
 from dolfinx_riccati.subspace.acceptance import EXACT, OPERATOR_CUTOFF
@@ -28,7 +28,7 @@ def solve(task: Task, measure: Measure | None = None) -> SubspaceSolution:
         hautus.require_no_cancellation(model, task.cost.words)
     else:
         times = [0.0] if task.interpolation is None else some_times(task.interpolation, task.plant)
-        rates = [mode.rate for t in times for mode in nondecaying_modes(at(model.A, t))]
+        rates = [mode.rate for t in times for mode in nondecaying_modes(rounded_at(model.A, t))]
         task = task.with_growth(np.array(rates))
     measure = measure or OperatorAndGains()
     galerkin, previous = Galerkin(task, basis), Previous(basis.size, grew=False)

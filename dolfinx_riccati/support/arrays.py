@@ -28,9 +28,8 @@ def norm_estimate(X: Array) -> float:
     for _ in range(3):
         x = X.T @ (X @ x / size) / size
         x /= np.abs(x).max()
-    return float(
-        np.max(np.linalg.norm(X @ x / size, axis=0)) / np.max(np.linalg.norm(x, axis=0)) * size
-    )
+    images, norms = (np.linalg.norm(block, axis=0) for block in (X @ x / size, x))
+    return float(np.max(images) / np.max(norms) * size)
 
 
 def square_root(X: Array) -> Array:

@@ -85,9 +85,8 @@ def choice(value: Any, name: str, allowed: tuple[str, ...]) -> str:
 def array(value: Any, name: str) -> Array:
     """Return a dense array of finite real numbers, in double precision."""
     try:
-        result = (
-            value.toarray() if scipy.sparse.issparse(value) else np.asarray(_numeric(value, name))
-        )
+        sparse = scipy.sparse.issparse(value)
+        result = value.toarray() if sparse else np.asarray(_numeric(value, name))
     except ValueError:
         raise ValueError(f"{name} has rows of different lengths.") from None
     if result.dtype.kind == "c":

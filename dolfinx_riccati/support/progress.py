@@ -28,9 +28,8 @@ class Progress:
         if observer is True and comm.rank == 0 and sys.stderr.isatty():
             from tqdm import tqdm
 
-            self._bar = tqdm(
-                desc=title, total=1.0, leave=False, bar_format="{l_bar}{bar}| {elapsed}"
-            )
+            layout = "{l_bar}{bar}| {elapsed}"
+            self._bar = tqdm(desc=title, total=1.0, leave=False, bar_format=layout)
 
     def __call__(self, fraction: float) -> None:
         """Report that this fraction of the work is done. Collective."""

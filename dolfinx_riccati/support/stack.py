@@ -16,10 +16,8 @@ _ADVICE = (
 def require() -> None:
     """Import the stack in the order it needs, or raise one ImportError that says what to do."""
     try:
-        _, petsc, _, dolfinx = (
-            importlib.import_module(name)
-            for name in ("mpi4py.MPI", "petsc4py.PETSc", "slepc4py.SLEPc", "dolfinx")
-        )
+        names = "mpi4py.MPI", "petsc4py.PETSc", "slepc4py.SLEPc", "dolfinx"
+        _, petsc, _, dolfinx = map(importlib.import_module, names)
     except (ImportError, RuntimeError) as error:
         raise ImportError(f"{str(error).splitlines()[0]}. {_ADVICE}") from None
     scalar = petsc.ScalarType.__name__

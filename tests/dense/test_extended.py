@@ -1,6 +1,7 @@
 from fractions import Fraction
 
 import numpy as np
+import pytest
 import scipy.linalg as la
 from hypothesis import given
 from hypothesis import strategies as st
@@ -37,3 +38,8 @@ def test_solve_copes_with_a_matrix_that_is_singular_in_double_precision():
     H = to_extended(np.ones((14, 14))) / (np.arange(14) + np.arange(1.0, 15)[:, None])  # Hilbert's
     inverse = la.invhilbert(14, exact=True)
     assert_near(np.linalg.solve(H, np.eye(14)), inverse, float(np.abs(inverse).max()), 1e-9)
+
+
+def test_a_numpy_function_cannot_drop_the_extra_digits_unnoticed():
+    with pytest.raises(TypeError, match="extended precision"):
+        np.asarray(to_extended(np.eye(2)))
