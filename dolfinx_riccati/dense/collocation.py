@@ -73,11 +73,7 @@ class Collocation(Trajectory):
             if np.all(sizes[0, :1] <= _OVERESTIMATE * self.sizes[0, :1]):
                 break
             sizes = self.sizes
-
-    @property
-    def whole(self) -> bool:
-        """Whether every step is at hand."""
-        return len(self._checkpoints) == 1
+        self.whole = len(self._checkpoints) == 1
 
     def at(self, s: float) -> Array:
         """Return Y(s)."""

@@ -1,7 +1,6 @@
 """The control problem in the coordinates of a basis."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -32,16 +31,10 @@ def rounded_at(data: Data, t: float) -> Array:
 
 def mapped(operation: Callable[[Matrix], Matrix], data: Data) -> Data:
     """Apply a linear operation to data now, or to a function whenever that is evaluated."""
-    if isinstance(data, Interpolant) and not isinstance(
-        first := operation(data.first), DoubleDouble
-    ):
+    if isinstance(data, Interpolant) and isinstance(first := operation(data.first), np.ndarray):
         changes = np.array([operation(X) for X in data.changes])
         return Interpolant(data.interpolation, first, changes)
-    return functools.partial(_composed, operation, data) if callable(data) else operation(data)
-
-
-def _composed(operation: Callable[[Matrix], Matrix], data: Data, t: float) -> Matrix:
-    return operation(at(data, t))
+    return (lambda t: operation(data(t))) if callable(data) else operation(data)
 
 
 def inverse_root(R: Matrix) -> Matrix:

@@ -45,6 +45,8 @@ _TRANSIENT = 1e-3
 
 #: Gives the size of an error E in a step to Y, with the input matrix b, in units of Y.
 Norm = Callable[[Array, Array, Matrix], float]
+#: The equation, and a solution nearby, as functions of the time to go.
+Varying = Callable[[float], Equation]
 Guide = Callable[[float], Array]
 
 
@@ -145,11 +147,7 @@ class Radau:
         self.taken = self.noisy = 0
 
     def steps(
-        self,
-        equation: Callable[[float], Equation],
-        Y: Array,
-        span: tuple[float, float],
-        norm: Callable[[float], Norm],
+        self, equation: Varying, Y: Array, span: tuple[float, float], norm: Callable[[float], Norm]
     ) -> Iterator[Step]:
         """Yield the steps across a span with smooth data."""
         (s, end), last = span, None
@@ -173,9 +171,7 @@ class Radau:
                 return values[1:] - values[0]
         return np.zeros((self._stages, *Y.shape)) if last is None else last.guess(h)
 
-    def _attempt(
-        self, equation: Callable[[float], Equation], step: Step, norm: Norm, first: bool
-    ) -> Step | None:
+    def _attempt(self, equation: Varying, step: Step, norm: Norm, first: bool) -> Step | None:
         """Return the step if it is good enough, and set the size of the next attempt."""
         s, h, fresh = step.start, step.size, self._jacobian is None
         stages = [equation(s + c * h) for c in self._tableau.nodes[1:]]
@@ -214,12 +210,7 @@ class Radau:
         return step if excess <= 1 else None
 
     def _error(
-        self,
-        jacobian: Lyapunov,
-        equation: Callable[[float], Equation],
-        step: Step,
-        norm: Norm,
-        gap: int,
+        self, jacobian: Lyapunov, equation: Varying, step: Step, norm: Norm, gap: int
     ) -> float:
         """Return about the error after a node, from the defect that the polynomial has there."""
         point, weights = Tableau.check(self._stages, gap)
@@ -250,10 +241,8 @@ class Radau:
             size = max(self._size(norm, change[i], Y + Z[i], stages[i].b, h) for i in (1, -1))
             if last < math.inf:
                 expected = self._rate = size / last
-            if (
-                size * min(max(2 * expected, _LEAST_CONTRACTION), 1.0)
-                <= _NEWTON_SHARE * self._tolerance
-            ):
+            left = size * min(max(2 * expected, _LEAST_CONTRACTION), 1.0)
+            if left <= _NEWTON_SHARE * self._tolerance:
                 return Z
             if last < math.inf and not self._rate < _DIVERGING:
                 break

@@ -98,9 +98,7 @@ class ProjectedSolution:
         return self._core(self.trajectory.grid())
 
     def _guide(self, earlier: "ProjectedSolution | None") -> Guide | None:
-        if not (
-            earlier and isinstance(earlier.trajectory, Collocation) and earlier.trajectory.whole
-        ):
+        if earlier is None or not earlier.trajectory.whole:
             return None
         size, units = self._model.size, self._units * self._units.T
         return lambda s: _padded(earlier.core(s), size) * units

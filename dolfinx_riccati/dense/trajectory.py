@@ -78,6 +78,8 @@ class Trajectory(abc.ABC):
     rate = 0.0
     #: What `Stepping.sizes` takes, if there were steps.
     sizes: Array | None = None
+    #: Whether it has time steps, and all of them at hand, so that it can guide another.
+    whole = False
 
     @abc.abstractmethod
     def at(self, s: float) -> Matrix:

@@ -186,9 +186,8 @@ class _Search:
         # Real poles are far cheaper than complex ones, so each scale gets one of them first.
         distance = abs(point - border) / _REAL_RANGE
         used = np.array([abs(p.pole - border) for p in self._probes if not p.pole.imag])
-        if distance > _REAL_SPACING * used.min() and not np.any(
-            (used > distance / _REAL_SPACING) & (used < distance * _REAL_SPACING)
-        ):
+        near = (used > distance / _REAL_SPACING) & (used < distance * _REAL_SPACING)
+        if distance > _REAL_SPACING * used.min() and not near.any():
             return point, border + distance, True
         return point, self._pole_near(point), False
 

@@ -19,7 +19,7 @@ from dolfinx_riccati.linalg.parallel import private, total
 from dolfinx_riccati.model import penalties
 from dolfinx_riccati.model.elimination import ConstraintElimination, Full
 from dolfinx_riccati.model.plant import Plant, feedthrough_of
-from dolfinx_riccati.model.terms import Term
+from dolfinx_riccati.model.terms import Term, derived
 from dolfinx_riccati.support.arrays import Array, Mask
 
 # A form that depends on time is called zero only if it is zero at all of these times.
@@ -55,8 +55,7 @@ class _Boundary(NamedTuple):
         def completed(values: Array, load: Array) -> Array:
             return values + walls.values(load + blocks.times(A, values))
 
-        varies = self.values.varies or full.f.varies
-        values = Term(lambda t: completed(self.values(t), full.f(t)), varies)
+        values = derived(lambda t: completed(self.values(t), full.f(t)), self.values, full.f)
         return _Boundary(self.fixed | walls.fixed, values, completed(self.shapes, full.B.latest))
 
 

@@ -65,12 +65,8 @@ class Clock:
 
     def warn_if_unused(self) -> None:
         """Warn of a `time` that nothing has depended on so far. `update` may read it unseen."""
-        if (
-            self.time is None
-            or self._update is not None
-            or self.has_dependents
-            or self._time_is_used
-        ):
+        used = self._update is not None or self.has_dependents or self._time_is_used
+        if self.time is None or used:
             return
         warnings.warn(
             "time= has no effect: no form, Dirichlet value, weight, reference or target so far "

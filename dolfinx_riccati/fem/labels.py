@@ -39,9 +39,8 @@ def labels(V: fem.FunctionSpace) -> Array:
     """
     table = np.zeros((cells.owned_dofs(V), 4))
     for i, field in enumerate(cells.fields(V)):
-        for dofs, x in (
-            _moment_points(field) if _has_moments(field) else [cells.nodes(field, _PURPOSE)]
-        ):
+        groups = _moment_points(field) if _has_moments(field) else [cells.nodes(field, _PURPOSE)]
+        for dofs, x in groups:
             table[dofs, :3], table[dofs, 3] = x, i
     return table
 

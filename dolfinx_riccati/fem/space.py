@@ -50,9 +50,8 @@ class FormSpace(Space):
         self._accepted = list(spaces)
         self._local_size = sum(len(fem.Function(V).x.array) for V in spaces)
         # An array that has the length of both must mean the same on every rank.
-        if self.comm.size > 1 and largest(
-            self.comm, self.layout[-1] in (self.owned, self._local_size)
-        ):
+        ambiguous = self.layout[-1] in (self.owned, self._local_size)
+        if self.comm.size > 1 and largest(self.comm, ambiguous):
             self._local_size = -1
 
     def values(self, x: State, name: str) -> Array:
@@ -74,11 +73,8 @@ class FormSpace(Space):
 
     def _array_values(self, x: Array, name: str) -> Array:
         """An array holds all coefficients, or this rank's, as `x.array` of a function does."""
-        if (
-            len(self.parts.spaces) == 1
-            and self._local_size >= 0
-            and x.shape in ((self.owned,), (self._local_size,))
-        ):
+        may_be_local = len(self.parts.spaces) == 1 and self._local_size >= 0
+        if may_be_local and x.shape in ((self.owned,), (self._local_size,)):
             return checks.array(x[: self.owned], name)
         start, end = self.layout[self.comm.rank : self.comm.rank + 2]
         return checks.vector(x, int(self.layout[-1]), name)[start:end]

@@ -54,11 +54,8 @@ def variables(path: Path, stack: contextlib.ExitStack) -> Iterator[Variable]:
             item = group[name]
             kind = _text(item.attrs.get("MATLAB_class", ""))
             turned = by_columns or any(key in item.attrs for key in _BY_COLUMNS)
-            if "MATLAB_object_decode" in item.attrs or kind not in {
-                "",
-                "struct",
-                *_NUMERIC_CLASSES,
-            }:
+            plain = kind in {"", "struct", *_NUMERIC_CLASSES}
+            if "MATLAB_object_decode" in item.attrs or not plain:
                 yield unreadable(name, origin, f"a MATLAB {kind.replace('_', ' ') or 'object'}")
             elif "MATLAB_sparse" in item.attrs:
                 yield Variable((name, origin), origin, functools.partial(_matlab_sparse, item))

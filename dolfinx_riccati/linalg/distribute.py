@@ -113,8 +113,7 @@ def _require_communicator(comm: MPI.Intracomm, value: PETSc.Object, name: str) -
 
 
 def _require_shape(shape: tuple[int, ...], expected: tuple[int | None, ...], name: str) -> None:
-    if len(shape) != len(expected) or any(
-        wanted not in (None, found) for found, wanted in zip(shape, expected, strict=True)
-    ):
+    pairs = zip(shape, expected, strict=False)
+    if len(shape) != len(expected) or any(wanted not in (None, found) for found, wanted in pairs):
         text = ", ".join("any" if size is None else str(size) for size in expected)
         raise ValueError(f"{name} has shape {tuple(shape)}; it must have shape ({text}).")

@@ -88,10 +88,8 @@ def supports(yielding: Array, M: PETSc.Mat, full: Full) -> DirichletRows | None:
         elsewhere = total(comm, np.abs(block[~fixed]).sum(axis=0))
         return bool(largest(comm, yielding[:, None] * np.abs(block) > _NEGLIGIBLE * elsewhere))
 
-    data = full.B, full.C, full.f
-    if not largest(comm, fixed) or any(
-        term.varies or acts_on_penalty(term.latest) for term in data
-    ):
+    acting = (term.varies or acts_on_penalty(term.latest) for term in (full.B, full.C, full.f))
+    if not largest(comm, fixed) or any(acting):
         return None
 
     def at_rest(load: Array) -> Array:

@@ -87,26 +87,15 @@ def dual_problem(plant: Plant, given: FilterArguments) -> tuple[Sensing, Riccati
     p, q = sensing.disturbed.outputs, sensing.disturbed.inputs
     if not p:
         raise ValueError("A filter needs sensors. Pass sensors=, or give the system outputs.")
-
-    def intensity(name: str, size: int, definite: bool) -> Signal:
-        check = functools.partial(_intensity, size, definite)
-        return Signal(comm, getattr(given, name), check, name)
-
     running = RunningCost.zero(space, p)
     if given.state_noise is not None:
         matrices = space.intensity(given.state_noise, "state_noise")
         Q = checked_weight(space, matrices, "state_noise").map(lambda weight: weight.reduced)
         running = replace(running, Q=Q)
-    cost = Cost(
-        T,
-        intensity("sensor_intensity", p, definite=True),
-        intensity("disturbance_intensity", q, definite=False),
-        Signal.given(comm, np.zeros(q), "reference"),
-        _initial(space, given.initial, T),
-        running,
-        None,
-        words=ESTIMATION,
-    )
+    N = Signal.weight(comm, given.sensor_intensity, p, "sensor_intensity", definite=True)
+    V = Signal.weight(comm, given.disturbance_intensity, q, "disturbance_intensity", definite=False)
+    r, G = Signal.given(comm, np.zeros(q), "reference"), _initial(space, given.initial, T)
+    cost = Cost(T, N, V, r, G, running, None, words=ESTIMATION)
     _require_constant(sensing, cost)
     dual = sensing.disturbed.adjoint(T)
     running = replace(running, Q=running.Q and running.Q.reversed(T))
@@ -117,10 +106,6 @@ def dual_problem(plant: Plant, given: FilterArguments) -> tuple[Sensing, Riccati
 def as_dual(cost: Cost, dual: Plant) -> Cost:
     """Return a cost as that of a filter, whose weight on the state is the intensity of a load."""
     return replace(cost, running=replace(cost.running, E=dual.E), words=ESTIMATION)
-
-
-def _intensity(size: int, definite: bool, value: Any, name: str) -> Array:
-    return checks.weight(value, size, name, definite=definite)
 
 
 def _initial(space: Space, states: Any, horizon: float) -> Rows:

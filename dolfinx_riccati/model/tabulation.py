@@ -215,9 +215,8 @@ def _numbers(term: Term[Any]) -> _Part:
 
 def kept(plant: Plant, cost: Cost, interpolation: EmpiricalInterpolation) -> tuple[Plant, Cost]:
     """Return the problem with its data cached at the interpolation nodes, if these are few."""
-    if len(times := set(interpolation.times)) > (
-        _MAX_KEPT_IMPLICIT if plant.implicit else _MAX_KEPT
-    ):
+    times = set(interpolation.times)
+    if len(times) > (_MAX_KEPT_IMPLICIT if plant.implicit else _MAX_KEPT):
         return plant, cost
 
     def keeping(term: Term[T]) -> Term[T]:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 from mpi4py import MPI
 
@@ -14,7 +14,7 @@ from dolfinx_riccati.dense.extended import Matrix, rounded
 from dolfinx_riccati.linalg.distribute import require_same
 from dolfinx_riccati.linalg.parallel import on_root, together
 from dolfinx_riccati.support.arrays import Array
-from dolfinx_riccati.support.checks import is_function
+from dolfinx_riccati.support.checks import is_function, weight
 from dolfinx_riccati.support.clocks import backwards
 
 T = TypeVar("T", covariant=True)
@@ -101,6 +101,11 @@ class Signal:
     def given(cls, comm: MPI.Intracomm, value: Any, name: str = "") -> "Signal":
         """Return the signal of an array, or of a function, that needs no check. Collective."""
         return cls(comm, value, lambda x, _: x, name)
+
+    @classmethod
+    def weight(cls, comm: MPI.Intracomm, value: Any, size: int, name: str, definite: bool) -> Self:
+        """Return the signal of a semidefinite or `definite` matrix. Collective."""
+        return cls(comm, value, lambda x, label: weight(x, size, label, definite=definite), name)
 
     @functools.cached_property
     def _constant(self) -> Array:

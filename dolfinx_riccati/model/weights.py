@@ -18,7 +18,7 @@ from dolfinx_riccati.linalg.solvers import definite_solve, definiteness
 from dolfinx_riccati.model.cost import Cost, RunningCost, weight_scale
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.space import Quadratic, Space
-from dolfinx_riccati.model.terms import Driver, Signal, Term, constant
+from dolfinx_riccati.model.terms import Driver, Signal, Term, constant, derived
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array, symmetric
 
@@ -90,15 +90,9 @@ def _signals(plant: Plant, given: CostArguments) -> tuple[Signal, Signal, Signal
 
     if r is not None and not p:
         raise ValueError("reference needs an output to track, and the system has none.")
-    R, W = given.control_weight, given.output_weight
-    alone = not _has_direct_terms(plant)
-    return (
-        Signal(
-            comm, R, lambda x, name: checks.weight(x, m, name, definite=alone), "control_weight"
-        ),
-        Signal(comm, W, lambda x, name: checks.weight(x, p, name, definite=False), "output_weight"),
-        Signal(comm, 0.0 if r is None else r, outputs, "reference"),
-    )
+    R = Signal.weight(comm, given.control_weight, m, "control_weight", not _has_direct_terms(plant))
+    W = Signal.weight(comm, given.output_weight, p, "output_weight", definite=False)
+    return R, W, Signal(comm, 0.0 if r is None else r, outputs, "reference")
 
 
 def _target(space: Space, given: CostArguments) -> Term[Array]:
@@ -188,7 +182,7 @@ def _running(plant: Plant, given: CostArguments, target: Term[Array]) -> Running
     return RunningCost(
         space,
         weight and weight.map(lambda Q: Q.reduced),
-        Term(lambda t: space.reduce(QG(t) + N(t)), QG.varies or N.varies),
+        derived(lambda t: space.reduce(QG(t) + N(t)), QG, N),
         Term(
             lambda t: symmetric(blocks.inner(space.comm, G, QG(t) + 2 * N(t))),
             QG.varies or (N.varies and steered),

@@ -52,10 +52,8 @@ def _kept_directions(core: Array, tolerance: float) -> Array:
     missed = core[-1, :-1]
     for _ in range(2):
         missed = missed - U @ (U.T @ missed)
-    size = np.linalg.norm(missed)
-    if len(values) < len(missed) and size**2 > tolerance**2 * values.max(initial=0) * abs(
-        core[-1, -1]
-    ):
+    size, least = np.linalg.norm(missed), tolerance**2 * values.max(initial=0) * abs(core[-1, -1])
+    if len(values) < len(missed) and size**2 > least:
         return np.column_stack([U, missed / size])
     return U
 

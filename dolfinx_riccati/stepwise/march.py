@@ -61,9 +61,8 @@ class Stepped:
         B, gains = inputs.weighted(inputs.B), inputs.weighted(inputs.N)
         forward = inputs.weighted(inputs.input_linear.T)[0]
         gains = plant.A(t).mass_solve(gains) if self.task.equation.crossed else gains
-        for (basis, core), weight in zip(
-            self.factors[index : index + 2], (1 - share, share), strict=False
-        ):
+        neighbours = self.factors[index : index + 2]
+        for (basis, core), weight in zip(neighbours, (1 - share, share), strict=False):
             product = weight * core[:, :-1] @ basis.inner(B)
             gains, forward = gains + basis.combine(product[:-1]), forward + product[-1]
         return Factored(Basis(plant.space.M, gains), np.vstack([np.eye(B.shape[1]), forward]))

@@ -103,11 +103,7 @@ def _refusal(
     if rows := penalty_rows(task.plant):
         text += f" {rows}"
         remedies.insert(0, "eliminating those rows, as `bcs` does")
-    elif (
-        iterate is not None
-        and iterate.basis.size < n
-        and (rate := _transient_growth(task, iterate))
-    ):
+    elif iterate and iterate.basis.size < n and (rate := _transient_growth(task, iterate)):
         text += f" In the norm of the mass, states can grow at the rate {rate:.2g}; no mode does."
         remedies.insert(
             0,

@@ -37,11 +37,9 @@ def least_costs(result: Result, moments: Array) -> Array:
     values = _values(task, evolution, moments)
     error = max(evolution.error.solution, EPS)
     if task.cost.whole_state:
-        complete = known.shape[1] == task.plant.A(0.0).size
-        if not comm.bcast(
-            complete and np.all(error * values.bounds <= rtol * np.abs(values.costs))
-        ):
-            evolution = _along_paths(task, moments, 0.0, known)
+        exact = np.all(error * values.bounds <= rtol * np.abs(values.costs))
+        if not comm.bcast(exact and known.shape[1] == task.plant.A(0.0).size):
+            evolution = _from_states(task, moments, 0.0, known)
             values, error = _values(task, evolution, moments), max(evolution.error.solution, EPS)
     # Over an infinite horizon, large terms can also hide that cost accrues for ever.
     harmless = max(goals.MAX_CANCELLATION, rtol / error * math.isfinite(task.cost.horizon))
@@ -68,34 +66,24 @@ def _values(task: Task, evolution: Evolution, moments: Array) -> _Values:
 
 def _about_itself(result: Result, moments: Array, floor: float, known: Array) -> float:
     task = result.task.about(result.task.plant.A(0.0).mass_solve(moments))
-    if result.evolution.march is not None:
-        again = result.evolution.march(task)
-    elif task.cost.whole_state:
-        again = _along_paths(task, 0 * moments, floor, known)
-    else:
-        again = _at_rest(task, known, floor)
+    march = result.evolution.march
+    again = march(task) if march else _from_states(task, 0 * moments, floor, known)
     return math.inf if again.costs_for_ever else float(again.at(task.cost.horizon).core[-1, -1])
 
 
-def _along_paths(task: Task, moments: Array, floor: float, known: Array) -> SubspaceSolution:
-    """Grow the basis of a whole-state problem until it holds the optimal paths from some states."""
+def _from_states(task: Task, moments: Array, floor: float, known: Array) -> SubspaceSolution:
+    """Grow a basis that holds P, or the gains, until it gives the costs from some states too.
+
+    Unless the cost is on the whole state, that must be the origin alone.
+    """
 
     def sparse(task: Task) -> SubspaceSolution:
-        with task.dynamics(2) as dynamics:
-            goal = goals.LeastCost(task, dynamics, moments, floor)
+        with task.dynamics(2 if task.cost.whole_state else task.plant.outputs) as dynamics:
+            if task.cost.whole_state:
+                goal: goals.Goal = goals.LeastCost(task, dynamics, moments, floor)
+            else:
+                goal = goals.CostAtRest(task, dynamics, floor)
             return iteration.on_a_basis(task, dynamics, goal, known)
 
     measure = goals.CostFrom(moments, floor)
-    return driver.sparse_or_dense(task, sparse, lambda task: whole.solve(task, measure))
-
-
-def _at_rest(task: Task, known: Array, floor: float) -> SubspaceSolution:
-    """Solve for the cost from the origin, starting from a basis that holds P."""
-
-    def sparse(task: Task) -> SubspaceSolution:
-        with task.dynamics(task.plant.outputs) as dynamics:
-            goal = goals.CostAtRest(task, dynamics, floor)
-            return iteration.on_a_basis(task, dynamics, goal, known)
-
-    measure = goals.CostFrom(np.zeros(task.plant.f.latest.shape), floor)
     return driver.sparse_or_dense(task, sparse, lambda task: whole.solve(task, measure))

@@ -26,10 +26,8 @@ def units(peaks: Array, size: int, strict: bool = False) -> list[Array]:
     The peak is that over all samples. If `strict`, a heavy terminal cost does not set the unit
     for the times to go at which P has shrunk far below it.
     """
-    top, found = peaks[0], []
-    for quadratic, linear, constant in np.clip(
-        _SHRUNK * peaks, top * (_FLOOR if strict else 1), top
-    ):
+    least, found = peaks[0] * (_FLOOR if strict else 1), []
+    for quadratic, linear, constant in np.clip(_SHRUNK * peaks, least, peaks[0]):
         quadratic = quadratic or 1.0
         constant = max(constant, linear * (linear / quadratic)) or 1.0
         found.append(np.r_[np.full(size, quadratic), constant][:, None] ** -0.5)

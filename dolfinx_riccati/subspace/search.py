@@ -40,12 +40,8 @@ def all_copies(task: Task, dynamics: Dynamics, known: Array) -> Modes:
     """
     width = task.plant.inputs + 1
     values = dynamics.comm.bcast(np.linalg.eigvals(known))
-    if (
-        len(values) <= _FEW
-        and task.settings.poles is None
-        and values.imag.all()
-        and values.real.min() > HIDDEN * np.abs(values).max()
-    ):
+    oscillating = values.imag.all() and values.real.min() > HIDDEN * np.abs(values).max()
+    if oscillating and len(values) <= _FEW and task.settings.poles is None:
         with dynamics.basis() as basis:
             for value in values[values.imag > 0]:
                 block = dynamics.noise(width)
@@ -99,11 +95,8 @@ def unstable_modes(task: Task, dynamics: Dynamics, width: int) -> Modes:
             converged = np.linalg.norm(U[old:, :count]) < CANCELLED + margin / (slowest - leading)
             if math.isinf(horizon):
                 converged |= np.linalg.norm(U[old:, :count]) < 0.01 * HIDDEN
-            if (
-                not block.shape[1]
-                or (converged and (long or (settled and old >= least)))
-                or (long and math.isfinite(horizon))
-            ):
+            found = converged and (long or (settled and old >= least))
+            if found or not block.shape[1] or (long and math.isfinite(horizon)):
                 return confirmed(dynamics, dynamics.basis(basis.combine(U[:, :count])))
             if long and (rows := diagnosis.penalty_rows(task.plant)):
                 raise Unsettled(
