@@ -81,7 +81,7 @@ class Compensator:
             if (value := complex(modes.rightmost_of([loop], 1)[0])).real < 0:
                 forward = 0.0 - self._inner.feedback.at(0.0)[1][-1]
                 y0, u0 = modes.set_point(sensed, parts.K, forward, -value.real)
-                rest = value, None, self._sensing.signature(), self._inner.filter
+                rest = value, None, self._sensing.sensor_norms(), self._inner.filter
                 return ReducedController(A, B, C, D, y0, u0, model.values.copy(), *rest)
         raise ConvergenceError(
             f"The loop of the full plant with the controller of order {r} is unstable: it has the "

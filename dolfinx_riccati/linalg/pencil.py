@@ -26,7 +26,7 @@ class PencilOperator(LinearMap, Protocol):
 
     @property
     def pencil(self) -> "Pencil":
-        """The sparse pencil that does its solves."""
+        """The sparse pencil under it, or the first of several. It has the solvers' options."""
 
     @property
     def adjoint(self) -> "PencilOperator":
@@ -63,6 +63,8 @@ class Pencil:
         self.extended_times = products.extended_times
         self._solvers: dict[complex, LinearSolver] = {}
         self._adjoint: Self | None = None
+        #: The poles at which solves have failed, each with the one that has taken its place.
+        self.moved: dict[complex, complex] = {}
 
     @property
     def symmetric(self) -> bool:
@@ -116,7 +118,7 @@ class Pencil:
             pivots = self._pivots(abs(pole)) if self._saddle else None
             if pole.imag:
                 for old in [old for old in self._solvers if old.imag]:
-                    self._free(old)
+                    self.free(old)
                 matrix, chosen = _real_form(matrix, pole.imag, self.M), self.options.chosen()
                 width = recipes.COUNTLESS  # multigrid does not suit a complex shift
                 choices = recipes.Recipes(matrix, False, width, chosen, self._saddle).at(0)
@@ -124,17 +126,24 @@ class Pencil:
             self._solvers[pole] = LinearSolver(matrix, choices, self.options, pivots)
         return self._solvers[pole]
 
+    def free(self, pole: complex) -> None:
+        """Free the solver of one pole, if there is one."""
+        if (solver := self._solvers.pop(pole, None)) is not None:
+            solver.destroy()
+            solver.matrix.destroy()
+
     def destroy(self) -> None:
         """Free every solver, and the adjoint."""
         for pole in list(self._solvers):
-            self._free(pole)
+            self.free(pole)
         if (couplings := vars(self).pop("_couplings", None)) is not None:
             couplings.destroy()
         if (adjoint := self._adjoint) is not None:
             adjoint.destroy()
-            if adjoint.matrix is not self.matrix:
-                adjoint.matrix.destroy()
-        self._adjoint = None
+            for own, transposed in (self.matrix, adjoint.matrix), (self.M, adjoint.M):
+                if transposed is not own:
+                    transposed.destroy()
+        self._adjoint, self.moved = None, {}
 
     @functools.cached_property
     def _saddle(self) -> bool:
@@ -156,11 +165,6 @@ class Pencil:
             rows = blocks.scale_rows(blocks.local_rows(other), massless.astype(float))
         rows = abs(blocks.local_rows(self.matrix).multiply(rows))
         return blocks.sparse(self.comm, rows)
-
-    def _free(self, pole: complex) -> None:
-        solver = self._solvers.pop(pole)
-        solver.destroy()
-        solver.matrix.destroy()
 
 
 def _real_form(real: PETSc.Mat, frequency: float, M: PETSc.Mat) -> PETSc.Mat:

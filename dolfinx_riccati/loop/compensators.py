@@ -19,7 +19,7 @@ from dolfinx_riccati.loop.stepping import Law, Stages
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.outputs import Plants
 from dolfinx_riccati.model.plant import Plant
-from dolfinx_riccati.model.sensing import Sensing, signature
+from dolfinx_riccati.model.sensing import Sensing, sensor_norms
 from dolfinx_riccati.model.space import State
 from dolfinx_riccati.model.terms import Term
 from dolfinx_riccati.subspace.interface import Result
@@ -106,7 +106,7 @@ class SmallCompensator(LoopController):
     """A controller of a few states. Without its filter's sensors, it reads the plant's outputs."""
 
     def __init__(self, arrays: Arrays, filter: KalmanFilter | None, sensors: Array | None) -> None:
-        """Take the `signature` of its sensors, unless they are the outputs."""
+        """Take the `sensor_norms` of its sensors, unless they are the outputs."""
         self._arrays, self._filter, self._sensors, self.dt = arrays, filter, sensors, arrays.dt
 
     def law(self, stages: Stages, like: State, period: float | None, stack: ExitStack) -> Law:
@@ -132,7 +132,7 @@ class SmallCompensator(LoopController):
         if self._filter is not None and self._filter.fits(plant):
             plant = self._filter.sensing.on(plant).sensed
         elif (wanted := self._sensors) is not None and not (
-            wanted.shape[1] == plant.outputs and np.allclose(signature(plant), wanted, 1e-9, 0.0)
+            wanted.shape[1] == plant.outputs and np.allclose(sensor_norms(plant), wanted, 1e-9, 0.0)
         ):
             raise ValueError(
                 "The controller reads sensors that are not this system's outputs, and a pickle or "

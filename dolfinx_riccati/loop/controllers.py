@@ -27,7 +27,7 @@ from dolfinx_riccati.support.handles import Handle, inner
 class LoopController(Protocol):
     """Any kind of controller. Every method is collective."""
 
-    #: Its own sample time, if it has one, and the time by which a run must end.
+    #: Its own sample time, if it has one, and the time after which a filter of its own is unknown.
     dt: float | None = None
     ends_at: float = math.inf
 

@@ -41,13 +41,12 @@ class Dynamics:
     def __init__(
         self, A: pencil.PencilOperator, M: PETSc.Mat, constraint: Constraint | None = None
     ) -> None:
-        self.operator, self.M, self.constraint = A, M, constraint
+        self.operator, self.pencil, self.M, self.constraint = A, A.pencil, M, constraint
         self.matrix, self.times, self.transpose_times = A.matrix, A.times, A.transpose_times
         self.extended_times, self.mass, self.comm = A.extended_times, Products(M), A.pencil.comm
         #: The dimension of the space of states, and the width of blocks that the solvers suit.
         self.size, self.width = self.basis().most, A.pencil.width
         self._root_mass = np.sqrt(blocks.diagonal(M))
-        self._moved: dict[complex, complex] = {}
         self._adjoint: Dynamics | None = None
 
     @property
@@ -58,9 +57,12 @@ class Dynamics:
     @property
     def adjoint(self) -> "Dynamics":
         """The same for Aᵀ. It is freed with this object."""
-        if self._adjoint is None and not self.symmetric:
+        if self.symmetric:
+            return self
+        # An operator that shares the pencil may have destroyed its adjoint.
+        if self._adjoint is None or self._adjoint.pencil is not self.pencil.adjoint:
             self._adjoint = Dynamics(self.operator.adjoint, self.M, self.constraint)
-        return self._adjoint or self
+        return self._adjoint
 
     def with_solvers(self, options: SolverOptions, width: int) -> "Dynamics":
         """Return the same with solvers of its own, which the caller must `destroy`."""
@@ -71,28 +73,27 @@ class Dynamics:
         return Dynamics(LowRankUpdate(self.operator, U, V, tolerance), self.M, self.constraint)
 
     def destroy(self) -> None:
-        """Free the solvers and the adjoint."""
-        if self._adjoint is not None:
-            self._adjoint.destroy()
+        """Free the solvers and the adjoint, also for any operator that shares them."""
         self.operator.destroy()
-        self._adjoint, self._moved = None, {}
+        self._adjoint = None
 
     def solve(self, pole: complex, load: Array, tolerance: float) -> tuple[Any, Any]:
         """Return σ and (σM − A)⁻¹ · load. σ is `pole`, unless that lies in the spectrum."""
-        shift, moves = self._moved.get(pole, pole), 0
+        shift, moves = self.pencil.moved.get(pole, pole), 0
         while True:
             try:
                 state = self.operator.solve(shift, load, tolerance)
             except SolverError as error:
+                self.pencil.free(shift)
                 indefinite = "INDEFINITE" in error.cause
                 # Our own factorisations fail only for the pole; a user's solver has other ways.
-                ours = indefinite or not self.operator.pencil.options.chosen()
+                ours = indefinite or not self.pencil.options.chosen()
                 if "MAX_IT" in error.cause or moves >= (_MAX_MOVES if ours else 1):
                     raise
                 shift += shift.real * ((_LARGE_MOVE if indefinite or moves else _SMALL_MOVE) - 1)
                 moves += 1
             else:
-                self._moved[pole] = shift
+                self.pencil.moved[pole] = shift
                 return shift, state
 
     def mass_solve(self, load: Array, tolerance: float = 1e-14) -> Array:
@@ -177,8 +178,7 @@ class Dynamics:
             return dissipation.UNKNOWN
         if self._growth_bound() < rate:
             return EnergyBalance(0)
-        sparse = self.operator.pencil
-        factorise = sparse.recipes.factorise and not sparse.options.chosen()
+        factorise = self.pencil.recipes.factorise and not self.pencil.options.chosen()
         found = dissipation.balance(self.matrix, self.M, rate, factorise)
         # Constraints may rule some of the growing directions out.
         return dissipation.UNKNOWN if found.growing and self.constraint else found

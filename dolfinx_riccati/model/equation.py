@@ -16,6 +16,7 @@ from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.space import Rows
 from dolfinx_riccati.model.terms import Signal, constant
 from dolfinx_riccati.support.arrays import Array
+from dolfinx_riccati.support.checks import is_definite
 
 
 class Inputs(NamedTuple):
@@ -49,8 +50,9 @@ class RiccatiEquation:
             return
         if math.isfinite(self.cost.horizon):
             raise ValueError("A signature needs an infinite horizon: P could escape unnoticed.")
-        if self.inputs(0.0).R[self.signature > 0][:, self.signature < 0].any():
-            raise ValueError("The weight must not couple inputs of opposite signs.")
+        R = self.signature[:, None] * self.inputs(0.0).R
+        if not (np.allclose(R, R.T, atol=0.0) and is_definite(R) and all(self.signature**2 == 1)):
+            raise ValueError("The signs must be ±1, and make R symmetric positive definite.")
 
     @functools.cached_property
     def crossed(self) -> bool:
@@ -103,7 +105,7 @@ class RiccatiEquation:
 class LyapunovEquation(NamedTuple):
     """M P' M = Aᵀ P M + M P A + C W Cᵀ with P(0) = 0, on the states of a plant.
 
-    With the three columns at its end, it is the equation of the cost ∫ (yᵀ W y + level) dt along
+    With `f`, `offset` and `level`, it is the equation of the cost ∫ (yᵀ W y + level) dt along
     M x̂' = A x̂ + f, where y = Cᵀ x̂ + offset.
     """
 

@@ -77,15 +77,22 @@ class MassInverseOperator:
 
     symmetric = assembled = False
 
-    def __init__(self, base: PencilOperator, E: MassSolver, transposed: bool = False) -> None:
-        """Take A with the solves of σE − A, or their transposes for the adjoint."""
+    def __init__(
+        self,
+        base: PencilOperator,
+        E: MassSolver,
+        transposed: bool = False,
+        solver: LinearSolver | None = None,
+    ) -> None:
+        """Take A with the solves of σE − A, or their transposes, and a solver for M to share."""
         self._base, self._E, self._transposed = base, E, transposed
         self.matrix, self.pencil = base.matrix, base.pencil
+        self._M_solver = solver or mass_solver(E.M)
 
     @property
     def adjoint(self) -> Self:
         """The same for the transposed matrix."""
-        return type(self)(self._base.adjoint, self._E, not self._transposed)
+        return type(self)(self._base.adjoint, self._E, not self._transposed, self._M_solver)
 
     def with_solvers(self, options: SolverOptions, width: int) -> Self:
         """Return the same with solvers of its own."""
@@ -94,8 +101,7 @@ class MassInverseOperator:
     def destroy(self) -> None:
         """Free the solvers."""
         self._base.destroy()
-        if (solver := vars(self).pop("_M_solver", None)) is not None:
-            solver.destroy()
+        self._M_solver.destroy()
 
     def times(self, block: Array) -> Array:
         """Return M E⁻¹ A · block, or Aᵀ E⁻ᵀ M · block for the adjoint."""
@@ -128,10 +134,6 @@ class MassInverseOperator:
         if self._E.constraint is not None:
             return self._E.constraint.split(load)[0]
         return self._M_solver.solve(load, 1e-14) if load.shape[1] else load
-
-    @functools.cached_property
-    def _M_solver(self) -> LinearSolver:
-        return mass_solver(self._E.M)
 
 
 class TransformedIntensity:

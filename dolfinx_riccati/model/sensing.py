@@ -46,16 +46,16 @@ class Sensing:
         """The plant from the inputs to the sensors. Collective."""
         return self.plant if self.sensors is None else self.plant.with_ports(None, self.sensors)
 
-    def signature(self) -> Array | None:
-        """Return the `signature` of the sensors, unless they are the outputs. Collective."""
-        return None if self.sensors is None else signature(self.sensed)
+    def sensor_norms(self) -> Array | None:
+        """Return the `sensor_norms` of the sensors, unless they are the outputs. Collective."""
+        return None if self.sensors is None else sensor_norms(self.sensed)
 
     def on(self, plant: Plant) -> "Sensing":
         """Return the same sensors and disturbances on a plant, whose space must fit."""
         return self if plant is self.plant else replace(self, plant=plant)
 
 
-def signature(plant: Plant) -> Array:
+def sensor_norms(plant: Plant) -> Array:
     """Return two norms of each output, which no partition changes. Collective."""
     C, comm = plant.C(0.0), plant.space.comm
     return np.array([total(comm, np.abs(C).sum(axis=0)), blocks.column_norms(comm, C)])

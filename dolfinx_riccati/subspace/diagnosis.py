@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from dolfinx_riccati.dense.model import rounded_at
-from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.subspace import stiff
 from dolfinx_riccati.subspace.acceptance import NO_DIGITS, Verdict
 from dolfinx_riccati.subspace.galerkin import Iterate
@@ -37,7 +36,7 @@ def inexact_gain(task: Task, error: float) -> str:
     words, rtol = task.cost.words, task.settings.rtol
     return (
         f"Rounding leaves a relative error of {figure} in {words.port}'s gain, above rtol = "
-        f"{rtol:.1e}. {words.operator} itself meets it. {penalty_rows(task.plant)}"
+        f"{rtol:.1e}. {words.operator} itself meets it. {penalty_rows(task)}"
     ).rstrip()
 
 
@@ -64,7 +63,10 @@ def refusal(verdict: Verdict, task: Task, iterate: Iterate, error: float, best: 
 def _overflow(task: Task, iterate: Iterate) -> Refusal:
     """The projected equation has no solution within the range of floating-point numbers."""
     horizon, size, remedies = task.cost.horizon, iterate.basis.size, []
-    if math.isinf(horizon):
+    if task.equation.signature is not None:
+        text = f"No semidefinite stabilising solution was found on {size} vectors (error inf)."
+        remedies = ["a larger weight on the inputs that maximise the cost"]
+    elif math.isinf(horizon):
         text = f"No stabilising solution was found on {size} basis vectors (error inf)."
         remedies = [task.cost.words.more, "a finite horizon"]
     else:
@@ -100,7 +102,7 @@ def _refusal(
     """Add the findings about the plant, and the remedies that they suggest. Collective."""
     space, scheme = task.plant.space, task.scheme
     n = task.plant.A(0.0).size
-    if rows := penalty_rows(task.plant):
+    if rows := penalty_rows(task):
         text += f" {rows}"
         remedies.insert(0, "eliminating those rows, as `bcs` does")
     elif iterate and iterate.basis.size < n and (rate := _transient_growth(task, iterate)):
@@ -128,10 +130,10 @@ def _transient_growth(task: Task, iterate: Iterate) -> float:
     return float(abscissa) if abscissa > _TRANSIENT_GROWTH * max(rates) else 0.0
 
 
-def penalty_rows(plant: Plant) -> str:
+def penalty_rows(task: Task) -> str:
     """Return a sentence on rows whose rates stand far above all others, if any do. Collective."""
-    space, comm = plant.space, plant.space.comm
-    if (sides := stiff.gap(dynamics := plant.A(0.0))) is None:
+    space, comm = task.plant.space, task.plant.space.comm
+    if (sides := stiff.gap(dynamics := task.plant.A(task.frozen_at))) is None:
         return ""
     octaves, soft = dynamics.octaves, sides[0]
     rows = space.layout[comm.rank] + space.free[octaves.own > soft]

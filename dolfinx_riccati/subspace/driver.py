@@ -32,7 +32,7 @@ def solve(task: Task) -> SubspaceSolution:
 def solve_lyapunov(
     equation: LyapunovEquation, horizon: float, settings: Settings
 ) -> SubspaceSolution:
-    """Solve with the solvers of the equation's A. Collective.
+    """Solve with the solvers of the equation's A, which comes from `with_solvers`. Collective.
 
     No unstable mode is looked for, so A must be stable, or grow little within the horizon.
     """

@@ -10,7 +10,7 @@ from dolfinx_riccati.subspace.galerkin import Iterate
 from dolfinx_riccati.subspace.krylov import WARM_ERROR, Estimate, KrylovSpace, Previous
 
 # A sweep's corrections add up over its samples and poles, to about this many times the error.
-_RESIDUAL_SLACK = 100.0
+_CORRECTION_SLACK = 100.0
 # That holds only for corrections below this norm.
 _SMALL_CORRECTION = 1e-4
 # Below this, the error is taken to be proportional to the norm of the correction.
@@ -46,7 +46,7 @@ def truncation(change: Error, correction: float, grew: bool) -> Error:
     A sweep that adds only useless vectors changes nothing, so the correction must be small as well.
     It counts in full if it is large, or if the sweep added nothing.
     """
-    slack = _RESIDUAL_SLACK if grew and correction < _SMALL_CORRECTION else 1.0
+    slack = _CORRECTION_SLACK if grew and correction < _SMALL_CORRECTION else 1.0
     return change.join(Error(correction / slack, 0.0))
 
 

@@ -38,7 +38,8 @@ class Modes(NamedTuple):
 
 def require_controllable(task: Task, dynamics: Dynamics, adjoint: Modes) -> None:
     """Refuse modes of the adjoint that the inputs miss. Collective."""
-    input_values = _overlap(dynamics, adjoint.X, task.plant.B.latest)
+    B = _controls(task.plant.B.latest, task.equation.signature)
+    input_values = _overlap(dynamics, adjoint.X, B)
     margin = _least_margin(adjoint.T, input_values, math.inf)
     _refuse(margin, HIDDEN, task.cost.words.uncontrollable)
 
@@ -68,8 +69,13 @@ def _test_dense(model: Model, words: Words, least: float, *, entrywise: bool) ->
     nondecaying = list(dense_modes.nondecaying_modes(A.T))
     neutral = [mode for mode in dense_modes.nondecaying_modes(A) if mode.neutral]
     margin = functools.partial(dense_modes.least_margin, entrywise=entrywise)
-    _refuse(margin(nondecaying, B.T), least, words.uncontrollable)
+    _refuse(margin(nondecaying, _controls(B, model.signature).T), least, words.uncontrollable)
     _refuse(margin(neutral, outputs), least, words.unobservable)
+
+
+def _controls(B: Array, signature: Array | None) -> Array:
+    """Return the columns of the inputs that minimise the cost."""
+    return B if signature is None else B[:, signature > 0]
 
 
 def _refuse(margin: HautusMargin, least: float, message: str) -> None:

@@ -48,7 +48,8 @@ def run(
         verdict, error = rule.decide(history, measure_rounding)
         best = min(record.truncation.worst for record in history)
         PETSc.garbage_cleanup(basis.comm)  # frees the matrices that the sweep has dropped
-        if verdict in (Verdict.ACCEPT, Verdict.WARN) and iterate.projected:
+        if verdict in (Verdict.ACCEPT, Verdict.WARN):
+            assert iterate.projected is not None
             return SubspaceSolution(task, basis, iterate.projected, error, previous.size)
         if verdict is Verdict.REFINE:
             galerkin.refine()

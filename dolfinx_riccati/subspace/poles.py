@@ -52,7 +52,7 @@ class Poles:
             self._cycles, spacing = _MAX_CYCLES, _CYCLE_SPACING
         #: Whether the Ritz values are so far from the real axis that complex poles may pay.
         self.may_be_complex = False
-        if not dynamics.operator.pencil.recipes.factorise:  # a preconditioner costs little
+        if not dynamics.pencil.recipes.factorise:  # a preconditioner costs little
             spacing = min(spacing, 100.0)
         # Each pole stands in the middle of the range of rates that it serves.
         self._half_range, self._slowest = 2 * math.sqrt(spacing), 1 / horizon

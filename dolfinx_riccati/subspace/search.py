@@ -98,7 +98,7 @@ def unstable_modes(task: Task, dynamics: Dynamics, width: int) -> Modes:
             found = converged and (long or (settled and old >= least))
             if found or not block.shape[1] or (long and math.isfinite(horizon)):
                 return confirmed(dynamics, dynamics.basis(basis.combine(U[:, :count])))
-            if long and (rows := diagnosis.penalty_rows(task.plant)):
+            if long and (rows := diagnosis.penalty_rows(task)):
                 raise Unsettled(
                     f"The unstable modes were not found with {basis.size} vectors. {rows} Try "
                     "eliminating those rows, as `bcs` does, or a finite horizon."

@@ -21,8 +21,8 @@ def test_a_pencil_that_has_inodes_although_its_stiffness_has_none():
     M, A = sp.csr_array(coupled + sp.eye_array(n)), sp.csr_array(sp.diags_array(-1.0 - nodes))
     own, rhs = slice(n * comm.rank // comm.size, n * (comm.rank + 1) // comm.size), np.ones((n, 1))
     matrices = (blocks.square(comm, X[own]) for X in (A, M))
-    with blocks.temporary(Pencil(*matrices, SolverOptions(), 1, False, 10.0)) as pencil:
-        found = np.concatenate(comm.allgather(pencil.solve_at(3.0, rhs[own], 1e-14)))
+    with blocks.temporary(Pencil(*matrices, SolverOptions(), 1)) as pencil:
+        found = np.concatenate(comm.allgather(pencil.solve(3.0, rhs[own], 1e-14)))
     assert_close(found, np.linalg.solve((3 * M - A).toarray(), rhs), 1e-13)
 
 

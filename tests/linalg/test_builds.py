@@ -64,8 +64,8 @@ def test_a_parallel_ordering_that_mumps_may_lack(monkeypatch, capfd, ordering, s
 def test_a_chosen_ordering_is_the_one_that_mumps_uses(monkeypatch):
     monkeypatch.setattr(recipes, "_LARGE", 100)
     options, one = SolverOptions({"mat_mumps_icntl_7": 2}), distributed(sp.eye_array(400))
-    with blocks.temporary(Pencil(distributed(line(400)), one, options, 1, True, 5.0)) as pencil:
-        pencil.solve_at(1.0, blocks.noise(one), 1e-14)
+    with blocks.temporary(Pencil(distributed(line(400)), one, options, 1)) as pencil:
+        pencil.solve(1.0, blocks.noise(one), 1e-14)
         factor = pencil.solver(1.0)._ksp.getPC().getFactorMatrix()
         assert (factor.getMumpsInfog(32), factor.getMumpsInfog(7)) == (1, 2)  # sequential, AMF
 
@@ -85,11 +85,11 @@ def test_a_plant_that_is_large_enough_for_a_parallel_analysis():
 def test_blocks_of_changing_width(package):
     A, random = line(200, 0.5), np.random.default_rng(0)
     options = SolverOptions({"pc_factor_mat_solver_type": package})
-    pencil = Pencil(distributed(A), distributed(sp.eye_array(200)), options, 2, False, 5.0)
+    pencil = Pencil(distributed(A), distributed(sp.eye_array(200)), options, 2)
     with blocks.temporary(pencil):
         for width in 2, 7, 3, 1, 12:
             rhs = random.standard_normal((200, width))
-            found = gathered(pencil.solve_at(1.0, rhs[own(200)], 1e-14))
+            found = gathered(pencil.solve(1.0, rhs[own(200)], 1e-14))
             assert_close(found, la.solve(np.eye(200) - A.toarray(), rhs), 1e-13)
 
 
@@ -112,9 +112,9 @@ def test_a_saddle_point_without_mumps(without_mumps, pole, unit):
     (A, M), (A1, M1) = saddle_point(8, unit), saddle_point(8, 1.0)
     n, moving = A.shape[0], M1.diagonal() > 0
     rhs = np.random.default_rng(0).standard_normal((n, 3)) * moving[:, None]
-    pencil = Pencil(distributed(A), distributed(M), SolverOptions(), 3, False, 5.0)
+    pencil = Pencil(distributed(A), distributed(M), SolverOptions(), 3)
     with blocks.temporary(pencil):
-        found = gathered(pencil.solve_at(pole, rhs[own(n)], 1e-13))
+        found = gathered(pencil.solve(pole, rhs[own(n)], 1e-13))
     found[moving] *= unit
     assert_close(found, la.solve((pole * M1 - A1).toarray(), rhs), 1e-10)
 

@@ -72,15 +72,25 @@ def test_a_game_without_a_value_is_refused():
     values = la.eigvalsh(reference(A, R))
     assert values[0] < -values[-1]  # a stabilising solution exists, but is indefinite
     for weight in R, np.diag([1.0, -0.5]):  # the second has no stabilising solution at all
-        with pytest.raises(dr.ConvergenceError):
+        with pytest.raises(dr.ConvergenceError, match="No semidefinite stabilising"):
             solve(game(equation_of(A), weight))
 
 
 def test_a_signature_that_cannot_be_honoured_is_refused():
     with pytest.raises(ValueError, match="infinite horizon"):
         game(equation_of(matrix(0, 0), 1.0), np.diag(SIGNATURE))
-    with pytest.raises(ValueError, match="opposite signs"):
-        game(equation_of(matrix(0, 0)), np.diag(SIGNATURE) + 0.1)
+    for R in np.diag(SIGNATURE) + 0.1, np.eye(2):
+        with pytest.raises(ValueError, match="signs"):
+            game(equation_of(matrix(0, 0)), R)
+
+
+@pytest.mark.usefixtures("both_routes")
+def test_the_disturbance_does_not_count_as_an_actuator():
+    A, loads = sp.diags(1 - np.arange(N) ** 2 * 2.0), np.tril(np.ones((N, 2)), -1)
+    loads[0, 1] = 1e3
+    system = dr.System.from_matrices(A, loads, np.ones((1, N)), comm=COMM)
+    with pytest.raises(dr.ConvergenceError, match="cannot be stabilised"):
+        solve(game(inner(dr.RiccatiProblem(system, math.inf)), np.diag(SIGNATURE)))
 
 
 @pytest.mark.usefixtures("both_routes")
@@ -95,3 +105,13 @@ def test_solve_lyapunov_gives_the_gramian(horizon):
         gramian = LyapunovEquation(plant, dynamics, plant.C(0.0), W)
         P = dense(driver.solve_lyapunov(gramian, horizon, settings), equation, horizon)
     assert la.norm(M @ P @ M - expected) < 1e-8 * la.norm(expected)
+
+
+def test_an_operator_outlives_the_solvers_of_its_update():
+    plant = equation_of(A := matrix(2, 0)).plant
+    load = plant.B(0.0)
+    with blocks.temporary(plant.A(0.0).with_solvers(Settings(1e-9).options, 2)) as dynamics:
+        dynamics.adjoint.solve(3.0, load, 1e-13)
+        dynamics.updated(load, load).destroy()
+        state = plant.space.gather(dynamics.adjoint.solve(3.0, load, 1e-13)[1])
+    assert np.allclose(state, la.solve(3.0 * M - A.T, B), 1e-10, 0.0)
