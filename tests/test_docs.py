@@ -17,6 +17,7 @@ def blocks(page):
 @pytest.mark.slow
 @pytest.mark.launcher
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)])
+@pytest.mark.thinned(3)
 def test_code_blocks_run(folder, page):
     """A page's Python blocks form one script, on two ranks. Its shell blocks follow."""
     assert {language for language, _ in blocks(page)} <= {"python", "sh"}

@@ -39,6 +39,7 @@ def test_seeded_plants(seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("rtol", [1e-6, 1e-7, 1e-8])
+@pytest.mark.exhaustive
 def test_a_small_correction_that_large_inputs_feel_is_not_overlooked(rtol, sparse_only):
     """A is symmetric, and the gains are two thousand times smaller than ‖P‖ ‖B R⁻¹‖."""
     case = hard.case(669)
@@ -144,6 +145,7 @@ def test_penalty_rows_that_drown_the_answer_are_named():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_each_gain_meets_rtol_although_it_is_tiny_beside_the_others():
     d = rod(400, diffusion=0.01).but(T=0.7, G=np.zeros((0, 400)))
     gains = once(lambda: exact.Reference(d, exact.Double(0.4)).follow(d.T, "exact", None)[d.T][1])
@@ -176,6 +178,7 @@ def test_a_gain_that_is_only_rounding_gets_a_warning_with_the_figure():
     ],
     ids=str,
 )
+@pytest.mark.exhaustive
 def test_the_cost_does_not_cancel_in_kelvin(nx, scheme, whole_state):
     V = fem.functionspace(mesh.create_rectangle(COMM, [(0, 0), (0.4, 0.2)], (nx, nx)), ("P", 1))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)

@@ -40,6 +40,7 @@ def test_to_dense_refuses_a_large_system():
 
 
 @pytest.mark.parametrize("change", [1e-1, 1e-10])
+@pytest.mark.slow
 def test_distance_resolves_small_differences(change):
     d = rod(40)
     g, other = d.G, d.G + change * d.C

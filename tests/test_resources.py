@@ -21,6 +21,7 @@ def sweep(ranks, count):
 @pytest.mark.parametrize(
     "ranks", [1, *(pytest.param(n, marks=pytest.mark.exhaustive) for n in (2, 3))]
 )
+@pytest.mark.exhaustive
 def test_two_hundred_solves_leak_nothing(ranks):
     before, after, alive = sweep(ranks, 200)
     assert after["megabytes"] - before["megabytes"] < 10

@@ -189,6 +189,7 @@ def test_a_free_string_takes_every_kind_of_state(both_routes):
 @pytest.mark.slow
 @pytest.mark.core
 @pytest.mark.parametrize("kind", ["forms", "matrices"])
+@pytest.mark.exhaustive
 def test_a_raised_end_with_a_source_a_target_and_a_terminal_cost(folder, kind):
     string, free = String(), np.eye(7)[:, 1:]
     left = fem.locate_dofs_geometrical(string.V, lambda x: np.isclose(x[0], 0))

@@ -106,6 +106,7 @@ def test_a_penalty_does_not_blur_the_slow_modes(route):
     check(dr.spectrum(plant(A)), values)
 
 
+@pytest.mark.slow
 def test_a_steel_bar_in_si_units(route):
     n, density, modulus, damping = 40, 7850.0, 2.1e11, 1e-6
     L, values = rod(n)
@@ -118,6 +119,7 @@ def test_a_steel_bar_in_si_units(route):
 @pytest.mark.parametrize(
     "velocity", [40.0, *(pytest.param(v, marks=pytest.mark.slow) for v in (70.0, 150.0))]
 )
+@pytest.mark.exhaustive
 def test_far_from_normal_the_values_are_right_or_refused(route, velocity):
     A, values = rod(100, velocity)
     try:
@@ -132,6 +134,7 @@ def test_far_from_normal_the_values_are_right_or_refused(route, velocity):
 @pytest.mark.slow
 @pytest.mark.parametrize("velocity", [30.0, 55.0, 62.0, 68.0])
 @pytest.mark.parametrize("frequency", [1e3, 5e4])
+@pytest.mark.exhaustive
 def test_a_sensitive_unstable_mode_is_never_overlooked(route, velocity, frequency):
     (slow, values), (wave, rates) = rod(120, 3.0), rod(60, velocity)
     shift = 1 - rates.max() + 1j * frequency

@@ -63,12 +63,14 @@ def test_a_cantilever_in_hermite_elements():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_peclet_number_of_a_hundred():
     A, values = spectra.transport(600, 100.0)
     assert_rightmost(dr.spectrum(plant(A), count=4), values, 4)
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_species_that_react_in_a_fast_stream():
     A, values = spectra.transport(200, 90.0)
     reaction = np.array([[1900.0, -4e5], [1e-3, 1920.0]])

@@ -84,6 +84,7 @@ def test_a_file_is_refused_for_a_plant_that_differs_between_its_fingerprints(fol
         dr.load(folder / "varying.npz", other.system())
 
 
+@pytest.mark.slow
 def test_steps_that_do_not_fit_in_memory_are_taken_again(monkeypatch):
     monkeypatch.setattr(collocation, "_KEPT_NUMBERS", 1)
     monkeypatch.setattr(collocation, "_LEAST_KEPT", 3)
@@ -234,6 +235,7 @@ def test_a_nonlinear_residual_along_a_stored_trajectory(sparse_only):
     assert_close(found, expected, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_short_burst_in_a_form_is_found_between_the_probes():
     V = fem.functionspace(mesh.create_unit_interval(COMM, 4), ("Lagrange", 1))
     u, v, t = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, 0.0)

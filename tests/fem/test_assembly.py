@@ -45,6 +45,7 @@ def left(x):
         for degree in (1, 2, 3)
     ],
 )
+@pytest.mark.exhaustive
 def test_cells_and_degrees(cell, degree):
     def build(comm):
         model = standard(MESHES[cell](comm), ("Lagrange", degree), diffusion=0.2)
@@ -102,6 +103,7 @@ def test_curved_mesh_from_gmsh():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("degree", [0, 1])
+@pytest.mark.exhaustive
 def test_discontinuous_galerkin(degree):
     def build(comm):
         model = standard(square(comm, 3), ("DG", 1)) if degree else None
@@ -229,6 +231,7 @@ def materials(comm, size, conductivity, capacity):
 
 
 @pytest.mark.parametrize("conductivity", [(0.1, 1e5), (1.0, 1e-6)], ids=str)
+@pytest.mark.slow
 def test_coefficients_that_jump_by_a_million(conductivity):
     check(lambda comm: materials(comm, 1.0, conductivity, (1.0, 1.0)))
 

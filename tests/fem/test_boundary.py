@@ -72,6 +72,7 @@ def dense_plate(model, weight, T, wall=lambda t: 2.0):
 @core
 @pytest.mark.usefixtures("both_routes")
 @pytest.mark.parametrize("wall", ["constant", "time", "update"])
+@pytest.mark.thinned(3)
 def test_agrees_with_a_dense_solution(wall):
     values = {"constant": lambda t: 2.0, "time": lambda t: t, "update": lambda t: abs(1 - 3 * t)}[
         wall

@@ -83,6 +83,7 @@ CASES = {
 @pytest.mark.parametrize(
     "name", [x if x == "source" else pytest.param(x, marks=pytest.mark.slow) for x in CASES]
 )
+@pytest.mark.exhaustive
 def test_a_pulse_counts_wherever_it_stands(name):
     problem, x0, expected = CASES[name]()
     assert_close(problem.solve(rtol=1e-7).cost(x0), expected, 1e-6)

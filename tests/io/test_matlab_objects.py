@@ -25,6 +25,7 @@ WITH_OBJECTS = {
 @pytest.mark.thinned(3)
 @pytest.mark.parametrize("struct", [False, True])
 @pytest.mark.parametrize("version", WITH_OBJECTS)
+@pytest.mark.slow
 def test_matlab_objects_are_ignored_unless_chosen(folder, version, struct):
     path = folder / "model"
     once(lambda: WITH_OBJECTS[version](path, struct, M="table", b="function_handle"))
@@ -39,6 +40,7 @@ def test_matlab_objects_are_ignored_unless_chosen(folder, version, struct):
 
 @pytest.mark.thinned(3)
 @pytest.mark.parametrize("version", WITH_OBJECTS)
+@pytest.mark.slow
 def test_an_object_in_place_of_the_mass_is_not_dropped_silently(folder, version):
     path = folder / "model"
     once(lambda: WITH_OBJECTS[version](path, E="gpuArray"))

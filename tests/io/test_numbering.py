@@ -106,6 +106,7 @@ def assert_restored(folder, space, whole_state=False):
     ],
     ids=str,
 )
+@pytest.mark.exhaustive
 def test_edge_and_face_elements_are_restored(folder, cell, parts, whole_state):
     elements = [basix.ufl.element(family, cell, degree) for family, degree in parts]
     element = basix.ufl.mixed_element(elements) if parts[1:] else elements[0]
@@ -114,6 +115,7 @@ def test_edge_and_face_elements_are_restored(folder, cell, parts, whole_state):
     )
 
 
+@pytest.mark.slow
 def test_moments_inside_cells_with_other_vertex_orders_are_refused(folder):
     first, second = (
         problem_on(fem.functionspace(box(COMM, "triangle", 1, turn), ("RT", 2)), False)

@@ -59,6 +59,7 @@ STRUCTURES = {
 
 @pytest.mark.thinned(3)
 @pytest.mark.parametrize("case", STRUCTURES)
+@pytest.mark.exhaustive
 def test_second_order_files(folder, case):
     changes, names, meaning = STRUCTURES[case]
     problem = dr.read_problem(structure(folder, changes), 1.0, names=names)

@@ -163,6 +163,7 @@ def test_a_run_from_an_inconsistent_state_solves_every_equation():
 
 
 @pytest.mark.parametrize("source", ["constant", "varying"])
+@pytest.mark.slow
 def test_the_simulated_cost_is_the_least_cost(source):
     d, x0 = both_indices(3), np.cos(np.arange(21.0))
     load = np.sin(np.arange(21.0)) * d.M.any(axis=0)

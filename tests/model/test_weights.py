@@ -42,6 +42,7 @@ NAMES = ("feedthrough", "cross term", "both, driven", "whole state", "target", "
 @core
 @both_routes
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.exhaustive
 def test_gains_and_costs_agree_with_an_ode_solve(name):
     d, x0 = crossed(name), np.linspace(1, 2, 5)
     solution, times = d.problem().solve(), (0.0, 0.39, 0.41, 0.98, 1.0)
@@ -112,6 +113,7 @@ def test_both_engines_converge_when_the_feedthrough_varies():
 
 
 @pytest.mark.parametrize("name", ["both, driven", "target"])
+@pytest.mark.slow
 def test_the_simulated_cost_converges_and_is_least(name):
     problem, x0 = crossed(name).problem(), np.linspace(1, 2, 5)
     solution = problem.solve()

@@ -28,6 +28,7 @@ def test_agrees_with_the_fast_path_on_heat(method, shift):
 @pytest.mark.slow
 @pytest.mark.heavy
 @pytest.mark.parametrize(("method", "steps"), [("lie", 9), ("strang", 3)])
+@pytest.mark.exhaustive
 def test_agrees_with_the_fast_path_on_rail(method, steps):
     assert_engines_agree(
         dr.read_problem(rail_file(371), 4500.0), (1500.0, 4500.0), method=method, steps=steps
@@ -93,6 +94,7 @@ def varying(names):
     ],
 )
 @pytest.mark.usefixtures("both_routes")
+@pytest.mark.exhaustive
 def test_order_with_data_that_vary(names, method, order, engine):
     dense = varying(names)
     exact, errors = dense.integrate(), []

@@ -99,6 +99,7 @@ def chain(n, damping, held=True):
 @pytest.mark.core
 @pytest.mark.parametrize("options", [None, {"ksp_type": "preonly", "pc_type": "lu"}])
 @pytest.mark.parametrize("T", [3.0, math.inf])
+@pytest.mark.slow
 def test_the_energy_alone_settles_diffusion_transport_and_damped_structures(
     monkeypatch, T, options
 ):

@@ -109,6 +109,7 @@ def test_random_systems_agree_with_an_ode_solve(seed, n):
 @pytest.mark.parametrize(("method", "order"), [("lie", 1), ("strang", 2)])
 @pytest.mark.core
 @pytest.mark.usefixtures("both_routes")
+@pytest.mark.slow
 def test_order_in_time(method, order):
     dense = random_problem(3)
     exact, problem = by_ode(dense), dense.problem()
@@ -132,6 +133,7 @@ def test_splitting_is_the_papers_scheme_also_between_grid_points(method, shift):
     "plant", [{}, {"diffusion": 0.02, "speed": 1.0}, {"reaction": 45.0}], ids=str
 )
 @pytest.mark.usefixtures("both_routes")
+@pytest.mark.exhaustive
 def test_true_error_is_within_ten_rtol_over_the_horizon(plant, rtol):
     dense = rod(120, **plant)
     solution = dense.problem().solve(rtol=rtol)
@@ -161,6 +163,7 @@ def edge_cases():
 @pytest.mark.thinned(5)
 @pytest.mark.parametrize("name", edge_cases())
 @pytest.mark.usefixtures("both_routes")
+@pytest.mark.exhaustive
 def test_edges(name):
     dense = edge_cases()[name]
     assert error_of(dense, dense.problem().solve(), by_ode(dense)) < 1e-7
