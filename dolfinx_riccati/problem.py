@@ -57,9 +57,9 @@ class RiccatiProblem:
         if not isinstance(system, System):
             raise TypeError(f"system must be a System, not {type(system).__name__}.")
         self._system, plant = system, inner(system).bare
-        names = "control_weight", "output_weight", "reference"
-        given = dict(zip(names, (control_weight, output_weight, reference), strict=True))
-        R, W, r = (signals.plain(value, plant.space.clock, name) for name, value in given.items())
+        R = signals.plain(control_weight, plant.space.clock, "control_weight")
+        W = signals.plain(output_weight, plant.space.clock, "output_weight")
+        r = signals.plain(reference, plant.space.clock, "reference")
         rest = state_weight, terminal_weight, cross_weight, target
         R, W = (X.copy() if isinstance(X, np.ndarray) else X for X in (R, W))  # for `_inner`
         self._given = CostArguments(horizon, terminal, R, W, r, *rest)

@@ -33,15 +33,13 @@ def _weight(text: str) -> Any:
 def parser() -> argparse.ArgumentParser:
     """Return the parser of the command line. Its errors are ValueErrors."""
     results = _Parser(add_help=False)
-    results.add_argument(
-        "--output", type=Path, metavar="DIR", help="write results and figures here"
-    )
+    meaning = "write results and figures here"
+    results.add_argument("--output", type=Path, metavar="DIR", help=meaning)
     results.add_argument("--json", action="store_true", help="print the summary as one JSON object")
     accuracy = _Parser(add_help=False, parents=[results])
     accuracy.add_argument("--rtol", type=float, default=1e-8, help="tolerance (default: 1e-8)")
-    accuracy.add_argument(
-        "--max-basis", type=int, default=MAX_BASIS, metavar="K", help="limit on the basis size"
-    )
+    meaning = "limit on the basis size"
+    accuracy.add_argument("--max-basis", type=int, default=MAX_BASIS, metavar="K", help=meaning)
     solving = _Parser(add_help=False, parents=[accuracy])
     solving.add_argument("--method", choices=("exact", "lie", "strang"), default="exact")
     solving.add_argument("--steps", type=int, help="time steps, for lie and strang")
@@ -69,12 +67,8 @@ def parser() -> argparse.ArgumentParser:
         "solve", parents=[solving, _files()], help="solve a problem from matrix files"
     )
     solve.add_argument("--horizon", type=float, required=True, metavar="T", help="or inf")
-    solve.add_argument(
-        "--samples",
-        type=int,
-        metavar="N",
-        help="times at which to write K (default: 101, or the steps)",
-    )
+    meaning = "times at which to write K (default: 101, or the steps)"
+    solve.add_argument("--samples", type=int, metavar="N", help=meaning)
 
     lqg = commands.add_parser(
         "lqg", parents=[accuracy, _files()], help="design a small controller from matrix files"

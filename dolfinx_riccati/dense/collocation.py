@@ -29,7 +29,7 @@ _LEAST_PIECE = 1e-14
 _OVERESTIMATE = 10.0
 # The tolerance of a first run, which finds the peaks.
 _ROUGH = 1e-3
-# Errors are relative to at least the first fraction of a peak, and for a gain the second of ‖Y‖‖b‖.
+# Errors are relative to at least _FLOOR times a peak, and for a gain to _CANCELLED · ‖Y‖ ‖b‖.
 _FLOOR, _CANCELLED = 1e-14, 1e-6
 # The first step is this many times the fastest time scale.
 _FIRST_STEP = 30.0

@@ -10,14 +10,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_riccati.dense.piecewise import (
-    DEGREE,
-    Function,
-    Piecewise,
-    combination,
-    interpolate,
-    polynomials,
-)
+from dolfinx_riccati.dense import piecewise
+from dolfinx_riccati.dense.piecewise import DEGREE, Function, Piecewise, combination
 from dolfinx_riccati.support.arrays import EPS, Array
 from dolfinx_riccati.support.errors import ConvergenceError
 
@@ -127,12 +121,12 @@ class Fitter:
         if self._is_tiny(start, end):
             return np.pad(self._function(start)[None], [(0, DEGREE), *[(0, 0)] * self._rank])
         last = math.nextafter(end, 0.0)
-        coefficients = interpolate(lambda t: self._function(min(t, last)), start, end)
+        coefficients = piecewise.interpolate(lambda t: self._function(min(t, last)), start, end)
         allowed = self._allowance(coefficients)
         if not np.all(np.abs(coefficients[-2:]) <= allowed):
             return None
         inside = slice(*np.searchsorted(self._grid, [start, end]))
-        found = combination(polynomials(self._grid[inside], start, end), coefficients)
+        found = combination(piecewise.polynomials(self._grid[inside], start, end), coefficients)
         return coefficients if np.all(np.abs(found - self.values[inside]) <= 10 * allowed) else None
 
     @property

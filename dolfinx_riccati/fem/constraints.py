@@ -22,8 +22,8 @@ from dolfinx_riccati.support.arrays import Array, Indices
 
 # Each pass doubles the length of the chains that are resolved.
 _MAX_PASSES = 6
-# The weights of a tie add up to about 1. One below the first of these is left over from locating
-# the partner, and one within the second of 1 is the whole.
+# The weights of a tie add up to about 1. One below _NO_WEIGHT is left over from locating
+# the partner, and one within _WHOLE_WEIGHT of 1 is the whole.
 _NO_WEIGHT, _WHOLE_WEIGHT = 1e-8, 1e-12
 
 

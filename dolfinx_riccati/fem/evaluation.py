@@ -17,8 +17,8 @@ from dolfinx_riccati.support.arrays import Array, Indices
 
 # Cells are handled this many at a time, which bounds the work arrays.
 _CHUNK = 100_000
-# Distances in cell widths: up to the first a point is in a cell, despite the rounding of its
-# pull-back; cells whose distances differ by less than the second hold it equally well.
+# Distances in cell widths: up to _INSIDE a point is in a cell, despite the rounding of its
+# pull-back; cells whose distances differ by less than _TIE hold it equally well.
 _INSIDE, _TIE = 1e-8, 1e-12
 # The room around a cell's nodes, in cell widths. It exceeds every tolerance, and for a curved
 # cell also the bulge of its sides.

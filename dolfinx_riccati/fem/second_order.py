@@ -9,19 +9,10 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_riccati.fem import assembly
+from dolfinx_riccati.fem import assembly, forms
 from dolfinx_riccati.fem import constraints as constraining
 from dolfinx_riccati.fem.clock import Clock
 from dolfinx_riccati.fem.constraints import Constraint
-from dolfinx_riccati.fem.forms import (
-    Assembler,
-    as_list,
-    is_form,
-    is_zero,
-    l2_product,
-    spaces_of,
-    split,
-)
 from dolfinx_riccati.fem.pairs import PairSpace, placed
 from dolfinx_riccati.fem.parts import Parts, same_numbering
 from dolfinx_riccati.fem.points import Point
@@ -41,11 +32,11 @@ def from_either(
     given: SecondOrderArguments, bcs: Any, constraints: Any, comm: Any
 ) -> tuple[Plant, float]:
     """Return the plant of forms or of matrices, and the ω² of its inner product. Collective."""
-    if is_form(given.stiffness) or isinstance(given.stiffness, fem.Form):
+    if forms.is_form(given.stiffness) or isinstance(given.stiffness, fem.Form):
         if comm is not None:
             raise ValueError("comm is for matrices; forms are assembled on their mesh's ranks.")
-        return from_forms(given, as_list(bcs), as_list(constraints))
-    if as_list(bcs) or as_list(constraints):
+        return from_forms(given, forms.as_list(bcs), forms.as_list(constraints))
+    if forms.as_list(bcs) or forms.as_list(constraints):
         raise ValueError(
             "bcs and constraints need forms. Remove the fixed rows and columns from the matrices."
         )
@@ -62,19 +53,19 @@ def from_forms(
     """
     k, V = given.stiffness, _space_of(given.stiffness)
     parts, spaces = Parts(private(V.mesh.comm), [V]), [V, V.clone()]
-    m = l2_product([V]) if given.mass is None else given.mass
+    m = forms.l2_product([V]) if given.mass is None else given.mass
 
     def bilinear(form: Any, name: str, test: int, trial: int) -> ufl.Form:
         _require_on(V, form, 2, name)
         return placed(form, spaces, test, trial)
 
     def linear(items: Any, name: str, part: int) -> list[Any]:
-        listed = enumerate(as_list(items))
+        listed = enumerate(forms.as_list(items))
         return [_functional(parts, spaces, item, f"{name}[{j}]", part) for j, item in listed]
 
     with together(parts.comm):
         forces = bilinear(k, "stiffness", _VELOCITY, _Q)
-        if given.damping is not None and not is_zero(given.damping):
+        if given.damping is not None and not forms.is_zero(given.damping):
             forces += bilinear(given.damping, "damping", _VELOCITY, _VELOCITY)
         kinetic = bilinear(m, "mass", _VELOCITY, _VELOCITY)
         inputs = linear(given.inputs, "inputs", _VELOCITY)
@@ -99,17 +90,17 @@ def from_forms(
 
 
 def _space_of(stiffness: Any) -> fem.FunctionSpace:
-    split(stiffness, 2, "stiffness")
+    forms.split(stiffness, 2, "stiffness")
     if any(argument.part() is not None for argument in stiffness.arguments()):
         raise ValueError(
             "The forms of a second-order system must be on one function space. Use a mixed "
             "element in the place of a MixedFunctionSpace."
         )
-    return spaces_of(stiffness)[0]
+    return forms.spaces_of(stiffness)[0]
 
 
 def _require_on(V: fem.FunctionSpace, form: Any, arity: int, name: str) -> None:
-    split(form, arity, name)
+    forms.split(form, arity, name)
     for argument in form.arguments():
         if argument.part() is not None or not same_numbering(V, argument.ufl_function_space()):
             raise _foreign(name)
@@ -133,7 +124,7 @@ def _functional(
         if parts.holding(item.V) is None:
             raise _foreign(name)
         return replace(item, V=spaces[part])
-    if is_zero(item):
+    if forms.is_zero(item):
         return item
     _require_on(spaces[_Q], item, 1, name)
     return placed(item, spaces, part)
@@ -144,7 +135,7 @@ def _energy(
 ) -> tuple[ufl.Form, float, bool]:
     """Return s = (k + kᵀ)/2 + ω² m, which is definite, ω², and whether no oscillation can grow."""
     k, m = given.stiffness, given.mass
-    assembler = Assembler(parts, Clock(parts.comm, None, None), None)
+    assembler = forms.Assembler(parts, Clock(parts.comm, None, None), None)
     elimination = constraining.eliminate(parts, fixed, ties)
     with blocks.scope() as kept:
 
@@ -160,7 +151,7 @@ def _energy(
         s, K = k if blocks.is_symmetric(K) else 0.5 * (k + ufl.adjoint(k)), reduced(K)
         if not (shift := energy_shift(kept(symmetric_part(K)), M)):
             return s, 0.0, False
-        undamped = given.damping is None or is_zero(given.damping)
+        undamped = given.damping is None or forms.is_zero(given.damping)
         # M stands in for a zero damping: both are symmetric and semidefinite.
         D = M if undamped else reduced(assembled(given.damping, "damping"))
         flutter_free = is_flutter_free(K, D, M)

@@ -160,11 +160,8 @@ class Reader:
         read = self._functionals if of_mesh_size else lambda x: file.small(x).reshape(-1, 1)
 
         def value(name: str) -> Matrix:
-            return (
-                DoubleDouble(read(name), read(f"{name}_low"))
-                if file.has(f"{name}_low")
-                else read(name)
-            )
+            low = f"{name}_low"
+            return DoubleDouble(read(name), read(low)) if file.has(low) else read(name)
 
         if not file.has(f"{name}_change"):
             return self.term(name, value)

@@ -22,16 +22,9 @@ from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.sensing import Sensing, as_dual
 from dolfinx_riccati.model.terms import Term
 from dolfinx_riccati.stepwise import march
+from dolfinx_riccati.subspace import interface
 from dolfinx_riccati.subspace.acceptance import Error
-from dolfinx_riccati.subspace.interface import (
-    INTERPOLATION_MARGIN,
-    Factored,
-    Result,
-    Settings,
-    Stored,
-    Task,
-    needs_interpolation,
-)
+from dolfinx_riccati.subspace.interface import Factored, Result, Settings, Stored, Task
 from dolfinx_riccati.subspace.projected import SubspaceSolution
 from dolfinx_riccati.support.arrays import Array
 
@@ -103,7 +96,7 @@ def _interpolation(task: Task, ports: list[Term[Array]]) -> EmpiricalInterpolati
     crossing = task.interpolation is None and task.cost.running.N.varies
     if not crossing and not any(term.varies for term in ports):
         return task.interpolation
-    tolerance, scheme = INTERPOLATION_MARGIN * task.settings.rtol, task.scheme
+    tolerance, scheme = interface.INTERPOLATION_MARGIN * task.settings.rtol, task.scheme
     options = task.settings.options
     return tabulation.tabulate(task.plant, task.cost, tolerance, options, scheme, *ports)
 
@@ -156,7 +149,7 @@ def read(path: Path, plant: Plant) -> tuple[Result, Sensing | None]:
         _require_same_plant(file, path, plant, basis, full, horizon, sensing is not None)
         cost = reader.cost(header, horizon, plant.inputs)
     equation = RiccatiEquation(plant, cost := cost if sensing is None else as_dual(cost, plant))
-    if marched or not needs_interpolation(plant, cost, scheme):
+    if marched or not interface.needs_interpolation(plant, cost, scheme):
         task = Task.of(equation, scheme, settings)
     else:
         task = Task.varying(equation, scheme, settings, reader.interpolation)

@@ -10,7 +10,7 @@ from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.support.arrays import Array
 
 NAMES = ("A", "B", "C", "offset", "source", "D")
-# Projections are the same if they agree to the first of these, or to the second of their terms.
+# Projections are the same if they agree to _SAME of themselves, or to _ROUNDING of their terms.
 _SAME, _ROUNDING = 1e-9, 1e-12
 
 
@@ -48,13 +48,12 @@ def differences(plant: Plant, basis: Basis, horizon: float, stored: dict[str, Ar
         terms = np.maximum(terms, sums)
     found = fingerprint(plant, basis, horizon)
     stored = {"D": 0 * found["D"]} | stored  # a file without D has none
-    different = [
-        name
-        for name, size in zip(NAMES, terms, strict=True)
-        if found[name].shape != stored[name].shape
-        or largest(comm, found[name] - stored[name])
-        > _SAME * largest(comm, stored[name]) + _ROUNDING * size
-    ]
+    different = []
+    for name, size in zip(NAMES, terms, strict=True):
+        now, then = found[name], stored[name]
+        allowed = _SAME * largest(comm, then) + _ROUNDING * size
+        if now.shape != then.shape or largest(comm, now - then) > allowed:
+            different.append(name)
     orthonormal = largest(comm, basis.coordinates(basis.columns) - np.eye(basis.size)) < _SAME
     return different + ["mass"] * (not orthonormal)
 

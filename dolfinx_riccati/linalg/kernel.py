@@ -16,7 +16,7 @@ from dolfinx_riccati.support.arrays import EPS, Array, Indices, Mask
 #: The search ends at this many null vectors.
 MOST = 17
 # Inverse iteration runs with this shift and for so many steps, on the equilibrated matrix. That
-# takes a null vector to no more than the last figure.
+# takes a null vector to no more than _NULL.
 _SHIFT, _STEPS, _NULL = 1e-12, 4, 50 * EPS
 #: A sum over a null vector is zero once it has cancelled this far.
 CANCELLED = 1e-9

@@ -43,8 +43,7 @@ def transposed(matrix: PETSc.Mat) -> PETSc.Mat:
 def symmetric_part(matrix: PETSc.Mat) -> PETSc.Mat:
     """Return (matrix + matrixᵀ) / 2 as a new matrix."""
     with blocks.temporary(transposed(matrix)) as other:
-        rows = (blocks.local_rows(matrix) + blocks.local_rows(other)) / 2
-    return blocks.square(blocks.communicator(matrix), rows)
+        return blocks.combination(0.5, matrix, 0.5, other)
 
 
 def joined(

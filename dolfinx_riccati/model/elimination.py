@@ -87,20 +87,16 @@ class ConstraintElimination:
             lifts = self._balanced(space.massless, ports)
             C, D, offset = self._equivalent(space.massless, ports, lifts.latest, D)
         steered = lifts.varies or bool(largest(comm, lifts.latest))
+        direct_varies = D.varies or (C.varies and steered)
+        offset_varies = offset.varies or space.lift.varies or (C.varies and space.walled)
         return Plant(
             space,
             self._A,
             self._load(B, lifts if steered else None, 0.0, "a boundary input"),
             C.map(space.reduce),
-            Term(
-                lambda t: D(t) + blocks.inner(comm, C(t), lifts(t)),
-                D.varies or (C.varies and steered),
-            ),
+            Term(lambda t: D(t) + blocks.inner(comm, C(t), lifts(t)), direct_varies),
             self._f,
-            Term(
-                lambda t: offset(t) + blocks.inner(comm, C(t), space.lift(t)),
-                offset.varies or space.lift.varies or (C.varies and space.walled),
-            ),
+            Term(lambda t: offset(t) + blocks.inner(comm, C(t), space.lift(t)), offset_varies),
             (*space.drivers, *[Driver("the source", full.f)] * full.f.varies),
             implicit=space.massless is not None or self._E is not None,
             E=self._E,
@@ -139,11 +135,7 @@ class ConstraintElimination:
         return Dynamics(operator, M, dae.constraint if dae else None)
 
     def _load(
-        self,
-        own: Term[Array],
-        lifts: Term[Array] | None,
-        resting: Array | float,
-        name: str,
+        self, own: Term[Array], lifts: Term[Array] | None, resting: Array | float, name: str
     ) -> Term[Array]:
         """Return what a load and its lifts add to M x̂'. All of a lift moves but a resting part."""
 

@@ -20,9 +20,9 @@ _RIGID = 1e-12
 # Conjugate gradients can tell a negative energy from zero down to this part, in so many steps.
 _NEGATIVE, _SEARCH_STEPS = 1e-10, 20_000
 # A block holds the six rigid modes of a solid and some elastic ones. It is doubled for several
-# bodies, up to the second number.
+# bodies, up to _MAX_WIDTH.
 _WIDTH, _MAX_WIDTH = 12, 192
-# Inverse iteration brings out rigid modes within the first of these numbers of sweeps.
+# Inverse iteration brings out rigid modes within _MIN_SWEEPS.
 _MIN_SWEEPS, _MAX_SWEEPS = 3, 40
 # An eigenvalue that has settled this well is rounded alike on any number of ranks.
 _SETTLED = 1e-6

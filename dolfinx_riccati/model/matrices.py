@@ -153,15 +153,9 @@ def from_matrices(
         raise ValueError(f"source must be one vector, of shape ({layout[-1]},).")
     outputs = block(C, "C", transposed=True)
     D = feedthrough_of(comm, feedthrough, (outputs.latest.shape[1], inputs.latest.shape[1]))
-    full = Full(
-        (lambda t: signed(matrix(A, "A", t))) if is_function(A) else lambda _: start,
-        is_function(A),
-        inputs,
-        outputs,
-        D,
-        forcing,
-        (lambda t: signed(matrix(mass, "mass", t))) if is_function(mass) else None,
-    )
+    A_at = (lambda t: signed(matrix(A, "A", t))) if is_function(A) else lambda _: start
+    mass_at = (lambda t: signed(matrix(mass, "mass", t))) if is_function(mass) else None
+    full = Full(A_at, is_function(A), inputs, outputs, D, forcing, mass_at)
 
     def literal() -> Plant:
         return ConstraintElimination(MatrixSpace(M, signs, full, None), full).plant()

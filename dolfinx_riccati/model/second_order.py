@@ -128,8 +128,7 @@ def _first_order(given: SecondOrderArguments, stack: _Stack) -> _FirstOrder:
         def matrix(name: str, default: Any = None) -> PETSc.Mat:
             if (value := getattr(given, name)) is None and default is not None:
                 return kept(blocks.square(comm, default))
-            made = distribute.square_matrix(comm, value, layout, name)
-            return kept(made)
+            return kept(distribute.square_matrix(comm, value, layout, name))
 
         stiffness, mass = matrix("stiffness"), matrix("mass", identity)
         damping = matrix("damping", zero)

@@ -56,18 +56,10 @@ def make_cost(plant: Plant, given: CostArguments) -> Cost:
         if given.terminal_weight is not None:
             matrix = space.matrix(given.terminal_weight, "terminal_weight")
             last = checked_weight(space, constant(matrix), "terminal_weight").latest
-    final = None
-    if last is not None:
-        final = Quadratic(last.reduced, *_about_target(space, last.full, target, end)[:2])
-    cost = Cost(
-        horizon,
-        *_signals(plant, given),
-        space.reduce_rows(G, end, "terminal"),
-        _running(plant, given, target),
-        final,
-        signed=given.cross_weight is not None,
-        targeted=given.target is not None,
-    )
+    final = last and Quadratic(last.reduced, *_about_target(space, last.full, target, end)[:2])
+    (R, W, r), rows = _signals(plant, given), space.reduce_rows(G, end, "terminal")
+    signed, targeted = given.cross_weight is not None, given.target is not None
+    cost = Cost(horizon, R, W, r, rows, _running(plant, given, target), final, signed, targeted)
     _require_fitting_data(plant, cost)
     if cost.signed:
         cost = replace(cost, input_share=_require_semidefinite(plant, cost))
@@ -179,19 +171,12 @@ def _running(plant: Plant, given: CostArguments, target: Term[Array]) -> Running
     all_three = Term(known, bool(drivers) or moves)
     linear, input_linear, level = (all_three.map(operator.itemgetter(i)) for i in range(3))
     crossed = steered or N.varies or largest(space.comm, N.latest)
-    return RunningCost(
-        space,
-        weight and weight.map(lambda Q: Q.reduced),
-        derived(lambda t: space.reduce(QG(t) + N(t)), QG, N),
-        Term(
-            lambda t: symmetric(blocks.inner(space.comm, G, QG(t) + 2 * N(t))),
-            QG.varies or (N.varies and steered),
-        ),
-        linear,
-        input_linear if crossed else running.input_linear,
-        level,
-        tuple(drivers),
-    )
+    Q = weight and weight.map(lambda both: both.reduced)
+    cross = derived(lambda t: space.reduce(QG(t) + N(t)), QG, N)
+    S_varies = QG.varies or (N.varies and steered)
+    S = Term(lambda t: symmetric(blocks.inner(space.comm, G, QG(t) + 2 * N(t))), S_varies)
+    input_linear = input_linear if crossed else running.input_linear
+    return RunningCost(space, Q, cross, S, linear, input_linear, level, tuple(drivers))
 
 
 def _require_fitting_data(plant: Plant, cost: Cost) -> None:

@@ -107,11 +107,8 @@ def _refusal(
         remedies.insert(0, "eliminating those rows, as `bcs` does")
     elif iterate and iterate.basis.size < n and (rate := _transient_growth(task, iterate)):
         text += f" In the norm of the mass, states can grow at the rate {rate:.2g}; no mode does."
-        remedies.insert(
-            0,
-            "a mass that measures the plant's energy (for a structure, test the first equation "
-            "in the energy inner product)",
-        )
+        how = "for a structure, test the first equation in the energy inner product"
+        remedies.insert(0, f"a mass that measures the plant's energy ({how})")
     if not rows and task.settings.max_basis < n <= _LARGEST_WHOLE_SPACE:
         remedies.insert(0, f"max_basis={n} for a dense solve in the whole space")
     if scheme.method != "exact" and max(task.schedule.growth_rates, default=0.0) * scheme.tau > 1:

@@ -39,8 +39,7 @@ class Modes(NamedTuple):
 def require_controllable(task: Task, dynamics: Dynamics, adjoint: Modes) -> None:
     """Refuse modes of the adjoint that the inputs miss. Collective."""
     B = _controls(task.plant.B.latest, task.equation.signature)
-    input_values = _overlap(dynamics, adjoint.X, B)
-    margin = _least_margin(adjoint.T, input_values, math.inf)
+    margin = _least_margin(adjoint.T, _overlap(dynamics, adjoint.X, B), math.inf)
     _refuse(margin, HIDDEN, task.cost.words.uncontrollable)
 
 

@@ -43,10 +43,20 @@ def run(
     while True:
         iterate = galerkin.solve(previous.change if previous.grew else 0.0)
         estimate = estimator(iterate, previous)
-        history += (_record(galerkin, iterate, estimate, previous),)
+        record = Record(
+            estimate.truncation,
+            estimate.rounding_bound,
+            estimate.secondary,
+            size=basis.size,
+            complete=galerkin.complete,
+            overflowed=iterate.projected is None,
+            can_grow=previous.grew or previous.coarse_steps,
+            can_refine=galerkin.can_refine,
+        )
+        history += (record,)
         measure_rounding = functools.partial(rounding.measured, galerkin, iterate, measure)
         verdict, error = rule.decide(history, measure_rounding)
-        best = min(record.truncation.worst for record in history)
+        best = min(earlier.truncation.worst for earlier in history)
         PETSc.garbage_cleanup(basis.comm)  # frees the matrices that the sweep has dropped
         if verdict in (Verdict.ACCEPT, Verdict.WARN):
             assert iterate.projected is not None
@@ -58,16 +68,3 @@ def run(
         else:
             raise diagnosis.refusal(verdict, task, iterate, error.worst, best)
         previous = grow(iterate, estimate, previous)
-
-
-def _record(galerkin: Galerkin, iterate: Iterate, estimate: Estimate, previous: Previous) -> Record:
-    return Record(
-        estimate.truncation,
-        estimate.rounding_bound,
-        estimate.secondary,
-        size=galerkin.basis.size,
-        complete=galerkin.complete,
-        overflowed=iterate.projected is None,
-        can_grow=previous.grew or previous.coarse_steps,
-        can_refine=galerkin.can_refine,
-    )
