@@ -15,9 +15,6 @@ from dolfinx_riccati.dense.model import Model
 from dolfinx_riccati.dense.splitting import Scheme
 from dolfinx_riccati.support.arrays import Array
 
-# An unstable mode that the cost barely sees enters P suddenly, at an s with Re λ · s below this.
-_LATEST_ONSET = 64.0
-
 
 class Stepping(NamedTuple):
     """How the projected equation is integrated where its matrices vary."""
@@ -52,16 +49,11 @@ class Schedule(NamedTuple):
         return [0.0, *_halvings(T / 8, self.finest), *(T * i / 8 for i in range(1, 9))]
 
     def onsets(self) -> list[float]:
-        """Return eight times in each octave in which an unstable mode can enter P."""
-        if not self.growth_rates:
+        """Return eight times in each octave in which an unstable mode can suddenly enter P."""
+        if not (rate := max(self.growth_rates, default=0.0)):
             return []
-        octaves = _halvings(self.scheme.horizon, 1 / max(self.growth_rates))
-        return [
-            s * i / 8
-            for s in octaves
-            if any(0.5 < rate * s < _LATEST_ONSET for rate in self.growth_rates)
-            for i in range(8, 16)
-        ]
+        octaves = _halvings(self.scheme.horizon, 1 / rate)
+        return [s * i / 8 for s in octaves if rate * s > 0.5 for i in range(8, 16)]
 
 
 class Trajectory(abc.ABC):

@@ -26,9 +26,8 @@ from dolfinx_riccati.support.arrays import EPS, Array
 OUTLIER = 1e4
 # A consistent mass can be this many times smaller than its diagonal.
 _MASS_SPREAD = 4.0
-# After a failed solve, Re σ is multiplied by _SMALL_MOVE. It is multiplied by _LARGE_MOVE if σM − A
-# was indefinite or fails again, up to _MAX_MOVES times.
-_SMALL_MOVE, _LARGE_MOVE, _MAX_MOVES = 1.37, 3.0, 20
+# After a failed solve, Re σ is multiplied by this factor, up to so many times.
+_MOVE, _MAX_MOVES = 3.0, 20
 
 
 class Dynamics:
@@ -85,13 +84,11 @@ class Dynamics:
                 state = self.operator.solve(shift, load, tolerance)
             except SolverError as error:
                 self.pencil.free(shift)
-                indefinite = "INDEFINITE" in error.cause
                 # Our own factorisations fail only for the pole; a user's solver has other ways.
-                ours = indefinite or not self.pencil.options.chosen()
+                ours = "INDEFINITE" in error.cause or not self.pencil.options.chosen()
                 if "MAX_IT" in error.cause or moves >= (_MAX_MOVES if ours else 1):
                     raise
-                shift += shift.real * ((_LARGE_MOVE if indefinite or moves else _SMALL_MOVE) - 1)
-                moves += 1
+                shift, moves = shift + (_MOVE - 1) * shift.real, moves + 1
             else:
                 self.pencil.moved[pole] = shift
                 return shift, state

@@ -23,9 +23,8 @@ FINEST = 1e-14
 _SHARE = 0.2
 # Even the least important column of L is propagated to this.
 _ROUGHEST = 1e-3
-# The integral term is solved for no more finely than to the smaller of this fraction of rtol and
-# this tolerance, with poles that lie this factor apart.
-_INTEGRAL_MARGIN, _INTEGRAL_RTOL, _POLE_RATIO = 0.01, 1e-11, 50.0
+# The poles for the integral term lie this factor apart.
+_POLE_RATIO = 50.0
 # Forming σM − A changes the rate of a slow mode by about this fraction of ε‖A‖.
 _SHIFT_ROUNDING = 0.005
 # The factorisations of a step serve about so many right-hand sides.
@@ -115,7 +114,7 @@ class Stepper:
         given, pole = self._task.settings, exponential.POLE_TIMES_STEP / h
         count = 1 + int(math.log(max(equation.A.radius / pole, 1.0), 2 * _POLE_RATIO))
         poles = given.poles or tuple(pole * _POLE_RATIO**j for j in range(count))
-        rtol = max(self._tolerance, min(_INTEGRAL_MARGIN * given.rtol, _INTEGRAL_RTOL), 10 * FINEST)
+        rtol = max(self._tolerance, 10 * FINEST)
         settings = Settings(rtol, poles=poles, max_basis=given.max_basis)
         result = driver.solve_lyapunov(equation, h, settings)
         self.integral_error = max(self.integral_error, result.error.worst)

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 # Rounding counts as the cause of an error estimate that is at most this multiple of it.
 _ROUNDING_DOMINATES = 10.0
-# Rounding is measured each time that so many sweeps have not halved the estimate.
+# Rounding is measured each time that so many sweeps have not halved the estimate. At every such
+# sweep, it would cost the membrane a third more dense solves.
 _STALLED_SWEEPS = 3
 # Where deflation leaves few vectors to a sweep, this ends a solve before the size limit does.
 _MAX_SWEEPS = 150
@@ -85,8 +86,6 @@ class StoppingRule(NamedTuple):
     max_basis: int
     #: Whether the plant has penalty rows. A gain without digits is then refused, not warned of.
     penalties: bool = False
-    #: The precision is raised for an error above this, even if it meets rtol.
-    refine_above: float = math.inf
 
     def decide(
         self, history: Sequence[Record], measure_rounding: Callable[[], Error]
@@ -114,8 +113,7 @@ class StoppingRule(NamedTuple):
         if self.penalties and rounding.gain >= NO_DIGITS:
             return Verdict.REFINE if now.can_refine else Verdict.ROUNDING, error
         if error.worst <= rtol:
-            cheap = now.can_refine and error.worst > self.refine_above
-            return Verdict.REFINE if cheap else Verdict.ACCEPT, error
+            return Verdict.ACCEPT, error
         pairs = zip(now.truncation, rounding, strict=True)
         if any(part > max(rtol, _ROUNDING_DOMINATES * r) for part, r in pairs):
             return grow, error  # waves and transport keep the error level for many sweeps

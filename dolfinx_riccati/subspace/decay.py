@@ -32,12 +32,8 @@ CHANCE = 1e-6
 TOLERANCE = 1e-10
 # The relative residual at which a Ritz pair has converged.
 _CONVERGED = 1e-10
-# The poles lie at least this factor apart: closer ones damp less for each solve.
-_POLE_RATIO = 30.0
 # A pole damps oscillations well up to this multiple of itself, and poorly beyond its square.
 _DAMPED_RANGE = 10.0
-# A Ritz value this close to the unit circle may belong to either side of it.
-_UNDECIDED = 1e-8
 # The Ritz values are examined each time that the number of steps has grown by this factor.
 _GROWTH = 1.25
 # Beyond this norm the power has met a growing mode, and is not followed further.
@@ -57,10 +53,7 @@ def poles_for(dynamics: Dynamics, horizon: float, A: Array | None) -> list[float
     poles = Poles(dynamics, horizon, None)
     if A is not None and len(A):
         poles.adapt(A)
-    chosen = poles()[:1]
-    for pole in poles():
-        if pole >= _POLE_RATIO * chosen[-1]:
-            chosen.append(pole)
+    chosen = poles()
     if dynamics.radius >= _DAMPED_RANGE**2 * chosen[-1]:
         chosen.append(dynamics.radius / _DAMPED_RANGE)
     return dynamics.comm.bcast(chosen)
@@ -155,7 +148,7 @@ class _Ritz(NamedTuple):
     def of(cls, H: Array, norm: float) -> "_Ritz":
         """Take the (k + 1, k) Hessenberg matrix, and ‖x‖."""
         values, vectors = np.linalg.eig(H[:-1])
-        unstable, rounding = np.abs(values) >= 1 - _UNDECIDED, EPS * np.linalg.norm(H, 1)
+        unstable, rounding = np.abs(values) >= 1, EPS * np.linalg.norm(H, 1)
         if not unstable.any():
             return cls(_largest_ratio(H, values, norm), H[:-1, :0], True)
         converged = np.abs(H[-1, -1] * vectors[-1]) + rounding <= _CONVERGED * np.abs(values)

@@ -19,9 +19,8 @@ T = TypeVar("T", bound=Evolution)
 #: Up to this many unknowns, the dense equation is solved faster than any basis is built.
 ALWAYS_DENSE = 60
 # The same limit for an infinite horizon and an A that is not symmetric, which need a large basis.
+# The benchmark's chain of 50 springs takes over twice as long if it tries one first.
 _DENSE_IF_NOT_SYMMETRIC = 200
-# Up to this many, it is solved faster than a basis is built in extended precision.
-_CHEAP_DENSE = 300
 
 
 def solve(task: Task) -> SubspaceSolution:
@@ -59,12 +58,8 @@ def sparse_or_dense(
     small = n <= ALWAYS_DENSE or (oscillating and math.isinf(task.cost.horizon))
     if small and not settings.names_linear_solves:
         return dense(task)
-    trial = task.but(max_basis=n if n <= ALWAYS_DENSE else n // 2)
-    if cheap := n <= _CHEAP_DENSE:
-        trial = trial.but(max_extended_basis=0)
     try:
-        if (found := sparse(trial)).error.gain <= settings.rtol or not cheap:
-            return found
+        return sparse(task.but(max_basis=n if n <= ALWAYS_DENSE else n // 2))
     except ConvergenceError as error:
         if isinstance(error, SolverError) and settings.names_linear_solves:
             raise

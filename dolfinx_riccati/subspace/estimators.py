@@ -11,7 +11,7 @@ from dolfinx_riccati.subspace.krylov import WARM_ERROR, Estimate, KrylovSpace, P
 
 # A sweep's corrections add up over its samples and poles, to about this many times the error.
 _CORRECTION_SLACK = 100.0
-# That holds only for corrections below this norm.
+# That holds only for corrections below this norm. Stress plant 126 is refused without the limit.
 _SMALL_CORRECTION = 1e-4
 # Below this, the error is taken to be proportional to the norm of the correction.
 _ASYMPTOTIC = 1e-2

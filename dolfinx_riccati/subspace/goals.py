@@ -18,13 +18,12 @@ from dolfinx_riccati.subspace.interface import Task
 from dolfinx_riccati.subspace.residuals import ResidualSampler, compressed
 from dolfinx_riccati.support.arrays import EPS, Array
 
-# Residuals below this fraction of the largest are left to a later sweep, to keep blocks narrow.
-_CUTOFF = 1e-3
 # A weight of full rank gives the paths and their adjoints about so many residuals for each seed.
 _PATHS_PER_SEED = 8
 # Under a cost on the whole state, the error of a gain is relative to max(‖K‖, this · ‖P‖ ‖B R⁻¹‖).
 _NEGLIGIBLE_GAIN = 1e-6
 # That of a feedforward is relative to at least this fraction of the feedback on a typical state.
+# Otherwise one that is zero by symmetry is refused for its rounding.
 _NEGLIGIBLE_FEEDFORWARD = 0.01
 #: A cost that lies this far below its terms is computed again, about its own state.
 MAX_CANCELLATION = 100.0
@@ -181,11 +180,11 @@ class Gains(Goal):
         if (final := self._cost.final) is not None:
             ends = forward.weights * unit
             load = growth.weight_residual(dynamics, basis, Products(final.Q), ends)
-            terminal = dynamics.mass_solve(growth.dominant(dynamics, load, width, _CUTOFF))
+            terminal = dynamics.mass_solve(growth.dominant(dynamics, load, width))
         loads = [forward, adjoint]
         if dynamics.symmetric:
             loads = [forward._replace(rhs=np.hstack([forward.rhs, adjoint.rhs]))]
-        return Residuals(terminal, [compressed(load, iterate, width, _CUTOFF) for load in loads])
+        return Residuals(terminal, [compressed(load, iterate, width) for load in loads])
 
     def _states_and_adjoints(self, iterate: Iterate, width: int) -> tuple[Array, Array, float]:
         """Return random states on the paths, their adjoints times `unit`, and that unit."""

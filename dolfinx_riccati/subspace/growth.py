@@ -24,13 +24,16 @@ from dolfinx_riccati.subspace.poles import Poles
 from dolfinx_riccati.support.arrays import EPS, Array
 
 # ADI steps amplify unstable modes. A step is *amplified* if it enlarges ‖r‖ by more than this.
+# Without that distinction, stress plant 37 needs twice the basis and 12 times as long.
 _MAX_AMPLIFICATION = 1e4
 # Each sweep aims to enlarge the basis by this fraction, and takes at least this many steps, so
 # that the change in the solution measures the error and not just a pause in the convergence.
 _MIN_GROWTH, _MIN_STEPS = 0.2, 3
 # Corrections below `drop` are deflated only if they are also below this fraction of the largest.
+# Stress plant 1747, an amplifying flow, comes out wrong without that.
 _MINOR = 1e-2
 # A long sweep takes another cycle for each such factor by which its corrections exceed `drop`.
+# Taking all cycles costs rail 5177 a third more solves.
 _CYCLE_GAIN = 1e3
 #: The tolerance of the solves in Arnoldi steps, whose errors no later step removes.
 ARNOLDI_TOLERANCE = 1e-12
@@ -101,10 +104,10 @@ def weight_residual(dynamics: Dynamics, basis: Basis, weight: LinearMap, Z: Arra
     return dynamics.consistent(load - dynamics.mass.times(basis.combine(basis.inner(load))))
 
 
-def dominant(dynamics: Dynamics, block: Array, most: int, cutoff: float) -> Array:
-    """Compress residuals to at most `most` columns, down to `cutoff` of the largest. Collective."""
+def dominant(dynamics: Dynamics, block: Array, most: int) -> Array:
+    """Compress residuals to at most `most` columns, as far as they are resolved. Collective."""
     values, vectors = blocks.singular_pairs(dynamics.comm, *[dynamics.scaled(block)] * 2)
-    return blocks.mix(block, vectors[:, values > cutoff * values.max(initial=0.0)][:, -most:])
+    return blocks.mix(block, vectors[:, values > GRAM_RANGE * values.max(initial=0.0)][:, -most:])
 
 
 class Sweep:
@@ -120,7 +123,7 @@ class Sweep:
         room: int,
     ) -> None:
         """A long sweep adds no more vectors than there is `room` for."""
-        self._basis, self._states, self._poles, self._drop = basis, residuals.states, poles, drop
+        self._basis, self._states, self._drop = basis, residuals.states, drop
         width = max(sum(load.rhs.shape[1] for load in residuals.loads), 1)
         steps = math.ceil(max(_MIN_GROWTH * basis.size / width, _MIN_STEPS))
         complex_poles = basis.comm.bcast(poles.may_be_complex)
@@ -145,7 +148,6 @@ class Sweep:
     def finish(self, split: Callable[[Array], list[Array]]) -> float:
         """Take the other steps and extend the basis. Returns the largest correction outside it."""
         steps = self._taken + list(itertools.chain(*self._steps))
-        self._poles.avoid([step.pole for step in steps if step.amplified])
         ordinary = np.hstack([self._states, *(s.correction for s in steps if not s.amplified)])
         # An amplified correction is added by itself, or the others would be deflated.
         (slow, *stiff), drop = split(ordinary), self._negligible()
@@ -174,7 +176,6 @@ def arnoldi(basis: Basis, dynamics: Dynamics, block: Array, poles: Sequence[comp
 
 
 class _Step(NamedTuple):
-    pole: complex
     correction: Array
     #: Whether the step enlarged the residual by more than `_MAX_AMPLIFICATION`.
     amplified: bool
@@ -203,14 +204,14 @@ def _adi(
         remaining = np.linalg.norm(dynamics.load_norms(left))
         if not remaining <= _MAX_AMPLIFICATION * size:
             amplified.add(pole)
-            yield _Step(pole, _real_span(w), True)
+            yield _Step(_real_span(w), True)
             continue
         if first and not np.iscomplexobj(w):
             values, vectors = blocks.singular_pairs(dynamics.comm, w, dynamics.mass.times(w))
             sizes = np.maximum(values, np.abs(gain_errors(w) @ vectors).max(axis=0, initial=0.0))
             kept = vectors[:, sizes > min(drop, _MINOR * values[-1]) - GRAM_RANGE * values[-1]]
             w, left = blocks.mix(w, kept), blocks.mix(left, kept)
-        yield _Step(pole, _real_span(w), False)
+        yield _Step(_real_span(w), False)
         rhs, size, first = left, remaining, False
         if size > _MAX_AMPLIFICATION * start:
             return

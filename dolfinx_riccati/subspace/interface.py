@@ -58,8 +58,6 @@ class Settings:
     max_basis: int = MAX_BASIS
     #: Told the fraction of the work that is done. Collective.
     report: Callable[[float], None] = lambda _: None
-    #: Extended precision takes minutes and gigabytes on a larger basis.
-    max_extended_basis: int = 500
     start: Start | None = None
 
     @property

@@ -33,12 +33,11 @@ def run(
     estimator: Callable[[Iterate, Previous], Estimate],
     grow: Callable[[Iterate, Estimate, Previous], Previous],
     previous: Previous,
-    refine_above: float = math.inf,
 ) -> SubspaceSolution:
     """Return the first iterate that the rule accepts, or raise ConvergenceError. Collective."""
     task, basis, settings = galerkin.task, galerkin.basis, galerkin.task.settings
     penalties = stiff.gap(galerkin.dynamics) is not None
-    rule = StoppingRule(settings.rtol, settings.max_basis, penalties, refine_above)
+    rule = StoppingRule(settings.rtol, settings.max_basis, penalties)
     history: tuple[Record, ...] = ()
     while True:
         iterate = galerkin.solve(previous.change if previous.grew else 0.0)

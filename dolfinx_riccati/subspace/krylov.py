@@ -29,7 +29,8 @@ _SOLVE_MARGIN, _SOLVE_TOLERANCES = 0.03, (1e-13, 1e-4)
 # M⁻¹ · seeds has the tolerance _SEED_MARGIN · rtol for a symmetric A. Any other A may amplify that
 # error, and gets _FULL_ACCURACY.
 _SEED_MARGIN, _FULL_ACCURACY = 1e-4, 1e-14
-# A long sweep takes at most this fraction of the room that the size limit leaves.
+# A long sweep takes at most this fraction of the room that the size limit leaves. Otherwise
+# stress plant 490 takes over 7 times as long.
 _ROOM = 1 / 3
 #: The error of a warm start is taken as this multiple of rtol, until it has been estimated.
 WARM_ERROR = 10.0

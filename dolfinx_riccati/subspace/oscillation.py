@@ -20,8 +20,6 @@ _TURNS, _SHARE = 2.0, 0.5
 _DISTANCE = 4.0
 # Poles are tried at so many of the largest terms, at these multiples of their real parts.
 _CANDIDATES, _WIDENINGS = 12, 2.0 ** np.arange(8)
-# A pole with |Im σ| below this fraction of Re σ is made real.
-_NEARLY_REAL = 0.3
 
 
 class ResidualModes(NamedTuple):
@@ -51,7 +49,7 @@ class ResidualModes(NamedTuple):
         while sum(2 if pole.imag else 1 for pole in chosen) < vectors and sizes.any():
             largest = self.values[np.argsort(sizes)[-_CANDIDATES:]]
             real, imag = np.broadcast_arrays(np.outer(_WIDENINGS, -largest.real), largest.imag)
-            trials = (real + 1j * np.abs(imag) * (np.abs(imag) > _NEARLY_REAL * real)).ravel()
+            trials = (real + 1j * np.abs(imag)).ravel()
             left = sizes * _damping(trials[:, None], self.values) ** repeats
             best = int(np.argmin(np.sum(left**2, axis=1)))
             chosen, sizes = chosen + [complex(trials[best])] * repeats, left[best]

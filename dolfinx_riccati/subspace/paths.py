@@ -9,8 +9,6 @@ from dolfinx_riccati.dense.model import Model, rounded_at
 from dolfinx_riccati.subspace.growth import sketch
 from dolfinx_riccati.support.arrays import Array, norm_estimate
 
-# Random states stand for a path in at least so many columns.
-_LEAST_WIDTH = 64
 # The first step of a path, in units of the fastest time scale.
 _FIRST_STEP = 0.2
 # Where paths grow this far, the loop is unstable and any state may matter.
@@ -29,7 +27,7 @@ def constant(model: Model, Y: Array, starts: Array, horizon: float, width: int) 
     It is about the mean of x xᵀ along the paths, summed over time spans that double up to the
     horizon. It has room for `width` random states.
     """
-    closed, levels, width = _closed(model, 0.0, Y), [starts], max(width, _LEAST_WIDTH)
+    closed, levels = _closed(model, 0.0, Y), [starts]
     if np.isinf(horizon):
         horizon = 10 / np.abs(np.linalg.eigvals(closed).real).min()
     with np.errstate(all="ignore"):

@@ -7,7 +7,6 @@ import numpy as np
 
 from dolfinx_riccati.dense.extended import rounded
 from dolfinx_riccati.dense.model import rounded_at
-from dolfinx_riccati.linalg.basis import GRAM_RANGE
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.terms import Term
 from dolfinx_riccati.subspace import growth
@@ -83,11 +82,11 @@ class ResidualSampler:
         return sum(parts, np.zeros((len(iterate.basis.columns), Z.shape[-1])))
 
 
-def compressed(load: Load, iterate: Iterate, width: int, cutoff: float = GRAM_RANGE) -> Load:
+def compressed(load: Load, iterate: Iterate, width: int) -> Load:
     """Keep the largest part, unless that is stiff rounding error, which the solves remove."""
     if iterate.precise:
         return load
-    return load._replace(rhs=growth.dominant(load.dynamics, load.rhs, width, cutoff))
+    return load._replace(rhs=growth.dominant(load.dynamics, load.rhs, width))
 
 
 def _nonzero(dynamics: Dynamics, *loads: Array) -> Array:

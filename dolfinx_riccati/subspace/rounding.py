@@ -13,6 +13,7 @@ MARGIN = 5.0
 # With time steps the margin is smaller, as a perturbed solve takes longer ones.
 _STEPPED_MARGIN = 1.5
 # A second perturbed solve follows if the distance to the first exceeds this fraction of rtol.
+# No stress plant needs it. It squares the chance that the distance is small by accident.
 _SECOND_DRAW = 1e-4
 
 

@@ -22,10 +22,10 @@ _GROWTH_TIMES = 2.0
 _STEPS, _GROWTH = 6, 0.2
 _MIN_SEARCH, _LONG_SEARCH = 16, 60
 # The leading stable Ritz value has settled once it moves by less than this fraction of its distance
-# from the unstable region. The second figure is for a symmetric A and a finite horizon.
-_SETTLED, _ROUGHLY_SETTLED = 0.01, 0.25
+# from the unstable region.
+_SETTLED = 0.01
 # Up to so many known modes get poles of their own, at this part of their growth rate from them, for
-# so many steps of inverse iteration.
+# so many steps of inverse iteration. That saves the cylinder benchmark 30 % of its solves.
 _FEW, _NEAR, _NEAR_STEPS = 6, 1e-3, 5
 
 
@@ -69,8 +69,7 @@ def unstable_modes(task: Task, dynamics: Dynamics, width: int) -> Modes:
     margin = dense_modes.EIGENVALUE_ROUNDING * EPS * dynamics.bulk
     slowest = slowest_rate(dynamics, horizon)
     # The largest eigenvalue of a symmetric A shows early, and need not be told from zero here.
-    quick = dynamics.symmetric and math.isfinite(horizon)
-    least, drift = (_STEPS, _ROUGHLY_SETTLED) if quick else (_MIN_SEARCH, _SETTLED)
+    least = _STEPS if dynamics.symmetric and math.isfinite(horizon) else _MIN_SEARCH
     poles, previous = Poles(dynamics, horizon, task.settings.poles), math.nan
     with dynamics.basis() as basis:
         A = None
@@ -90,7 +89,7 @@ def unstable_modes(task: Task, dynamics: Dynamics, width: int) -> Modes:
             leading = np.diag(T)[count:].max(initial=-math.inf)
             # The slowest stable mode shows that the search has come far enough. In a flow it
             # never settles, but an unstable mode would stand out from the others long before.
-            settled = abs(leading - previous) <= drift * abs(slowest - leading)
+            settled = abs(leading - previous) <= _SETTLED * abs(slowest - leading)
             long = old >= _LONG_SEARCH * width
             converged = np.linalg.norm(U[old:, :count]) < CANCELLED + margin / (slowest - leading)
             if math.isinf(horizon):

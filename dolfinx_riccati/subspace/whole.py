@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_riccati.dense.model import rounded_at
 from dolfinx_riccati.dense.modes import nondecaying_modes
 from dolfinx_riccati.subspace import hautus, iteration
-from dolfinx_riccati.subspace.acceptance import EXACT, OPERATOR_CUTOFF
+from dolfinx_riccati.subspace.acceptance import EXACT
 from dolfinx_riccati.subspace.galerkin import Galerkin
 from dolfinx_riccati.subspace.goals import Measure, OperatorAndGains
 from dolfinx_riccati.subspace.interface import Task, some_times
@@ -15,14 +15,11 @@ from dolfinx_riccati.subspace.krylov import Estimate, Previous
 from dolfinx_riccati.subspace.projected import SubspaceSolution
 from dolfinx_riccati.support.errors import ConvergenceError
 
-# Up to this size extended precision is cheap, and is used for any rounding error above rtol/100.
-_TINY = 60
-
 
 def solve(task: Task, measure: Measure | None = None) -> SubspaceSolution:
     """Solve the dense equation, in extended precision if double falls short. Collective."""
     task.settings.report(0.0)
-    basis, rtol = task.plant.A(0.0).complete_basis(), task.settings.rtol
+    basis = task.plant.A(0.0).complete_basis()
     model = Galerkin(task, basis).balanced_model()
     if math.isinf(task.cost.horizon):
         hautus.require_no_cancellation(model, task.cost.words)
@@ -37,10 +34,8 @@ def solve(task: Task, measure: Measure | None = None) -> SubspaceSolution:
         task.settings.report(0.75 if galerkin.extended else 0.5)  # the perturbed solve is to come
         return Estimate(EXACT)
 
-    cheap = basis.size <= _TINY and not task.schedule.stepping
-    refine_above = OPERATOR_CUTOFF * rtol if cheap else math.inf
     try:
-        return iteration.run(galerkin, measure, exact, lambda *_: previous, previous, refine_above)
+        return iteration.run(galerkin, measure, exact, lambda *_: previous, previous)
     except ConvergenceError:
         if math.isinf(task.cost.horizon):
             hautus.report_hidden_mode(model, task.cost.words)

@@ -88,8 +88,8 @@ def test_a_failing_ksp_raises(options, match, scheme):
 @pytest.mark.parametrize("ksp", ["preonly", "gmres"])
 @pytest.mark.core
 def test_a_factorisation_that_fails_on_one_rank_raises_on_all(ksp):
-    # With σ = 1 or 1.37, the pole's second try, the last rank's block has a zero pivot.
-    A = np.diag([*-np.arange(1.0, 8), 1.0, 1.37])
+    # With σ = 1 or 3, the pole's second try, the last rank's block has a zero pivot.
+    A = np.diag([*-np.arange(1.0, 8), 1.0, 3.0])
     problem = dr.RiccatiProblem(dr.System.from_matrices(A, np.ones(9), np.ones(9)))
     options = {"ksp_type": ksp, "pc_type": "bjacobi", "sub_pc_type": "lu"}
     assert_raises_everywhere(

@@ -118,3 +118,17 @@ def test_factors_of_a_full_rank_operator_are_refused():
 )
 def test_bad_weights_are_refused(Q):
     assert_raises_everywhere(ValueError, "state_weight", random_problem(0, n=4).but(Q=Q).problem)
+
+
+@pytest.mark.slow
+def test_a_feedforward_that_is_zero_by_symmetry_is_not_refused():
+    n = 2001
+    x, A = (
+        np.linspace(-1, 1, n),
+        scipy.sparse.diags([1.0, -2.0, 1.0], [-1, 0, 1], (n, n)) * (n / 2) ** 2,
+    )
+    system = dr.System.from_matrices(A, x, source=np.cos(x))
+    controller = (
+        dr.RiccatiProblem(system, 1.0, state_weight=scipy.sparse.eye(n)).solve().controller()
+    )
+    assert abs(controller.feedforward(0.0)[0]) < 1e-7 * abs(controller(0.0, x)[0])
