@@ -133,9 +133,9 @@ def test_an_unexpected_error_on_one_rank_ends_the_job():
     script = """
 from mpi4py import MPI
 from dolfinx_riccati.cli.main import main
-from dolfinx_riccati.subspace import growth
+from dolfinx_riccati.subspace import krylov
 if MPI.COMM_WORLD.rank == 1:
-    growth.Sweep = lambda *_: [][0]
+    krylov.Sweep = lambda *_: [][0]
 raise SystemExit(main(["heat", "--nx=8"]))
 """
     result = run(3, sys.executable, "-c", script, status=None)
