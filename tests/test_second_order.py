@@ -216,6 +216,7 @@ def test_a_raised_end_with_a_source_a_target_and_a_terminal_cost(folder, kind):
     assert_close(string.stacked(run.state)[[0, 7]], [0.5, 0.0], 1e-12)
 
 
+@pytest.mark.slow
 def test_a_ring_with_a_weight_on_q_alone():
     string, ring = String(), np.eye(6)[[*range(6), 0]]
     system = string.system(constraints=dr.periodic(string.V))

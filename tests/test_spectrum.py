@@ -177,6 +177,7 @@ def test_a_plant_that_varies_is_frozen_at_the_start():
     check(dr.spectrum(system), values)
 
 
+@pytest.mark.slow
 def test_a_loop_through_a_boundary_input_decays_at_its_rightmost_eigenvalue():
     V = fem.functionspace(mesh.create_unit_interval(COMM, 24), ("Lagrange", 1))
     u, v, x0 = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)

@@ -39,6 +39,7 @@ def test_periodic_in_x_with_walls_in_y():
 
 
 @pytest.mark.parametrize("cell", [mesh.CellType.tetrahedron, mesh.CellType.hexahedron], ids=str)
+@pytest.mark.slow
 def test_periodic_in_three_directions(cell):
     check(
         lambda comm: periodic(

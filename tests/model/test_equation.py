@@ -67,6 +67,7 @@ def test_a_signature_gives_the_solution_for_an_indefinite_weight(wind, reaction,
 
 
 @pytest.mark.usefixtures("both_routes")
+@pytest.mark.slow
 def test_a_game_without_a_value_is_refused():
     A, R = matrix(0, 15), np.diag([1.0, -1.0])
     values = la.eigvalsh(reference(A, R))

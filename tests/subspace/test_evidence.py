@@ -40,6 +40,7 @@ def test_a_fast_oscillation_that_is_barely_seen_is_not_lost(touch, T):
     assert_close(gain[:, :62], expected, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_fast_oscillation_that_is_not_seen_stays_out_of_a_finite_horizon():
     system, _ = beside_oscillators(2.0, 0.0, 30.0)
     gain = dr.RiccatiProblem(system, 30.0).solve().controller().gain(0.0)
