@@ -2,14 +2,16 @@
 
 Rounding errors grow with ‖Φ‖², so doubling stops where Φ gets large. The last map is then
 repeated a few times, so that Y grows and its feedback acts, and doubling starts again about the
-new Y, where Φ is that of the closed loop. Each restart allows more growth, because the
-transient growth of a plant that is far from normal never goes away.
+new Y, where Φ is that of the closed loop. Each restart allows more growth, and much more once Y
+has settled, because the transient growth of a plant that is far from normal never goes away.
 """
 
 import math
 from collections.abc import Iterator
 
-from dolfinx_riccati.dense.extended import DoubleDouble, Matrix
+import numpy as np
+
+from dolfinx_riccati.dense.extended import DoubleDouble, Matrix, rounded
 from dolfinx_riccati.dense.maps import Blowup, Equation, Map, growth
 from dolfinx_riccati.dense.modes import bernoulli
 from dolfinx_riccati.support.arrays import EPS
@@ -17,13 +19,20 @@ from dolfinx_riccati.support.arrays import EPS
 # The limits on ‖Φ‖. With the lower one in extended precision too, stress plant 421 is refused.
 _MAX_GROWTH, _MAX_EXTENDED_GROWTH = 30.0, 1000.0
 _REPEATS = 8
-# The allowed growth rises by this factor at a restart, until its square would overflow.
-_RELAXATION, _HIGHEST_GROWTH = 2.0, 1e60
+# The allowed growth rises by these factors at a restart, until its square would overflow. With
+# _RELAXATION alone, the benchmark's space station takes a fifth longer or more.
+_RELAXATION, _SETTLED_RELAXATION, _HIGHEST_GROWTH = 2.0, 100.0, 1e60
 _MAX_RESTARTS = 500
 # This covers time scales that lie a factor of 2²⁰⁰, or 1e60, apart.
 _MAX_DOUBLINGS = 200
 # The limit is reached once ‖Φ‖ is below this. The start then enters Y with the factor ‖Φ‖².
 _CONVERGED = 1e-12
+
+
+def _relaxed(slack: float, Y: Matrix, change: Matrix) -> float:
+    """Return the factor on the allowed growth after a restart that has made this change to Y."""
+    settled = np.linalg.norm(rounded(change)) < np.linalg.norm(rounded(Y))
+    return min(slack * (_SETTLED_RELAXATION if settled else _RELAXATION), _HIGHEST_GROWTH)
 
 
 def _doublings(step: Map, states: int, slack: float) -> Iterator[Map]:
@@ -52,7 +61,7 @@ class Powers:
                 return Y
             closed = Powers(self.maps[-1].about(Y), left, self._states, slack)
             change, left = closed.advance_by_repeats(0.0 * Y, left, None)
-            slack = min(slack * _RELAXATION, _HIGHEST_GROWTH)
+            slack = _relaxed(slack, Y, change)
             Y, left = Y + change, left << (len(closed.maps) - 1)
         raise Blowup("The Riccati flow keeps growing over the whole horizon (error inf).")
 
@@ -125,7 +134,7 @@ def _settled(equation: Equation, mirror_from: int) -> Matrix:
             change = flow.H
             for _ in range(_REPEATS):
                 change = flow(change)
-        Y, slack = Y + change, min(slack * _RELAXATION, _HIGHEST_GROWTH)
+        Y, slack = Y + change, _relaxed(slack, Y, change)
         centred = equation.about(Y)
     raise Blowup("The Riccati flow does not settle (error inf).")
 
