@@ -17,7 +17,7 @@ from dolfinx_riccati.support.errors import ConvergenceError
 
 # The Padé approximant of degree 5 is exact to rounding for matrices up to these norms.
 _PADE_NORM, _EXTENDED_PADE_NORM = 0.3, 0.015
-# Its order. Without `_spread`, a chain of 50 springs needs extended precision.
+# Its order, which `_spread` follows. Without that, a chain of 50 springs takes four times as long.
 _PADE_ORDER = 10
 _OVERFLOW = 1e150
 # The midpoint rule spans so many of the longest exact steps, which costs three digits at most.

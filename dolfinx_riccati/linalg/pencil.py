@@ -68,7 +68,7 @@ class Pencil:
 
     @property
     def symmetric(self) -> bool:
-        """Whether A and M are."""
+        """Whether A and M both equal their transposes to rounding."""
         return self._A.symmetric and Products(self.M).symmetric
 
     @property

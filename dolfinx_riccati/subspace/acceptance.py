@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 # Rounding counts as the cause of an error estimate that is at most this multiple of it.
 _ROUNDING_DOMINATES = 10.0
-# Rounding is measured each time that so many sweeps have not halved the estimate. At every such
-# sweep, it would cost the membrane a third more dense solves.
+# Rounding is measured each time that so many sweeps have not halved the estimate. Measuring it
+# after each of them costs the membrane benchmark a third more dense solves.
 _STALLED_SWEEPS = 3
 # Where deflation leaves few vectors to a sweep, this ends a solve before the size limit does.
 _MAX_SWEEPS = 150
@@ -133,7 +133,7 @@ class StoppingRule(NamedTuple):
 
 
 def _since_halving(errors: Iterable[float]) -> int:
-    """Return how many errors have followed the last one that was below half of the mark before."""
+    """Return the number of sweeps since the error last fell by half."""
     mark, count = math.inf, 0
     for error in errors:
         mark, count = (error, 0) if error < mark / 2 else (mark, count + 1)

@@ -27,7 +27,7 @@ _MAX_CYCLES, _CYCLE_SPACING = 3, 8.0
 _LEAST_BASIS = 12
 # As fractions of `Dynamics.bulk`: the rate that replaces 1/T if that is smaller, the lowest pole of
 # the first sweep in that case, and the modulus below which a Ritz value counts as zero.
-# At T = ∞ _FIRST_GUESS halves the membrane's factorisations, and _NEUTRAL those of heat.
+# At T = ∞, _FIRST_GUESS halves the factorisations of a membrane, and _NEUTRAL of periodic heat.
 _WIDEST_GRID, _FIRST_GUESS, _NEUTRAL = 1e-8, 1e-4, 1e-11
 # An unstable mode gets a pole at _ABOVE_GROWTH times its rate. A new pole costs a factorisation, so
 # it is renewed only if it is less than _TOO_CLOSE times a later estimate of the rate.
