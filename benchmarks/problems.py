@@ -183,6 +183,49 @@ def membrane(nx: int) -> dr.RiccatiProblem:
     return Membrane(nx).problem()
 
 
+class Beam:
+    """A steel box of 0.5 × 0.1 × 0.05 m in 10N × 2N × N hexahedra, clamped at x = 0.
+
+    A force in z acts near the middle of one edge, and the tip of the other is measured.
+    """
+
+    def __init__(self, N: int) -> None:
+        corners, cells = [(0, 0, 0), (0.5, 0.1, 0.05)], (10 * N, 2 * N, N)
+        domain = mesh.create_box(MPI.COMM_WORLD, corners, cells, mesh.CellType.hexahedron)
+        self.space = V = fem.functionspace(domain, ("Lagrange", 1, (3,)))
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        strain = ufl.sym(ufl.grad(u))
+        stress = 2 * 8e10 * strain + 1.2e11 * ufl.tr(strain) * ufl.Identity(3)
+        self.stiffness = ufl.inner(stress, ufl.grad(v)) * ufl.dx
+        self.mass = 7850 * ufl.inner(u, v) * ufl.dx
+        self.root = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
+        self.bcs = [fem.dirichletbc(np.zeros(3), self.root, V)]
+
+    def problem(self) -> dr.RiccatiProblem:
+        """Return the infinite-horizon problem, with the damping 5 M + 1e-6 K."""
+        z = self.space.sub(2)
+        system = dr.System.second_order(
+            self.stiffness,
+            inputs=[dr.point(z, (0.25, 0.1, 0.05))],
+            outputs=[dr.point(z, (0.5, 0, 0.05))],
+            mass=self.mass,
+            damping=5 * self.mass + 1e-6 * self.stiffness,
+            bcs=self.bcs,
+        )
+        return dr.RiccatiProblem(system, math.inf, control_weight=1e-16)
+
+    def stiffness_matrix(self) -> Any:
+        """Return K on the free unknowns. Serial."""
+        K = scipy.sparse.csr_array(fem.assemble_matrix(fem.form(self.stiffness)).to_scipy())
+        free = np.flatnonzero(~np.isin(np.arange(K.shape[0]) // 3, self.root))
+        return K[free][:, free]
+
+
+def beam(N: int) -> dr.RiccatiProblem:
+    """Return the problem of the `Beam`. N = 9 gives 102,600 states."""
+    return Beam(N).problem()
+
+
 def spring_chain(masses: int) -> dict[str, Any]:
     """Return A, B and C of q'' + 0.01 (I + K) q' + K q = e₁ u, with y the last position.
 

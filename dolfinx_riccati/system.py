@@ -21,7 +21,7 @@ from dolfinx_riccati.fem.kinds import (
     Matrix,
     Varying,
 )
-from dolfinx_riccati.linalg.parallel import one_thread, phase
+from dolfinx_riccati.linalg.parallel import one_thread, phase, private
 from dolfinx_riccati.model import matrices
 from dolfinx_riccati.model.outputs import Plants, sparse_outputs
 from dolfinx_riccati.model.plant import Plant
@@ -155,6 +155,11 @@ class System:
         varying = ", which varies with time" * bool(self._bare.varying() or self._bare.drivers)
         sizes = f"{self.dofs} unknowns, {self.inputs} inputs and {self.outputs} outputs"
         return f"<System with {sizes}{varying}>"
+
+    def free_solvers(self) -> None:
+        """Free the factorisations that the latest solve has left for later ones. Collective."""
+        self._bare.A.latest.pencil.solvers.store.clear()
+        private(self.comm)  # frees what all ranks have dropped
 
     @property
     def inputs(self) -> int:

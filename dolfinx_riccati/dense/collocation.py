@@ -2,7 +2,6 @@
 
 import bisect
 import functools
-import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -23,8 +22,6 @@ from dolfinx_riccati.support.errors import ConvergenceError
 _KEPT_NUMBERS, _LEAST_KEPT = 2**25, 24
 # A run may take so many steps, and so many more for each piece of the data.
 _MAX_STEPS, _STEPS_FOR_A_PIECE = 20_000, 100
-# A piece that is shorter than this fraction of the horizon is left out.
-_LEAST_PIECE = 1e-14
 # The run is repeated if the peak of ‖Y‖ that it assumed is more than this multiple of the true one.
 _OVERESTIMATE = 10.0
 # The tolerance of a first run, which finds the peaks.
@@ -57,9 +54,7 @@ class Collocation(Trajectory):
     ) -> None:
         """A `guide` is a solution nearby, which saves iterations."""
         self._model, self.horizon = model, schedule.scheme.horizon
-        assert schedule.breaks is not None
-        T, pairs = self.horizon, itertools.pairwise(schedule.breaks.tolist())
-        self._pieces = [(a, b) for a, b in pairs if b - a > _LEAST_PIECE * T][::-1]
+        T, self._pieces = self.horizon, schedule.pieces()
         self._stretch: tuple[int, list[Step]] = -1, []
         self._first = min(_FIRST_STEP * schedule.finest, T / 8)
         self.times = sorted({*schedule.times(), *schedule.onsets(), *schedule.marks})

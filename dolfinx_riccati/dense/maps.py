@@ -22,6 +22,8 @@ _PADE_ORDER = 10
 _OVERFLOW = 1e150
 # The midpoint rule spans so many of the longest exact steps, which costs three digits at most.
 _MIDPOINT_STEPS = 2000.0
+# It damps fast oscillations poorly, so its rate γ is at least this multiple of ‖A − Aᵀ‖.
+_OSCILLATION = 0.05
 
 
 class Blowup(ConvergenceError):
@@ -243,21 +245,24 @@ class Equation(NamedTuple):
     def cayley_map(self) -> Map:
         """Return a map whose powers lead to the stationary solution, in as few doublings as may be.
 
-        For a symmetric A without fast growth that is the Cayley transform of the Hamiltonian. It is
+        For an A without fast growth that is the Cayley transform of the Hamiltonian. It is
         a long step of the implicit midpoint rule, with the same fixed point as the exact flow.
         """
         (A, b, Q, _, signature), h = self, self.longest_step()
-        if isinstance(A, DoubleDouble) or signature is not None or not np.array_equal(A, A.T):
+        if isinstance(A, DoubleDouble) or signature is not None:
             return self.short_map(h)
-        rate = 2 / (_MIDPOINT_STEPS * h)
-        if scipy.linalg.lapack.dpotrf(rate / 2 * np.eye(len(A)) - A)[1]:
+        rate = max(2 / (_MIDPOINT_STEPS * h), _OSCILLATION * norm_estimate(A - A.T))
+        if scipy.linalg.lapack.dpotrf(rate / 2 * np.eye(len(A)) - symmetric(A))[1]:
             return self.short_map(h)
-        root = _inverse_root(np.eye(len(A)) - A / rate)
-        X = root @ root.T / rate  # (γ − A)⁻¹
+        if np.array_equal(A, A.T):
+            root = _inverse_root(np.eye(len(A)) - A / rate)
+            X = root @ root.T / rate  # (γ − A)⁻¹
+        else:
+            X = np.linalg.inv(rate * np.eye(len(A)) - A)
         Xb = X @ b
         damping = _inverse_root(np.eye(b.shape[1]) + Xb.T @ Q @ Xb)
-        U, QU = Xb @ damping, X @ (Q @ Xb @ damping)
-        H = symmetric(X @ Q @ X) - QU @ QU.T
+        U, QU = Xb @ damping, X.T @ (Q @ Xb @ damping)
+        H = symmetric(X.T @ Q @ X) - QU @ QU.T
         # Φ and −Φ give the same map, and the second is close to I on the slow modes.
         return RiccatiMap(2 * (X @ A - rate * U @ QU.T), math.sqrt(2 * rate) * U, 2 * rate * H)
 

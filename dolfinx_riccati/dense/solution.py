@@ -1,5 +1,6 @@
 """The solution of the projected equation, computed in chosen units and in a chosen precision."""
 
+import contextlib
 import math
 from typing import NamedTuple
 
@@ -9,7 +10,8 @@ import scipy.linalg
 from dolfinx_riccati.dense.algebraic import Stationary
 from dolfinx_riccati.dense.collocation import Collocation
 from dolfinx_riccati.dense.extended import Matrix, rounded
-from dolfinx_riccati.dense.model import Model
+from dolfinx_riccati.dense.modal import ModalSteps, Unsuited
+from dolfinx_riccati.dense.model import Model, rounded_at
 from dolfinx_riccati.dense.radau import Guide
 from dolfinx_riccati.dense.tracking import Tracking
 from dolfinx_riccati.dense.trajectory import Exact, Schedule, Splitting, Trajectory
@@ -63,12 +65,19 @@ class ProjectedSolution:
         self._scaled = bool(np.any(units != 1))
         self._model = model.in_units(units, extended)
         with np.errstate(all="ignore"):
-            self.trajectory = _trajectory(self._model, schedule, self._guide(earlier))
+            self.trajectory = _trajectory(
+                self._model, schedule, self._units[:, 0], self._guide(earlier)
+            )
 
     @property
     def plant_times(self) -> list[float]:
         """The plant's time at each sample."""
         return [self._plant_time(s) for s in self.trajectory.times]
+
+    @property
+    def matrix(self) -> Array:
+        """The projected A at t = 0."""
+        return rounded_at(self._model.A, 0.0) * self._units[:-1] / self._units[:-1].T
 
     def samples(self) -> Samples:
         """Return the solution at the times of the schedule."""
@@ -113,12 +122,14 @@ class ProjectedSolution:
         return backwards(self.trajectory.horizon, s)
 
 
-def _trajectory(model: Model, schedule: Schedule, guide: Guide | None) -> Trajectory:
+def _trajectory(model: Model, schedule: Schedule, units: Array, guide: Guide | None) -> Trajectory:
     if math.isinf(schedule.scheme.horizon):
         return Stationary(model)
     if schedule.scheme.method != "exact":
         return Splitting(model, schedule)
     if schedule.stepping is not None:
+        with contextlib.suppress(Unsuited):
+            return ModalSteps(model, schedule, schedule.stepping.tolerance, units)
         return Collocation(model, schedule, schedule.stepping, guide)
     if schedule.breaks is not None:
         return Tracking(model, schedule, schedule.breaks)

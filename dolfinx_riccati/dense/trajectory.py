@@ -2,6 +2,7 @@
 
 import abc
 import bisect
+import itertools
 import math
 from typing import NamedTuple
 
@@ -14,6 +15,9 @@ from dolfinx_riccati.dense.maps import Equation, Map, nonlinear_flow, nonlinear_
 from dolfinx_riccati.dense.model import Model
 from dolfinx_riccati.dense.splitting import Scheme
 from dolfinx_riccati.support.arrays import Array
+
+# A piece that is shorter than this fraction of the horizon is left out.
+_LEAST_PIECE = 1e-14
 
 
 class Stepping(NamedTuple):
@@ -47,6 +51,12 @@ class Schedule(NamedTuple):
         """Return 0, times that double, and each eighth of the horizon."""
         T = self.scheme.horizon
         return [0.0, *_halvings(T / 8, self.finest), *(T * i / 8 for i in range(1, 9))]
+
+    def pieces(self) -> list[tuple[float, float]]:
+        """Return the spans of the plant's time between the breaks, from the last to the first."""
+        assert self.breaks is not None
+        pairs = itertools.pairwise(self.breaks.tolist())
+        return [(a, b) for a, b in pairs if b - a > _LEAST_PIECE * self.scheme.horizon][::-1]
 
     def onsets(self) -> list[float]:
         """Return eight times in each octave in which an unstable mode can suddenly enter P."""

@@ -33,6 +33,8 @@ def placed(form: ufl.Form, spaces: list[fem.FunctionSpace], *parts: int) -> ufl.
 class PairSpace(FormSpace):
     """The two parts q and q'. A user's arrays, vectors and matrices have all of q first."""
 
+    has_definite_mass = True  # `energy_shift` has made it so
+
     @property
     def _half(self) -> Indices:
         """Where each rank's coefficients of q start."""

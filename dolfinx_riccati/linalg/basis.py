@@ -16,6 +16,8 @@ ROUNDING = 3e-15
 SPANNED = 1e-14
 # A unit column that shrinks to this when it is orthogonalised again was rounding error.
 _COLLAPSED = 0.1
+# M times a block may be mixed like the block if its singular values lie within this factor.
+_EVEN = 10.0
 # The storage grows by half, and by at least so many columns, to keep copies rare.
 _LEAST_ROOM = 36
 
@@ -29,9 +31,14 @@ class Basis:
     """
 
     def __init__(
-        self, M: PETSc.Mat, columns: Array | None = None, constraint: Constraint | None = None
+        self,
+        M: PETSc.Mat,
+        columns: Array | None = None,
+        constraint: Constraint | None = None,
+        slack: float = 0.0,
     ) -> None:
-        self.M, self._constraint = M, constraint
+        """A new column is projected on the constraint if it misses that by more than `slack`."""
+        self.M, self._constraint, self._slack = M, constraint, slack
         #: The size at which it spans all states.
         self.most: int = M.getSize()[0] - (0 if constraint is None else constraint.G.getSize()[1])
         self.comm = blocks.communicator(M)
@@ -58,6 +65,11 @@ class Basis:
         """Return Vᵀ M · block, the coordinates of the orthogonal projection. Collective."""
         return self.inner(blocks.times(self.M, block))
 
+    def norms(self, block: Array) -> Array:
+        """Return the norm of each column in the product of M. Collective."""
+        squares = total(self.comm, np.sum(block * blocks.times(self.M, block), axis=0))
+        return np.sqrt(np.maximum(squares, 0.0))
+
     def combine(self, coefficients: Array) -> Array:
         """Return V · coefficients."""
         return blocks.mix(self.columns, coefficients)
@@ -72,8 +84,8 @@ class Basis:
 
     def span(self, block: Array) -> None:
         """Extend the basis until it holds every column, whatever its scale. Collective."""
-        squares = total(self.comm, np.sum(block * blocks.times(self.M, block), axis=0))
-        self.extend(block[:, squares > 0] / np.sqrt(squares[squares > 0]), drop=SPANNED)
+        norms = self.norms(block)
+        self.extend(block[:, norms > 0] / norms[norms > 0], drop=SPANNED)
 
     @phase("Orthog")
     def extend(self, block: Array, drop: float = 0.0, relative: float = 1.0) -> float:
@@ -87,32 +99,38 @@ class Basis:
         while block.shape[1] and self.size < self.most:
             coordinates = self.coordinates(block)
             block = block - self.combine(coordinates)
-            values, vectors = self._singular_pairs(block)
+            moments = blocks.times(self.M, block)
+            values, vectors = blocks.singular_pairs(self.comm, block, moments)
             if leading is None:
                 leading = float(values[-1])
                 norm = np.hypot(np.linalg.norm(coordinates), leading)
                 drop = max(min(drop, relative * leading), ROUNDING * norm)
             resolved = values > GRAM_RANGE * values[-1]
             keep = resolved & (values > drop)
-            self._append(blocks.mix(block, vectors[:, keep] / values[keep]))
+            units = vectors[:, keep] / values[keep]
+            reliable = self._constraint is None and all(_EVEN * values[keep] >= values[-1])
+            self._add(blocks.mix(block, units), blocks.mix(moments, units) if reliable else None)
             if GRAM_RANGE * values[-1] <= drop:
                 break
             block = blocks.mix(block, vectors[:, ~resolved])
         return leading or 0.0
 
-    def _singular_pairs(self, block: Array) -> tuple[Array, Array]:
-        return blocks.singular_pairs(self.comm, block, blocks.times(self.M, block))
-
-    def _append(self, block: Array) -> None:
-        """Orthogonalise nearly orthonormal columns a second time, and store them."""
+    def _add(self, block: Array, moments: Array | None) -> None:
+        """Orthogonalise nearly orthonormal columns again, and append. M · block may be given."""
         if not block.shape[1]:
             return
         if self._constraint is not None:  # normalising has magnified the rounding that breaks it
-            block = self._constraint.project(block)
-        block = block - self.combine(self.coordinates(block))
-        values, vectors = self._singular_pairs(block)
+            block = self._constraint.project(block, self._slack)
+        moments = blocks.times(self.M, block) if moments is None else moments
+        block = block - self.combine(self.inner(moments))
+        # The old moments serve, since the new block is orthogonal to what has been taken away.
+        values, vectors = blocks.singular_pairs(self.comm, block, moments)
         keep = values > _COLLAPSED
         block = blocks.mix(block, vectors[:, keep] / values[keep])
+        self.append(block)
+
+    def append(self, block: Array) -> None:
+        """Store orthonormal columns that are orthogonal to the basis."""
         size = self.size + block.shape[1]
         if size > self._storage.shape[1]:
             self._reserve(size + max(size // 2, _LEAST_ROOM))

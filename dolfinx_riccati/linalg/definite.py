@@ -2,22 +2,22 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_riccati.linalg import blocks, partition, recipes
 from dolfinx_riccati.linalg.options import Recipe, SolverOptions
 from dolfinx_riccati.linalg.parallel import largest
-from dolfinx_riccati.linalg.solvers import LinearSolver, SolverError
+from dolfinx_riccati.linalg.solvers import COUNTING, LinearSolver, SolverError
 from dolfinx_riccati.support.arrays import Array
 
-# Conjugate gradients that reduce a random load this far have met no direction with xᵀHx ≤ 0.
-_TOLERANCE = 1e-9
+#: Conjugate gradients that reduce a random load this far have met no direction with xᵀHx ≤ 0.
+TOLERANCE = 1e-9
 # After so many steps of inverse iteration, twice the least eigenvalue is damped 2⁻¹⁰ times in xᵀMx.
 _STEPS = 5
-# PETSc asks for these before it reports the inertia from MUMPS: no ScaLAPACK, and null pivots.
-_COUNTING = {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1}
 _OPTIONS = SolverOptions(prefix="energy_riccati_")
 
 
@@ -44,16 +44,25 @@ def signs(H: PETSc.Mat, M: PETSc.Mat, factorise: bool) -> Signs:
     with blocks.temporary(partition.scaled(H, units[:, 0], units[:, 0])) as scaled:
         scaled.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         offered = recipes.Recipes(scaled, True, recipes.COUNTLESS, {}).at(0.0) if factorise else []
-        direct: list[Recipe] = [{**r, **_COUNTING} for r in offered if r["pc_type"] == "cholesky"]
+        direct: list[Recipe] = [{**r, **COUNTING} for r in offered if recipes.has_inertia(r)]
         solver = LinearSolver(scaled, direct or [recipes.JACOBI_CG], _OPTIONS)
         with blocks.temporary(solver), contextlib.suppress(SolverError):
-            load = blocks.noise(H) / units
-            for step in range(_STEPS):
-                x = units * solver.solve(units * load, _TOLERANCE)
-                if direct and not step and (count := solver.nonpositive_pivots()):
-                    return Signs(count)
-                load = blocks.times(M, x)
-                norm = math.sqrt(blocks.inner(comm, x, load).item())
-                load /= norm
-            return Signs(0, x / norm)
+
+            def solve(load: Array) -> Array:
+                return units * solver.solve(units * load, TOLERANCE)
+
+            first = solve(blocks.noise(H) / units)
+            if direct and (count := solver.nonpositive_pivots()):
+                return Signs(count)
+            return Signs(0, lowest_mode(solve, M, first))
     return UNKNOWN
+
+
+def lowest_mode(solve: Callable[[Array], Array], M: PETSc.Mat, first: Array | None = None) -> Array:
+    """Return x with xᵀMx = 1 by inverse iteration, whose `first` step may be given. Collective."""
+    x = solve(blocks.noise(M) * np.sqrt(blocks.diagonal(M))) if first is None else first
+    for step in range(_STEPS):
+        load = blocks.times(M, x)
+        norm = math.sqrt(blocks.inner(blocks.communicator(M), x, load).item())
+        x = solve(load / norm) if step < _STEPS - 1 else x / norm
+    return x

@@ -1,6 +1,7 @@
 """The protocol of all operators, and the sparse pencil σM − A that they are built on."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.parallel import largest
 from dolfinx_riccati.linalg.products import LinearMap, Products
 from dolfinx_riccati.linalg.solvers import LinearSolver
+from dolfinx_riccati.linalg.store import Key, Solvers, Store
 from dolfinx_riccati.support.arrays import Array
 
 
@@ -54,14 +56,21 @@ class Pencil:
     assembled = True
 
     def __init__(
-        self, A: PETSc.Mat, M: PETSc.Mat, options: SolverOptions | None = None, width: int = 1
+        self,
+        A: PETSc.Mat,
+        M: PETSc.Mat,
+        options: SolverOptions | None = None,
+        width: int = 1,
+        solvers: Solvers | None = None,
+        flipped: bool = False,
     ) -> None:
+        """A `flipped` pencil is the transpose of the one that its `solvers` were made for."""
+        self.solvers, self.flipped = solvers or Solvers(Store()), flipped
         self.matrix, self.M, self.comm = A, M, blocks.communicator(M)
         self.options, self.width = options or SolverOptions(), max(width, 1)
         self._A = products = Products(A)
         self.times, self.transpose_times = products.times, products.transpose_times
         self.extended_times = products.extended_times
-        self._solvers: dict[complex, LinearSolver] = {}
         self._adjoint: Self | None = None
         #: The poles at which solves have failed, each with the one that has taken its place.
         self.moved: dict[complex, complex] = {}
@@ -82,12 +91,15 @@ class Pencil:
         if self._adjoint is None and not self.symmetric:
             pair = self.matrix, self.M
             A, M = (X if Products(X).symmetric else partition.transposed(X) for X in pair)
-            self._adjoint = type(self)(A, M, self.options, self.width)
+            self._adjoint = type(self)(
+                A, M, self.options, self.width, self.solvers, not self.flipped
+            )
         return self._adjoint or self
 
     def with_solvers(self, options: SolverOptions, width: int) -> Self:
-        """Return the same with solvers of its own."""
-        return type(self)(self.matrix, self.M, options, width)
+        """Return the same with solvers of its own, and those that the store has."""
+        solvers = Solvers(self.solvers.store)
+        return type(self)(self.matrix, self.M, options, width, solvers, self.flipped)
 
     @functools.cached_property
     def recipes(self) -> recipes.Recipes:
@@ -99,43 +111,63 @@ class Pencil:
     def solve(self, pole: complex, load: Array, tolerance: float) -> Any:
         """Return (σM − A)⁻¹ · load, for a real load."""
         if not pole.imag:
-            return self.solver(pole.real).solve(load, tolerance)
+            found = None
+            if self.solvers.find(self._key(pole, self.flipped)) is None:
+                other = self.solvers.find(self._key(pole, not self.flipped))
+                found = other and other.solve_transposed(load, tolerance)
+            return self.solver(pole.real).solve(load, tolerance) if found is None else found
         pairs = np.zeros((2 * len(load), load.shape[1]), order="F")
         pairs[::2] = load
         pairs = self.solver(pole).solve(pairs, tolerance)
         return pairs[::2] + 1j * pairs[1::2]
 
     def solver(self, pole: complex) -> LinearSolver:
-        """Return the solver for σM − A. For a complex σ, real and imaginary parts alternate.
+        """Return the solver for σM − A. For a complex σ, real and imaginary parts alternate."""
+        return self.solvers.get(self._key(pole, self.flipped), lambda: self._new_solver(pole))
 
-        Only the latest complex pole is kept: each is used in one run, and takes much memory.
-        """
-        if pole not in self._solvers:
-            matrix = blocks.combination(pole.real, self.M, -1.0, self.matrix)
-            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
-            top = radius(self, self.M) if self.recipes.relaxation else 0.0
-            choices = self.recipes.at(pole.real / top if top else 1.0)
-            pivots = self._pivots(abs(pole)) if self._saddle else None
-            if pole.imag:
-                for old in [old for old in self._solvers if old.imag]:
-                    self.free(old)
-                matrix, chosen = _real_form(matrix, pole.imag, self.M), self.options.chosen()
-                width = recipes.COUNTLESS  # multigrid does not suit a complex shift
-                choices = recipes.Recipes(matrix, False, width, chosen, self._saddle).at(0)
-                pivots = None if pivots is None else np.repeat(pivots, 2, axis=0)
-            self._solvers[pole] = LinearSolver(matrix, choices, self.options, pivots)
-        return self._solvers[pole]
+    def key(self, pole: complex, matrix: str) -> Key:
+        """Return the name of a solver with these options."""
+        return Key(pole, matrix, self._choice)
 
-    def free(self, pole: complex) -> None:
-        """Free the solver of one pole, if there is one."""
-        if (solver := self._solvers.pop(pole, None)) is not None:
-            solver.destroy()
-            solver.matrix.destroy()
+    def _key(self, pole: complex, flipped: bool) -> Key:
+        kind = "factorised" if self.recipes.factorise else "iterated"
+        return self.key(pole, f"{kind} transpose" if flipped else kind)
+
+    @functools.cached_property
+    def _choice(self) -> str:
+        options = self.options
+        return repr((options.prefix, options.one_by_one, sorted(options.chosen().items())))
+
+    def _new_solver(self, pole: complex) -> LinearSolver:
+        """Only the latest complex pole is kept: each is used in one run, and takes much memory."""
+        matrix = blocks.combination(pole.real, self.M, -1.0, self.matrix)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
+        top = radius(self, self.M) if self.recipes.relaxation else 0.0
+        choices = self.recipes.at(pole.real / top if top else 1.0)
+        pivots = self._pivots(abs(pole)) if self._saddle else None
+        if pole.imag:
+            own = self._key(pole, self.flipped).matrix
+            self.free(lambda key: bool(key.pole.imag) and key.matrix == own)
+            matrix, chosen = _real_form(matrix, pole.imag, self.M), self.options.chosen()
+            width = recipes.COUNTLESS  # multigrid does not suit a complex shift
+            choices = recipes.Recipes(matrix, False, width, chosen, self._saddle).at(0)
+            pivots = None if pivots is None else np.repeat(pivots, 2, axis=0)
+        return LinearSolver(matrix, choices, self.options, pivots)
+
+    def free(self, chosen: Callable[[Key], bool]) -> None:
+        """Free some solvers, here and in the adjoint."""
+        for key in self.solvers:
+            if chosen(key):
+                self.solvers.free(key)
+
+    def keep(self) -> None:
+        """Leave the solvers of the real poles in the store, for later computations."""
+        self.free(lambda key: bool(key.pole.imag))
+        self.solvers.keep()
 
     def destroy(self) -> None:
-        """Free every solver, and the adjoint."""
-        for pole in list(self._solvers):
-            self.free(pole)
+        """Free the adjoint, and every solver that is not in the store."""
+        self.free(lambda _: True)
         if (couplings := vars(self).pop("_couplings", None)) is not None:
             couplings.destroy()
         if (adjoint := self._adjoint) is not None:

@@ -12,16 +12,26 @@ _TINY, _SMALL, _LARGE = 2_500, 10_000, 200_000
 # Factorisation work from which multigrid wins on one rank with two right-hand sides, and from
 # which nested dissection saves more than it costs.
 _MULTIGRID_FROM, _DISSECTION_FROM = 130.0, 1000.0
+# It also does with so many entries in a row, as elastic solids have. It saves the beam a third.
+_SOLID_ROWS = 50
 
 # PETSc's own factorisation is slower than MUMPS's, but solves for one vector in half the time. For
 # hundreds of those it wins up to this work.
 _NATIVE_UP_TO = 100.0
+
+# A factorisation costs at least so many solves, or so many times the root of its work.
+_LEAST_SOLVES, _SOLVES_PER_WORK = 10.0, 2.0
 
 #: For so many right-hand sides a matrix is factorised, whatever its size.
 COUNTLESS = 10**6
 
 JACOBI_CG: Recipe = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 2000}
 _SSOR_CG: Recipe = {"ksp_type": "cg", "pc_type": "sor", "ksp_max_it": 150}
+_CHOLMOD: Recipe = {
+    "ksp_type": "preonly",
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "cholmod",
+}
 _MULTIGRID: Recipe = {
     "pc_type": "gamg",
     "ksp_max_it": 300,
@@ -64,6 +74,12 @@ def has_package(name: str) -> bool:
     return bool(PETSc.Sys.hasExternalPackage(name))
 
 
+def _has_cholmod(matrix: PETSc.Mat) -> bool:
+    """CHOLMOD is faster than MUMPS, but is serial and does not report the inertia."""
+    serial = matrix.getComm().size == 1
+    return serial and matrix.getSize()[0] > _TINY and has_package("suitesparse")
+
+
 def direct(matrix: PETSc.Mat, symmetric: bool, work: float = 0.0) -> list[Recipe]:
     """Return the factorisations that this PETSc offers for a matrix, best first."""
     kind = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
@@ -71,7 +87,8 @@ def direct(matrix: PETSc.Mat, symmetric: bool, work: float = 0.0) -> list[Recipe
     recipes: list[Recipe] = []
     if has_package("mumps"):
         analyses: list[Recipe] = [{}]  # on one rank, with the ordering that MUMPS picks
-        if work < _DISSECTION_FROM and (serial or n < _LARGE):
+        solid = n > _SMALL and _entries(matrix) > _SOLID_ROWS * n
+        if work < _DISSECTION_FROM and not solid and (serial or n < _LARGE):
             analyses = [{"mat_mumps_icntl_7": 6}]  # approximate minimum degree
         elif not serial:
             # A parallel analysis does not gather the graph. It fails at once if MUMPS was built
@@ -97,6 +114,11 @@ def _with_static_pivots(recipes: list[Recipe]) -> list[Recipe]:
     ]
 
 
+def has_inertia(recipe: Recipe) -> bool:
+    """Tell whether a recipe is a factorisation that counts its negative pivots."""
+    return recipe["pc_type"] == "cholesky" and recipe is not _CHOLMOD
+
+
 def has_static_pivots(recipe: Recipe) -> bool:
     """Tell whether a recipe replaces tiny pivots."""
     return any(name.endswith(("zeropivot", "replacetinypivot")) for name in recipe)
@@ -118,9 +140,13 @@ class Recipes:
 
         A `saddle` point is indefinite: it needs pivoting, and multigrid does not suit it.
         """
-        work = _factorisation_work(A)
+        self.symmetric, work = symmetric, _factorisation_work(A)
+        #: About the number of solves that take as long as a factorisation.
+        self.solves_per_factorisation = max(_LEAST_SOLVES, _SOLVES_PER_WORK * work**0.5)
         krylov = {"ksp_type": "cg" if symmetric and not saddle else "gmres"}
         factorisations, multigrid = direct(A, symmetric, work), {**krylov, **_MULTIGRID}
+        if symmetric and not saddle and not chosen and _has_cholmod(A):
+            factorisations.insert(0, _CHOLMOD)  # it fails on an indefinite matrix
         if one_by_one and not saddle and work < _NATIVE_UP_TO:
             factorisations.sort(key=lambda recipe: recipe["pc_factor_mat_solver_type"] != "petsc")
         if saddle:
@@ -186,5 +212,8 @@ def _factorisation_work(A: PETSc.Mat) -> float:
         reached.append(float(total(comm, x.sum())))
     half = (len(reached) - 1) // 2
     dimension = np.clip(round(np.log2(reached[2 * half] / reached[half]) + 0.2), 1, 3)
-    entries = max(A.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"], n)
-    return float(n ** (3 - 3 / dimension) / entries)
+    return float(n ** (3 - 3 / dimension) / max(_entries(A), n))
+
+
+def _entries(A: PETSc.Mat) -> float:
+    return float(A.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from dolfinx_riccati.linalg import blocks, partition
 from dolfinx_riccati.linalg.options import SolverOptions
+from dolfinx_riccati.linalg.parallel import largest
 from dolfinx_riccati.linalg.recipes import Recipes
 from dolfinx_riccati.linalg.solvers import LinearSolver
 from dolfinx_riccati.support.arrays import Array
@@ -109,6 +110,15 @@ class Constraint(Bordered):
         """Return a load without its part G p."""
         return blocks.times(self._M, self.split(load)[0])
 
-    def project(self, states: Array) -> Array:
-        """Return the nearest states that meet the constraint."""
-        return states - self.least(blocks.transpose_times(self.G, states))
+    def project(self, states: Array, slack: float = 0.0) -> Array:
+        """Return the nearest states that meet the constraint, or these if they do to a `slack`."""
+        missed = blocks.transpose_times(self.G, states)
+        if slack and largest(blocks.communicator(self.G), missed / self._sizes) <= slack:
+            return states
+        return states - self.least(missed)
+
+    @functools.cached_property
+    def _sizes(self) -> Array:
+        """About the largest value that each constraint has on a state of norm one."""
+        with blocks.temporary(partition.magnitudes(self.G)) as G:
+            return blocks.transpose_times(G, blocks.diagonal(self._M) ** -0.5)

@@ -23,7 +23,7 @@ RESIDUAL_SLACK = 30.0
 # Static pivots let a singular matrix through, with a solution so large that rounding would excuse
 # any residual. So with them the relative residual must also be below this.
 _STATIC_RESIDUAL = 1e-3
-# These take blocks of any width. SuperLU_DIST keeps the buffers of the first block that it sees.
+# These take transposes, and blocks of any width. SuperLU_DIST keeps its first block's buffers.
 _BLOCK_SOLVERS = ("mumps", "petsc")
 # A factorisation by MUMPS or SuperLU_DIST holds up to five communicators, and MPICH has 2048.
 # So only this many solvers stay set up on a group of ranks, and the others start anew when used.
@@ -35,8 +35,10 @@ _TINY = 1000
 # The solves with masses and weights do not listen to the options for σM − A.
 _OWN_OPTIONS = SolverOptions(prefix="mass_riccati_")
 _ROUGH = 1e-8
+#: PETSc asks for these before it reports the inertia from MUMPS: no ScaLAPACK, and null pivots.
+COUNTING = {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1}
 # So many steps of conjugate gradients are tried on a mass, which is singular beyond this condition.
-_CG_STEPS, _SINGULAR = 2000, 1e12
+_CG_STEPS, _SINGULAR = 400, 1e12
 #: A dense PETSc matrix is kept well within 32-bit indices.
 MAX_ENTRIES = 2**30
 
@@ -106,6 +108,14 @@ class LinearSolver:
                     raise
                 del self._choices[0]
 
+    def solve_transposed(self, rhs: Array, tolerance: float) -> Array | None:
+        """Solve with the transpose, or return None unless the factors at hand can. Collective."""
+        if self._ksp is not None and _package(self._ksp) in _BLOCK_SOLVERS:
+            self._mark_used()
+            with contextlib.suppress(SolverError):
+                return self._refine(self._ksp, rhs, tolerance, transposed=True)
+        return None
+
     def solve_vector(self, rhs: PETSc.Vec, x: PETSc.Vec, tolerance: float) -> None:
         """Solve for one vector. A factorisation that has proved exact is not checked again."""
         if self._exact and self._ksp is not None and not self._static:
@@ -114,6 +124,11 @@ class LinearSolver:
                 self._ksp.solve(rhs, x)
         else:
             x.array[:] = self.solve(rhs.array_r[:, None], tolerance)[:, 0]
+
+    @property
+    def counts_pivots(self) -> bool:
+        """Whether the last solve was by a Cholesky factorisation."""
+        return self._ksp is not None and self._ksp.getPC().getType() == "cholesky"
 
     def nonpositive_pivots(self) -> int:
         """Count the negative and zero pivots in a Cholesky factorisation that was just used."""
@@ -159,13 +174,16 @@ class LinearSolver:
                 raise SolverError(_breakdown(ksp))
         return ksp
 
-    def _refine(self, ksp: PETSc.KSP, rhs: Array, tolerance: float) -> Array:
+    def _refine(
+        self, ksp: PETSc.KSP, rhs: Array, tolerance: float, transposed: bool = False
+    ) -> Array:
         """Correct the solution until its true residual is small, whatever the KSP believes."""
         if self._own_tolerance:
             ksp.setTolerances(rtol=tolerance, atol=0.0)
-        x, previous = self._apply(ksp, rhs), np.inf
+        times = blocks.transpose_times if transposed else blocks.times
+        x, previous = self._apply(ksp, rhs, transposed), np.inf
         for attempt in range(_MAX_REFINEMENTS):
-            residual = rhs - blocks.times(self.matrix, x)
+            residual = rhs - times(self.matrix, x)
             scaled = np.hstack([residual / self._scale, rhs / self._scale, x * self._scale])
             missed, given, size = blocks.column_norms(self._comm, scaled).reshape(3, -1)
             rounding = 300 * EPS * size
@@ -180,20 +198,20 @@ class LinearSolver:
                 break
             if self._own_tolerance:  # the correction needs only the digits that are missing
                 ksp.setTolerances(rtol=float(np.clip(tolerance / reached, 1e-14, 0.01)))
-            x, previous = x + self._apply(ksp, residual), reached
+            x, previous = x + self._apply(ksp, residual, transposed), reached
         raise SolverError(f"the relative residual stalled at {reached:.1e}")
 
-    def _apply(self, ksp: PETSc.KSP, rhs: Array) -> Array:
+    def _apply(self, ksp: PETSc.KSP, rhs: Array, transposed: bool) -> Array:
         if self._static:
-            return self._run(ksp, rhs / self._scale) / self._scale
-        return self._run(ksp, rhs)
+            return self._run(ksp, rhs / self._scale, transposed) / self._scale
+        return self._run(ksp, rhs, transposed)
 
     @phase("Solve")
-    def _run(self, ksp: PETSc.KSP, rhs: Array) -> Array:
+    def _run(self, ksp: PETSc.KSP, rhs: Array, transposed: bool) -> Array:
         causes = []  # a block preconditioner can fail on one rank alone
 
         def solve(b: PETSc.Vec, x: PETSc.Vec) -> None:
-            ksp.solve(b, x)
+            (ksp.solveTranspose if transposed else ksp.solve)(b, x)
             if (reason := ksp.getConvergedReason()) < 0:
                 causes.append(
                     f"{_REASONS.get(reason)} after {ksp.getIterationNumber()} "
@@ -209,13 +227,13 @@ class LinearSolver:
         width = max(MAX_ENTRIES // self.matrix.getSize()[0], 1)
         if rhs.shape[1] > width:
             parts = np.hsplit(rhs, range(width, rhs.shape[1], width))
-            return np.hstack([self._run(ksp, part) for part in parts])
+            return np.hstack([self._run(ksp, part, transposed) for part in parts])
         size = self.matrix.getSizes()[0], (PETSc.DECIDE, rhs.shape[1])
         B, X = (PETSc.Mat().createDense(size, comm=ksp.getComm()).setUp() for _ in range(2))
         with blocks.temporary(B, X):
             B.getDenseArray()[:] = rhs
             B.assemble()
-            ksp.matSolve(B, X)
+            (ksp.matSolveTranspose if transposed else ksp.matSolve)(B, X)
             return X.getDenseArray().copy(order="F")
 
 
@@ -257,7 +275,16 @@ def mass_solver(M: PETSc.Mat) -> LinearSolver:
 
 def definite_solver(matrix: PETSc.Mat) -> LinearSolver:
     """Return a solver for a definite matrix that may be far worse than a mass. Collective."""
-    return LinearSolver(matrix, [*recipes.direct(matrix, True), recipes.JACOBI_CG], _OWN_OPTIONS)
+    direct = [{**recipe, **COUNTING} for recipe in recipes.direct(matrix, True)]
+    return LinearSolver(matrix, [*direct, recipes.JACOBI_CG], _OWN_OPTIONS)
+
+
+def has_positive_pivots(solver: LinearSolver) -> bool:
+    """Tell whether a `definite_solver` has a Cholesky factorisation that shows it. Collective."""
+    with contextlib.suppress(SolverError):
+        solver.solve(blocks.noise(solver.matrix), _ROUGH)
+        return solver.counts_pivots and not solver.nonpositive_pivots()
+    return False
 
 
 def definite_solve(matrix: PETSc.Mat, rhs: Array) -> Array:
@@ -275,7 +302,7 @@ def is_definite(matrix: PETSc.Mat) -> bool:
         return found
     if (found := definite_by_pivots(matrix)) is not None:
         return found
-    return bool(definiteness(matrix, 10 * _CG_STEPS))
+    return bool(definiteness(matrix, 50 * _CG_STEPS))
 
 
 def definite_by_pivots(matrix: PETSc.Mat) -> bool | None:
@@ -286,7 +313,7 @@ def definite_by_pivots(matrix: PETSc.Mat) -> bool | None:
     if largest(blocks.communicator(matrix), blocks.diagonal(matrix) <= 0):
         return False
     for recipe in [r for r in recipes.direct(matrix, True) if r["pc_type"] == "cholesky"]:
-        counting = {**recipe, "mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1}
+        counting = {**recipe, **COUNTING}
         solver = LinearSolver(matrix, [counting], _OWN_OPTIONS)
         with blocks.temporary(solver), contextlib.suppress(SolverError):
             scale, rhs = np.sqrt(blocks.diagonal(matrix)), blocks.noise(matrix)

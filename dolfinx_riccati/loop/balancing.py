@@ -21,6 +21,7 @@ from dolfinx_riccati.model.equation import LyapunovEquation
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.subspace import driver
 from dolfinx_riccati.subspace.interface import Factored, Settings
+from dolfinx_riccati.subspace.poles import rounded_pole
 from dolfinx_riccati.support.arrays import EPS, Array, square_root
 
 # Characteristic values below this fraction of the largest are rounding.
@@ -119,8 +120,11 @@ def model_error(parts: Parts, model: Balanced, R: Array, N: Array) -> float:
     if not len(rates) or not rates.min():
         return math.inf
     loads, full, small = blocks.times(parts.sensed.space.M, parts.L), [], []
-    for pole in comm.bcast(np.geomspace(rates.min(), np.median(rates), _CHECKED_POLES).tolist()):
-        with blocks.temporary(parts.regulated(factorised(parts.sensed))) as loop:
+    poles = comm.bcast(np.geomspace(rates.min(), np.median(rates), _CHECKED_POLES).tolist())
+    if len(usual := sorted(set(map(rounded_pole, poles)))) == len(poles):
+        poles = usual  # the two solves may have left their factorisations
+    for pole in poles:
+        with blocks.temporary(parts.regulated(factorised(parts.sensed).structured())) as loop:
             pole, response = loop.solve(pole, loads, TOLERANCE)
         full.append(blocks.inner(comm, np.hstack([parts.K, parts.C_closed]), response))
         states = np.linalg.solve(pole * np.eye(len(rates)) - model.A, model.L)

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from dolfinx_riccati.linalg import blocks, definite, partition
 from dolfinx_riccati.linalg.parallel import largest
-from dolfinx_riccati.support.arrays import EPS, Mask
+from dolfinx_riccati.support.arrays import EPS, Array, Mask
 
 #: A row sum that should vanish is left with up to this many rounding errors.
 ROW_ROUNDING = 16.0
@@ -54,6 +54,12 @@ def balance(A: PETSc.Mat, M: PETSc.Mat, rate: float, factorise: bool) -> EnergyB
             return EnergyBalance(growing)
         least = blocks.inner(comm, x, blocks.times(H, x) - rounding[:, None] * x).item()
     return EnergyBalance(growing, max(least, 0.0), damped)
+
+
+def least_rate(H: PETSc.Mat, x: Array) -> float:
+    """Return xᵀ H x, less what the rounding of the rows of H could add. Collective."""
+    rounding = ROW_ROUNDING * EPS * partition.sums(H)[0][:, None]
+    return float(blocks.inner(blocks.communicator(H), x, blocks.times(H, x) - rounding * x).item())
 
 
 def is_flutter_free(K: PETSc.Mat, D: PETSc.Mat, M: PETSc.Mat) -> bool:

@@ -9,17 +9,19 @@ import scipy.linalg
 from petsc4py import PETSc
 
 from dolfinx_riccati.dense.extended import rounded, to_extended
-from dolfinx_riccati.linalg import blocks, pencil
+from dolfinx_riccati.linalg import blocks, partition, pencil
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.octaves import Octaves
 from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.parallel import largest, total
 from dolfinx_riccati.linalg.products import Products
+from dolfinx_riccati.linalg.recipes import Recipes
 from dolfinx_riccati.linalg.saddle import Constraint
 from dolfinx_riccati.linalg.solvers import SolverError, mass_solve
 from dolfinx_riccati.model import dissipation
 from dolfinx_riccati.model.dissipation import EnergyBalance
 from dolfinx_riccati.model.low_rank_update import LowRankUpdate
+from dolfinx_riccati.model.structure import SecondOrder
 from dolfinx_riccati.support.arrays import EPS, Array
 
 #: A rate this far above the median of the rows is that of a penalty.
@@ -38,8 +40,14 @@ class Dynamics:
     """
 
     def __init__(
-        self, A: pencil.PencilOperator, M: PETSc.Mat, constraint: Constraint | None = None
+        self,
+        A: pencil.PencilOperator,
+        M: PETSc.Mat,
+        constraint: Constraint | None = None,
+        second_order: SecondOrder | None = None,
     ) -> None:
+        """If A is a structure, or a change of one, its `second_order` operator solves with M."""
+        self._second_order = A if isinstance(A, SecondOrder) else second_order
         self.operator, self.pencil, self.M, self.constraint = A, A.pencil, M, constraint
         self.matrix, self.times, self.transpose_times = A.matrix, A.times, A.transpose_times
         self.extended_times, self.mass, self.comm = A.extended_times, Products(M), A.pencil.comm
@@ -58,9 +66,11 @@ class Dynamics:
         """The same for Aᵀ. It is freed with this object."""
         if self.symmetric:
             return self
+        if isinstance(self.operator, SecondOrder):  # it needs no transposed matrix
+            return self._like(self.operator.adjoint)
         # An operator that shares the pencil may have destroyed its adjoint.
         if self._adjoint is None or self._adjoint.pencil is not self.pencil.adjoint:
-            self._adjoint = Dynamics(self.operator.adjoint, self.M, self.constraint)
+            self._adjoint = self._like(self.operator.adjoint)
         return self._adjoint
 
     def with_solvers(self, options: SolverOptions, width: int) -> "Dynamics":
@@ -69,7 +79,32 @@ class Dynamics:
 
     def updated(self, U: Array, V: Array, tolerance: float = 1e-14) -> "Dynamics":
         """Return A − U Vᵀ, on the same solvers. The responses to U have this tolerance."""
-        return Dynamics(LowRankUpdate(self.operator, U, V, tolerance), self.M, self.constraint)
+        return self._like(LowRankUpdate(self.operator, U, V, tolerance))
+
+    def structured(self) -> "Dynamics":
+        """Return the same with solves of half the size if it is a structure, and else itself."""
+        A = self.operator
+        found = SecondOrder.of(A) if isinstance(A, pencil.Pencil) else None
+        return self if found is None else self._like(found)
+
+    def _like(self, A: pencil.PencilOperator) -> "Dynamics":
+        return Dynamics(A, self.M, self.constraint, self._second_order)
+
+    @property
+    def is_elastic(self) -> bool:
+        """Whether it is `structured`, with its energy as the inner product. A is then regular."""
+        return isinstance(self.operator, SecondOrder) and self.operator.structure.is_elastic
+
+    @property
+    def proportional(self) -> SecondOrder | None:
+        """Its operator, if it `is_elastic` and has proportional damping."""
+        A = self.operator
+        return A if isinstance(A, SecondOrder) and A.structure.is_proportional else None
+
+    @property
+    def recipes(self) -> Recipes:
+        """The solvers that a real pole gets."""
+        return (self._second_order or self.pencil).recipes
 
     def destroy(self) -> None:
         """Free the solvers and the adjoint, also for any operator that shares them."""
@@ -83,18 +118,26 @@ class Dynamics:
             try:
                 state = self.operator.solve(shift, load, tolerance)
             except SolverError as error:
-                self.pencil.free(shift)
+                self.pencil.free(lambda key: key.pole == shift)  # noqa: B023
                 # Our own factorisations fail only for the pole; a user's solver has other ways.
                 ours = "INDEFINITE" in error.cause or not self.pencil.options.chosen()
-                if "MAX_IT" in error.cause or moves >= (_MAX_MOVES if ours else 1):
+                if "MAX_IT" in error.cause or moves >= (_MAX_MOVES if ours else 1) or not shift:
                     raise
                 shift, moves = shift + (_MOVE - 1) * shift.real, moves + 1
             else:
                 self.pencil.moved[pole] = shift
                 return shift, state
 
+    def resolve(self, pole: complex, state: Array, tolerance: float) -> Any:
+        """Return (σM − A)⁻¹ M · state, for the σ of `solve`."""
+        if isinstance(self.operator, SecondOrder) and pole in self.pencil.moved and not pole.imag:
+            return self.operator.resolve(self.pencil.moved[pole].real, state, tolerance)
+        return self.solve(pole, self.mass.times(state), tolerance)[1]
+
     def mass_solve(self, load: Array, tolerance: float = 1e-14) -> Array:
         """Return M⁻¹ · load."""
+        if self._second_order is not None:
+            return self._second_order.mass_solve(load, tolerance)
         if self.constraint is not None:
             return self.constraint.split(load)[0]
         return mass_solve(self.M, load, tolerance)
@@ -123,9 +166,9 @@ class Dynamics:
         """Return seeded loads that excite every mode."""
         return blocks.noise(self.M, columns) * self._root_mass
 
-    def basis(self, columns: Array | None = None) -> Basis:
-        """Return a basis of states, which is empty unless orthonormal columns are given."""
-        return Basis(self.M, columns, self.constraint)
+    def basis(self, columns: Array | None = None, slack: float = 0.0) -> Basis:
+        """Return a `Basis` of states, which is empty unless orthonormal columns are given."""
+        return Basis(self.M, columns, self.constraint, slack)
 
     def complete_basis(self) -> Basis:
         """Return V = L⁻ᵀ for M = L Lᵀ, for a plant that is small enough to be dense.
@@ -164,7 +207,8 @@ class Dynamics:
         rows = blocks.local_rows(self.matrix)
         rounding = dissipation.ROW_ROUNDING * EPS * abs(rows).sum(axis=1)
         if not self.symmetric:
-            rows = (rows + blocks.local_rows(self.adjoint.matrix)) / 2
+            with blocks.temporary(partition.transposed(self.matrix)) as transposed:
+                rows = (rows + blocks.local_rows(transposed)) / 2
         centre = blocks.diagonal(self.matrix)[:, 0]
         edge = centre + (abs(rows).sum(axis=1) - np.abs(centre)) - rounding
         return _MASS_SPREAD * largest(self.comm, self.rough_state(np.maximum(edge, 0)[:, None]))
@@ -173,10 +217,19 @@ class Dynamics:
         """Tell whether the norm of a state can grow faster than a rate ≥ 0."""
         if not self.operator.assembled:
             return dissipation.UNKNOWN
+        key = "balance", rate, self.is_elastic, self._counts_pivots
+        return self.pencil.solvers.store.fact(key, lambda: self._balance(rate))
+
+    @property
+    def _counts_pivots(self) -> bool:
+        return self.recipes.factorise and not self.pencil.options.chosen()
+
+    def _balance(self, rate: float) -> EnergyBalance:
+        if self._second_order is not None and self.is_elastic:
+            return self._second_order.balance(rate)
         if self._growth_bound() < rate:
             return EnergyBalance(0)
-        factorise = self.pencil.recipes.factorise and not self.pencil.options.chosen()
-        found = dissipation.balance(self.matrix, self.M, rate, factorise)
+        found = dissipation.balance(self.matrix, self.M, rate, self._counts_pivots)
         # Constraints may rule some of the growing directions out.
         return dissipation.UNKNOWN if found.growing and self.constraint else found
 

@@ -11,7 +11,12 @@ from petsc4py import PETSc
 
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import largest
-from dolfinx_riccati.linalg.solvers import LinearSolver, definite_solver, definiteness
+from dolfinx_riccati.linalg.solvers import (
+    LinearSolver,
+    definite_solver,
+    definiteness,
+    has_positive_pivots,
+)
 from dolfinx_riccati.support.arrays import Array, symmetric
 
 # A mode is rigid if its energy is below this part of what the diagonal of K alone gives it:
@@ -50,13 +55,14 @@ def energy_shift(K: PETSc.Mat, M: PETSc.Mat) -> float:
         return 1.0
     own, masses = np.abs(blocks.diagonal(K)), blocks.diagonal(M)
     scale = np.where(own > 0, own, (largest(comm, own / masses) or 1.0) * masses)
-    with blocks.temporary(_stiffened(K, _NEGATIVE * scale)) as matrix:
-        if definiteness(matrix, _SEARCH_STEPS) is False:
-            return _above_buckling(K, M)
     with (
         blocks.temporary(_stiffened(K, _RIGID * scale)) as matrix,
         blocks.temporary(definite_solver(matrix)) as solver,
     ):
+        if not has_positive_pivots(solver):  # which rounding can cause too
+            with blocks.temporary(_stiffened(K, _NEGATIVE * scale)) as stiffer:
+                if definiteness(stiffer, _SEARCH_STEPS) is False:
+                    return _above_buckling(K, M)
         lowest = _lowest_elastic(K, M, solver, scale)
     return 4.0 ** math.floor(math.log(lowest / _BORDER, 4)) if lowest else 0.0
 

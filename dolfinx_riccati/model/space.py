@@ -86,6 +86,8 @@ class Space(abc.ABC):
     clock: Any = None
     #: Whether a regular mass need not be definite. In forms, that would be a mistake of sign.
     takes_any_mass = False
+    #: Whether the mass is known to be symmetric positive definite.
+    has_definite_mass = False
     #: If rows have been read as Dirichlet conditions, the values that loads on them bring about.
     boundary_values: Callable[[Array], Array] | None = None
 
@@ -135,7 +137,9 @@ class Space(abc.ABC):
         if not symmetric:
             self.full_mass = partition.symmetric_part(full)
             self.M = self.reduce_matrix(self.full_mass)
-        if (self.K_massless is None or symmetric) and is_definite(self.M):
+        if (self.K_massless is None or symmetric) and (
+            self.has_definite_mass or is_definite(self.M)
+        ):
             self.skew = None if symmetric else MassSolver(E, self.M)
         elif self.takes_any_mass and self.K is None and not kernel.null_vectors(E).shape[1]:
             rows, columns = partition.sums(E)

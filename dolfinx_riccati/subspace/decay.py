@@ -23,13 +23,17 @@ from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import on_root
 from dolfinx_riccati.model.dynamics import Dynamics
-from dolfinx_riccati.subspace.poles import Poles
+from dolfinx_riccati.subspace.poles import Poles, nearby
 from dolfinx_riccati.support.arrays import EPS, Array
 
 #: About the chance that a mode is missed.
 CHANCE = 1e-6
 #: The tolerance of the solves. Badly scaled ones can stall above a smaller one.
 TOLERANCE = 1e-10
+# The states may miss each constraint by this, which saves most projections.
+_SLACK = 1e-13
+# Beside an Arnoldi basis, each pole serves a range of rates with this ratio.
+_WIDE_RANGE = 1000.0
 # The relative residual at which a Ritz pair has converged.
 _CONVERGED = 1e-10
 # A pole damps oscillations well up to this multiple of itself, and poorly beyond its square.
@@ -57,6 +61,15 @@ def poles_for(dynamics: Dynamics, horizon: float, A: Array | None) -> list[float
     if dynamics.radius >= _DAMPED_RANGE**2 * chosen[-1]:
         chosen.append(dynamics.radius / _DAMPED_RANGE)
     return dynamics.comm.bcast(chosen)
+
+
+def few_poles_for(dynamics: Dynamics, A: Array) -> list[float]:
+    """Return as few as will do for an infinite horizon, where possible some that are factorised."""
+    top, rates = dynamics.radius, np.abs(np.linalg.eigvals(A))
+    span = top / np.clip(rates.min(initial=top), top / _WIDE_RANGE**3, top)
+    count = max(math.ceil(math.log(span, _WIDE_RANGE)), 1)
+    wanted = dynamics.comm.bcast([top / span ** ((j + 0.5) / count) for j in range(count)])
+    return [nearby(dynamics, pole) for pole in wanted]
 
 
 def shortfall(bound: float, steps: int) -> str:
@@ -111,7 +124,7 @@ def _run(
 
     (x, first), old, nothing = deflated(x), locked.size, x[:, :0]
     bound, H, due, last_step = first, np.zeros((1, 0)), 1.0, math.inf
-    with dynamics.basis(locked.columns) as V:
+    with dynamics.basis(locked.columns, _SLACK) as V:
         V.span(x)
         for k in range(1, steps + 1):
             # The first block is empty once the Krylov space is invariant.

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from typing import TypeVar
 
 from dolfinx_riccati.dense.splitting import Scheme
@@ -12,6 +11,7 @@ from dolfinx_riccati.model.equation import LyapunovEquation
 from dolfinx_riccati.subspace import goals, iteration, stability, unstable, whole
 from dolfinx_riccati.subspace.interface import Evolution, Settings, Task
 from dolfinx_riccati.subspace.projected import SubspaceSolution
+from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.errors import ConvergenceError
 
 T = TypeVar("T", bound=Evolution)
@@ -25,7 +25,7 @@ _DENSE_IF_NOT_SYMMETRIC = 200
 
 def solve(task: Task) -> SubspaceSolution:
     """Solve a checked problem. Collective."""
-    return sparse_or_dense(task, _on_a_basis, whole.solve)
+    return sparse_or_dense(task, _with_modes, whole.solve)
 
 
 def solve_lyapunov(
@@ -37,7 +37,9 @@ def solve_lyapunov(
     """
 
     def sparse(task: Task) -> SubspaceSolution:
-        return iteration.on_a_basis(task, equation.A, goals.WholeOperator(task, equation.A))
+        return iteration.on_a_basis(
+            task, equation.A, lambda A, way: way(task, A, goals.WholeOperator(task, A), None)
+        )
 
     task = Task.of(equation.as_riccati(horizon), Scheme(horizon), settings)
     return sparse_or_dense(task, sparse, whole.solve)
@@ -66,30 +68,26 @@ def sparse_or_dense(
     return dense(task)
 
 
-def _on_a_basis(task: Task) -> SubspaceSolution:
+def _with_modes(task: Task) -> SubspaceSolution:
+    """Solve on a basis that holds the unstable modes, and leave the solvers with the plant."""
     plant, cost = task.plant, task.cost
-    width = plant.outputs + len(cost.G.offset) + plant.inputs * cost.whole_state
-    with _solvers(task, width) as dynamics:
-        growing = unstable.growing_modes(task, dynamics)
+
+    def attempt(dynamics: Dynamics, way: iteration.Way) -> SubspaceSolution:
+        few = way is iteration.on_few_poles
+        growing = unstable.growing_modes(task, dynamics, tested_later=few)
         goal = (goals.Gains if cost.whole_state else goals.WholeOperator)(task, dynamics)
-        sampled = task.with_growth(growing.rates)
-        solution = iteration.on_a_basis(sampled, dynamics, goal, growing.states)
+
+        def solve(task: Task, known: Array) -> SubspaceSolution:
+            return way(task, dynamics, goal, known)
+
+        solution = solve(task.with_growth(growing.rates), growing.states)
         if math.isinf(cost.horizon):
-            solution = stability.stabilised(task, dynamics, goal, solution, growing.balance)
-    if _in_a_series(task):
-        solution.solvers = dynamics, task.settings.options
+            return stability.stabilised(task, dynamics, solve, solution, growing.balance, few)
+        return solution
+
+    width = plant.outputs + len(cost.G.offset) + plant.inputs * cost.whole_state
+    with task.dynamics(width) as dynamics:
+        solution = iteration.on_a_basis(task, dynamics, attempt)
+        if not plant.A.varies:
+            dynamics.pencil.keep()
     return solution
-
-
-def _in_a_series(task: Task) -> bool:
-    return task.settings.start is not None and not task.plant.A.varies
-
-
-def _solvers(task: Task, width: int) -> AbstractContextManager[Dynamics]:
-    """A series of solves hands its factorisations on. They are freed with its last solution."""
-    if task.settings.start is None or not _in_a_series(task):
-        return task.dynamics(width)
-    dynamics, options = task.settings.start.solvers or (None, None)
-    if dynamics is None or options != task.settings.options:
-        dynamics = task.plant.A(0.0).with_solvers(task.settings.options, width)
-    return nullcontext(dynamics)

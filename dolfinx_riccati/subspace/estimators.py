@@ -7,16 +7,17 @@ from collections.abc import Callable
 from dolfinx_riccati.subspace import rounding
 from dolfinx_riccati.subspace.acceptance import UNKNOWN, Error
 from dolfinx_riccati.subspace.galerkin import Iterate
+from dolfinx_riccati.subspace.goals import Goal
 from dolfinx_riccati.subspace.krylov import WARM_ERROR, Estimate, KrylovSpace, Previous
 
 # A sweep's corrections add up over its samples and poles, to about this many times the error.
 _CORRECTION_SLACK = 100.0
 # That holds only for corrections below this norm. Stress plant 126 is refused without the limit.
 _SMALL_CORRECTION = 1e-4
-# Below this, the error is taken to be proportional to the norm of the correction.
-_ASYMPTOTIC = 1e-2
-# The ratio of error to correction varies by about this factor from one sweep to the next.
-_CALIBRATION_MARGIN = 2.0
+#: Below this, the error is taken to be proportional to the norm of the correction.
+ASYMPTOTIC = 1e-2
+#: The ratio of error to correction varies by about this factor from one sweep to the next.
+CALIBRATION_MARGIN = 2.0
 # A warm start is calibrated only if its last sweep shrinks the correction by this factor.
 _WARM_SHRINKAGE = 0.5
 
@@ -30,14 +31,19 @@ def chosen_for(space: KrylovSpace) -> Callable[[Iterate, Previous], Estimate]:
 
 def by_change(space: KrylovSpace, iterate: Iterate, previous: Previous) -> Estimate:
     """Take the error to be what the last sweep has changed, which holds if that has halved it."""
-    change, secondary = UNKNOWN, math.inf
-    if iterate.samples is not None and previous.samples is not None:
-        change = space.goal.distance(iterate, previous.samples)
-        if change.worst < _ASYMPTOTIC:
-            secondary = space.goal.strict_distance(iterate, previous.samples)
-    change, secondary = iterate.agreed(change), iterate.basis.comm.bcast(secondary)
+    change, secondary = changes(space.goal, iterate, previous)
     error = truncation(change, previous.correction, previous.grew)
     return Estimate(error.join(Error(iterate.step_tolerance, 0.0)), change.worst, secondary)
+
+
+def changes(goal: Goal, iterate: Iterate, previous: Previous) -> tuple[Error, float]:
+    """Return the distance to the previous iterate, and that in the goal's stricter norm."""
+    change, secondary = UNKNOWN, math.inf
+    if iterate.samples is not None and previous.samples is not None:
+        change = goal.distance(iterate, previous.samples)
+        if change.worst < ASYMPTOTIC:
+            secondary = goal.strict_distance(iterate, previous.samples)
+    return iterate.agreed(change), iterate.basis.comm.bcast(secondary)
 
 
 def truncation(change: Error, correction: float, grew: bool) -> Error:
@@ -62,13 +68,13 @@ def calibrated(space: KrylovSpace, iterate: Iterate, previous: Previous) -> Esti
     estimate = estimate._replace(rounding_bound=rounding.bound(iterate, space.stiffness))
     error = estimate.truncation
     needed = previous.replayed or error.worst > rtol
-    if not (needed and error.worst < _ASYMPTOTIC and previous.leading > 0 and space.can_sweep):
+    if not (needed and error.worst < ASYMPTOTIC and previous.leading > 0 and space.can_sweep):
         return estimate
     estimate = estimate._replace(sweep=(sweep := space.begin_sweep(iterate, estimate)))
     norm, effect = sweep.leading
-    factor = _CALIBRATION_MARGIN * (norm / previous.leading)
+    factor = CALIBRATION_MARGIN * (norm / previous.leading)
     # With a large B, a correction can change a gain by more than its norm.
-    excess = max(effect - _CALIBRATION_MARGIN * norm, 0.0)
+    excess = max(effect - CALIBRATION_MARGIN * norm, 0.0)
     error = Error(factor * error.solution, max(factor * error.gain, excess))
     if previous.replayed and norm > _WARM_SHRINKAGE * previous.leading:
         error = error.join(Error(norm, norm * iterate.cancellation()))

@@ -54,6 +54,12 @@ class Iterate(NamedTuple):
         return self.projected.plant_times
 
     @property
+    def spans(self) -> list[float]:
+        """The time to go at each sample."""
+        assert self.projected is not None
+        return self.projected.trajectory.times
+
+    @property
     def step_tolerance(self) -> float:
         """The tolerance of its time steps, if it has any."""
         stepping = self.projected and self.projected.schedule.stepping

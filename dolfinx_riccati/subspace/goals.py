@@ -1,5 +1,6 @@
 """What a basis must get right: all of P, or the action of P on a few states."""
 
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -15,7 +16,7 @@ from dolfinx_riccati.subspace.acceptance import Error
 from dolfinx_riccati.subspace.galerkin import Iterate
 from dolfinx_riccati.subspace.growth import Residuals
 from dolfinx_riccati.subspace.interface import Task
-from dolfinx_riccati.subspace.residuals import ResidualSampler, compressed
+from dolfinx_riccati.subspace.residuals import ResidualSampler
 from dolfinx_riccati.support.arrays import EPS, Array
 
 # A weight of full rank gives the paths and their adjoints about so many residuals for each seed.
@@ -27,6 +28,10 @@ _NEGLIGIBLE_GAIN = 1e-6
 _NEGLIGIBLE_FEEDFORWARD = 0.01
 #: A cost that lies this far below its terms is computed again, about its own state.
 MAX_CANCELLATION = 100.0
+
+#: Takes states in the coordinates of a basis to random ones for each of some times to go. In those,
+#: each mode of the closed loop is weighed by how much a residual on it builds up in that time.
+Weigh = Callable[[Array, Sequence[float]], list[Array]]
 
 
 class Measure(Protocol):
@@ -46,10 +51,11 @@ class Goal(Measure, Protocol):
         """Return the secondary error: a distance in a stricter norm, for which none is promised."""
         return 0.0
 
-    def residuals(self, iterate: Iterate, strict: bool) -> Residuals:
+    def residuals(self, iterate: Iterate, strict: bool, weigh: Weigh | None = None) -> Residuals:
         """Return the residuals in the full space, in the stricter norm if `strict`. Collective.
 
-        They are scaled so that a correction of norm δ removes a relative error of about δ.
+        They are scaled so that a correction of norm δ removes a relative error of about δ. They
+        are taken on random states, which a constant plant may `weigh`.
         """
 
 
@@ -101,19 +107,21 @@ class WholeOperator(OperatorAndGains, Goal):
         assert iterate.samples is not None
         return measures.operator_distance(iterate.samples, other, iterate.units(strict=True))
 
-    def residuals(self, iterate: Iterate, strict: bool) -> Residuals:
+    def residuals(self, iterate: Iterate, strict: bool, weigh: Weigh | None = None) -> Residuals:
         """Return the residual of the adjoint equation, weighted with P(s) for all samples."""
         weights, (width, wider) = [np.eye(iterate.model.size)], self._sampler.widths(iterate)
         if iterate.samples is not None:
             pairs = zip(iterate.units(strict), iterate.samples.cores, strict=True)
             weights = [Y[:-1] * (d[0] * d.T) for d, Y in pairs]
+            if weigh is not None:
+                pairs = zip(weights, weigh(np.eye(iterate.model.size), iterate.spans), strict=True)
+                weights = [np.hstack([Y[:, :-1] @ states, Y[:, -1:]]) for Y, states in pairs]
         if self._sampler.varies and iterate.samples is not None:
             Z = np.array([growth.sketch([Y], wider, i) for i, Y in enumerate(weights)])
         else:
             Z = growth.sketch(weights, wider)
         load = self._sampler.load(iterate, Z, adjoint=True)
-        loads = [compressed(load, iterate, width)]
-        return Residuals(load.rhs[:, :0], loads, self._gain_functionals(iterate))
+        return Residuals(load.rhs[:, :0], [load], width, self._gain_functionals(iterate))
 
     def _gain_functionals(self, iterate: Iterate) -> Array | None:
         """Return B R⁻¹ ‖P‖ / ‖K‖ for each input. A basis need not hold B, so it may be large."""
@@ -135,10 +143,10 @@ class CostAtRest(CostFrom, WholeOperator):
         """Return zero: this goal has no secondary error."""
         return 0.0
 
-    def residuals(self, iterate: Iterate, strict: bool) -> Residuals:
+    def residuals(self, iterate: Iterate, strict: bool, weigh: Weigh | None = None) -> Residuals:
         """Return the residuals for P. A feedforward that has cancelled would add only noise."""
         peaks = iterate.peaks + np.array([0.0, 0.0, self._floor / EPS])
-        return super().residuals(iterate._replace(peaks=peaks), strict)
+        return super().residuals(iterate._replace(peaks=peaks), strict, weigh)
 
 
 class Gains(Goal):
@@ -167,24 +175,29 @@ class Gains(Goal):
         with_floors = measures.ratio(np.concatenate(gaps), np.r_[gain_scale, forward])
         return Error(with_floors, measures.ratio(gaps[0], gain))
 
-    def residuals(self, iterate: Iterate, strict: bool) -> Residuals:
+    def residuals(self, iterate: Iterate, strict: bool, weigh: Weigh | None = None) -> Residuals:
         """Return the residuals of the state, adjoint and terminal equations along the paths."""
         basis, sampler, dynamics = iterate.basis, self._sampler, self._dynamics
         width, wider = sampler.widths(iterate, _PATHS_PER_SEED)
-        X, P, unit = basis.comm.bcast(self._states_and_adjoints(iterate, wider))
-        forward = sampler.load(iterate, X, adjoint=False)
+        if weighed := weigh and _weighed_paths(iterate, self._starts, weigh, wider):
+            X, P, unit = weighed
+        else:
+            X, P, unit = basis.comm.bcast(self._states_and_adjoints(iterate, wider))
         adjoint = sampler.load(iterate, P, adjoint=True)
         if self._cost.running.Q is not None:
             adjoint = adjoint._replace(rhs=adjoint.rhs + sampler.weight_residual(iterate, X * unit))
-        terminal = forward.rhs[:, :0]
+        terminal = adjoint.rhs[:, :0]
         if (final := self._cost.final) is not None:
-            ends = forward.weights * unit
+            ends = (X if X.ndim == 2 else X.sum(axis=0)) * unit
             load = growth.weight_residual(dynamics, basis, Products(final.Q), ends)
             terminal = dynamics.mass_solve(growth.dominant(dynamics, load, width))
+        if weighed:  # the basis is the same Krylov space for states and adjoints
+            return Residuals(terminal, [adjoint], width)
+        forward = sampler.load(iterate, X, adjoint=False)
         loads = [forward, adjoint]
         if dynamics.symmetric:
             loads = [forward._replace(rhs=np.hstack([forward.rhs, adjoint.rhs]))]
-        return Residuals(terminal, [compressed(load, iterate, width) for load in loads])
+        return Residuals(terminal, loads, width)
 
     def _states_and_adjoints(self, iterate: Iterate, width: int) -> tuple[Array, Array, float]:
         """Return random states on the paths, their adjoints times `unit`, and that unit."""
@@ -214,6 +227,23 @@ class Gains(Goal):
         return both[:k], both[k:], unit
 
 
+def _weighed_paths(
+    iterate: Iterate, loads: Array, weigh: Weigh, width: int
+) -> tuple[Array, Array, float] | None:
+    """Return weighed states on the paths from M⁻¹ · loads, adjoints times `unit`, and that unit."""
+    if iterate.samples is None:
+        return None
+    k, d, cores = iterate.model.size, iterate.units()[0][:, 0], iterate.samples.cores
+    starts = paths.normalised(iterate.basis.inner(loads))
+    unit = 1 / float(max(np.linalg.norm(Y[:k, :k] @ starts) for Y in cores) or 1.0)
+    pairs = [
+        np.block([[X, np.zeros((k, 1))], [Y[:k, :k] @ X * unit, Y[:k, k:] * d[0] * d[k]]])
+        for Y, X in zip(cores, weigh(starts, iterate.spans), strict=True)
+    ]
+    both = iterate.basis.comm.bcast(growth.sketch(pairs, width) / np.sqrt(len(pairs)))
+    return both[:k], both[k:], unit
+
+
 class LeastCost(CostFrom, Goal):
     """The least costs from some states, for a cost on the whole state. It needs no adjoints."""
 
@@ -223,11 +253,13 @@ class LeastCost(CostFrom, Goal):
         self._sampler = ResidualSampler(task, dynamics, [task.plant.B, task.plant.f], moments)
         self.seeds = self._sampler.seeds
 
-    def residuals(self, iterate: Iterate, strict: bool) -> Residuals:
+    def residuals(self, iterate: Iterate, strict: bool, weigh: Weigh | None = None) -> Residuals:
         """Return the residual of the state equation along the paths."""
         basis, model, (width, wider) = iterate.basis, iterate.model, self._sampler.widths(iterate)
         if iterate.samples is None:
             X = growth.sketch([np.eye(model.size)], wider)
+        elif weighed := weigh and _weighed_paths(iterate, self.seeds, weigh, wider):
+            X = weighed[1]
         elif self._sampler.varies:
             first = paths.normalised(basis.inner(self._moments))
             X = paths.varying(model, iterate.times, iterate.samples.cores, first, wider)
@@ -236,4 +268,4 @@ class LeastCost(CostFrom, Goal):
             reached = paths.constant(model, iterate.samples.cores[-1], starts, self._horizon, wider)
             X = growth.sketch([reached], wider)
         load = self._sampler.load(iterate, basis.comm.bcast(X), adjoint=False)
-        return Residuals(load.rhs[:, :0], [compressed(load, iterate, width)])
+        return Residuals(load.rhs[:, :0], [load], width)

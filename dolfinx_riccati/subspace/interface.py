@@ -22,7 +22,7 @@ from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.equation import RiccatiEquation
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.space import Space
-from dolfinx_riccati.model.terms import Term
+from dolfinx_riccati.model.terms import Term, constant
 from dolfinx_riccati.subspace.acceptance import Error
 from dolfinx_riccati.support.arrays import Array
 
@@ -44,8 +44,6 @@ class Start(NamedTuple):
     #: Its basis, and how many of those vectors it had before its last sweep.
     columns: Array
     before: int
-    #: Its solvers with their options, if it has kept them.
-    solvers: tuple[Dynamics, SolverOptions] | None = None
 
 
 @dataclass(frozen=True)
@@ -163,6 +161,11 @@ class Task:
         """Return a context with the operations of the frozen plant, for blocks about so wide."""
         t = self.frozen_at if t is None else t
         return blocks.temporary(self.plant.A(t).with_solvers(self.settings.options, width))
+
+    def on(self, dynamics: Dynamics) -> "Task":
+        """Return the task with another operator for the same constant A."""
+        plant = replace(self.plant, A=constant(dynamics))
+        return replace(self, equation=replace(self.equation, plant=plant))
 
     def with_growth(self, rates: Array) -> "Task":
         """Return the task for a plant whose modes grow at these rates. Collective."""

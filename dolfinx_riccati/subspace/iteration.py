@@ -6,18 +6,24 @@ from collections.abc import Callable
 
 from petsc4py import PETSc
 
+from dolfinx_riccati.linalg.solvers import SolverError
 from dolfinx_riccati.model.dynamics import Dynamics
-from dolfinx_riccati.subspace import diagnosis, estimators, rounding, stiff
+from dolfinx_riccati.subspace import arnoldi, diagnosis, estimators, rounding, stiff
 from dolfinx_riccati.subspace.acceptance import Record, StoppingRule, Verdict
+from dolfinx_riccati.subspace.arnoldi import ArnoldiSpace
 from dolfinx_riccati.subspace.galerkin import Galerkin, Iterate
 from dolfinx_riccati.subspace.goals import Goal, Measure
 from dolfinx_riccati.subspace.interface import Task
 from dolfinx_riccati.subspace.krylov import Estimate, KrylovSpace, Previous
 from dolfinx_riccati.subspace.projected import SubspaceSolution
 from dolfinx_riccati.support.arrays import Array
+from dolfinx_riccati.support.errors import ConvergenceError
+
+#: A way to grow a basis for a goal, from its seeds and some known states.
+Way = Callable[[Task, Dynamics, Goal, Array | None], SubspaceSolution]
 
 
-def on_a_basis(
+def by_adi(
     task: Task, dynamics: Dynamics, goal: Goal, known: Array | None = None
 ) -> SubspaceSolution:
     """Grow a basis from the goal's seeds and `known` states until it is accepted. Collective."""
@@ -25,6 +31,29 @@ def on_a_basis(
         space = KrylovSpace(task, dynamics, goal, basis)
         first = space.begin(known)
         return run(space.galerkin, goal, estimators.chosen_for(space), space.grow, first)
+
+
+def on_few_poles(
+    task: Task, dynamics: Dynamics, goal: Goal, known: Array | None = None
+) -> SubspaceSolution:
+    """Do the same with Arnoldi steps in the place of ADI steps. Collective."""
+    with dynamics.basis() as basis:
+        space = ArnoldiSpace(task, dynamics, goal, basis)
+        return run(space.galerkin, goal, space.estimate, space.grow, space.begin(known))
+
+
+def on_a_basis(
+    task: Task, dynamics: Dynamics, attempt: Callable[[Dynamics, Way], SubspaceSolution]
+) -> SubspaceSolution:
+    """Make an attempt on few poles if they suit the plant, and by ADI sweeps otherwise or after."""
+    if (suited := arnoldi.suited(task, dynamics)) is not None:
+        try:
+            return attempt(suited, on_few_poles)
+        except ConvergenceError as error:
+            if isinstance(error, SolverError) and task.settings.names_linear_solves:
+                raise
+        dynamics.destroy()
+    return attempt(dynamics, by_adi)
 
 
 def run(

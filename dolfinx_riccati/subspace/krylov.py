@@ -21,14 +21,14 @@ from dolfinx_riccati.subspace.interface import Start, Task
 from dolfinx_riccati.subspace.poles import Poles
 from dolfinx_riccati.support.arrays import EPS, Array
 
-# Corrections below this fraction of rtol may be deflated.
-_DROP = 0.025
+#: Corrections below this fraction of rtol may be deflated.
+DROP = 0.025
 # The solves of a sweep have the tolerance _SOLVE_MARGIN · rtol / error, clipped to these limits.
 # The corrections are about as large as the error, so each is then exact to a fraction of rtol.
 _SOLVE_MARGIN, _SOLVE_TOLERANCES = 0.03, (1e-13, 1e-4)
 # M⁻¹ · seeds has the tolerance _SEED_MARGIN · rtol for a symmetric A. Any other A may amplify that
-# error, and gets _FULL_ACCURACY.
-_SEED_MARGIN, _FULL_ACCURACY = 1e-4, 1e-14
+# error, and gets FULL_ACCURACY.
+_SEED_MARGIN, FULL_ACCURACY = 1e-4, 1e-14
 # A long sweep takes at most this fraction of the room that the size limit leaves. Otherwise
 # stress plant 490 takes over 7 times as long.
 _ROOM = 1 / 3
@@ -69,6 +69,13 @@ class Estimate(NamedTuple):
     is_calibrated: bool = False
 
 
+def missing(dynamics: Dynamics, basis: Basis, seeds: Array, tolerance: float) -> Array:
+    """Return the seeds whose states a basis does not hold to a tolerance. Collective."""
+    held = dynamics.mass.times(basis.combine(basis.inner(seeds)))
+    missed, sizes = dynamics.load_norms(seeds - held), dynamics.load_norms(seeds)
+    return seeds[:, missed > RESIDUAL_SLACK * tolerance * sizes]
+
+
 class KrylovSpace:
     """A basis with its poles and its projected equation. Every method is collective."""
 
@@ -83,14 +90,12 @@ class KrylovSpace:
     def begin(self, known: Array | None) -> Previous:
         """Fill the empty basis from a warm start, the goal's seeds and some `known` states."""
         dynamics, basis, seeds = self._dynamics, self._basis, self.goal.seeds
-        tolerance = max(_SEED_MARGIN * self._rtol if dynamics.symmetric else 0.0, _FULL_ACCURACY)
+        tolerance = max(_SEED_MARGIN * self._rtol if dynamics.symmetric else 0.0, FULL_ACCURACY)
         start, replay = self.task.settings.start, None
         if start is not None:
             replay = start if self.calibrates and start.before < start.columns.shape[1] else None
             basis.adopt(start.columns[:, : start.before] if replay else start.columns)
-            held = dynamics.mass.times(basis.combine(basis.inner(seeds)))
-            missed, sizes = dynamics.load_norms(seeds - held), dynamics.load_norms(seeds)
-            seeds = seeds[:, missed > RESIDUAL_SLACK * tolerance * sizes]
+            seeds = missing(dynamics, basis, seeds, tolerance)
         self._split.span(basis, dynamics.mass_solve(seeds, tolerance))
         if known is not None:
             basis.span(known)
@@ -134,8 +139,10 @@ class KrylovSpace:
         strict = (error := estimate.truncation.worst) <= self._rtol
         expected = min(max(estimate.secondary if strict else error, self._rtol), 1.0)
         tolerance = float(np.clip(_SOLVE_MARGIN * self._rtol / expected, *_SOLVE_TOLERANCES))
-        drop = 0.0 if iterate.samples is None else _DROP * self._rtol
+        drop = 0.0 if iterate.samples is None else DROP * self._rtol
         residuals = self.goal.residuals(iterate, strict)
+        if not iterate.precise:  # there the largest part may be rounding, which the solves remove
+            residuals = residuals.compressed()
         room = int(_ROOM * (self.task.settings.max_basis - self._basis.size))
         return Sweep(self._basis, residuals, self._poles, tolerance, drop, room)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.subspace import driver, goals, iteration, whole
 from dolfinx_riccati.subspace.interface import Evolution, Result, Task
 from dolfinx_riccati.subspace.projected import SubspaceSolution
@@ -78,12 +79,13 @@ def _from_states(task: Task, moments: Array, floor: float, known: Array) -> Subs
     """
 
     def sparse(task: Task) -> SubspaceSolution:
-        with task.dynamics(2 if task.cost.whole_state else task.plant.outputs) as dynamics:
+        def attempt(dynamics: Dynamics, way: iteration.Way) -> SubspaceSolution:
             if task.cost.whole_state:
-                goal: goals.Goal = goals.LeastCost(task, dynamics, moments, floor)
-            else:
-                goal = goals.CostAtRest(task, dynamics, floor)
-            return iteration.on_a_basis(task, dynamics, goal, known)
+                return way(task, dynamics, goals.LeastCost(task, dynamics, moments, floor), known)
+            return way(task, dynamics, goals.CostAtRest(task, dynamics, floor), known)
+
+        with task.dynamics(2 if task.cost.whole_state else task.plant.outputs) as dynamics:
+            return iteration.on_a_basis(task, dynamics, attempt)
 
     measure = goals.CostFrom(moments, floor)
     return driver.sparse_or_dense(task, sparse, lambda task: whole.solve(task, measure))

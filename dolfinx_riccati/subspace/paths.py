@@ -1,6 +1,8 @@
 """Random states on the paths of a closed loop, on which the residuals are evaluated."""
 
+import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,6 +15,8 @@ from dolfinx_riccati.support.arrays import Array, norm_estimate
 _FIRST_STEP = 0.2
 # Where paths grow this far, the loop is unstable and any state may matter.
 _UNSTABLE = 1e100
+# `Lingering` gives so many states. It ends after so many doublings, or at this norm of e^{tA}.
+_PROBES, _MAX_DOUBLINGS, _DECAYED = 8, 200, 0.3
 
 
 def normalised(X: Array) -> Array:
@@ -64,6 +68,32 @@ def varying(
     return np.array(found[::-1])
 
 
+class Lingering:
+    """Random sums of t e^{tA} · states, over times t that double, for a closed loop A.
+
+    In the sum up to a span, a mode with the decay rate δ has a weight of about min(1/δ, span).
+    """
+
+    def __init__(self, closed: Array, states: Array, horizon: float) -> None:
+        size = norm_estimate(closed) or 1.0
+        depth = _depth(size, horizon) if math.isfinite(horizon) else _MAX_DOUBLINGS
+        t = math.ldexp(horizon, -depth) if math.isfinite(horizon) else _FIRST_STEP / size
+        self._first, self._sums, found = t, [], np.zeros((len(closed), _PROBES))
+        with np.errstate(all="ignore"):
+            for level, change in zip(range(depth + 1), _changes(t * closed), strict=False):
+                probes = sketch([states], _PROBES, level)
+                self._sums.append(
+                    found := found + math.ldexp(t, level) * (probes + change @ probes)
+                )
+                if not _DECAYED < np.linalg.norm(change + np.eye(len(change))) < _UNSTABLE:
+                    break
+
+    def __call__(self, span: float) -> tuple[Array, float]:
+        """Return the sum up to a span, and 1/span. No span counts as shorter than a step."""
+        span = max(span, self._first)
+        return self._sums[round(min(math.log2(span / self._first), len(self._sums) - 1))], 1 / span
+
+
 def _closed(model: Model, t: float, Y: Array) -> Array:
     k, equation = model.size, model.equation(t)
     return rounded(equation.A - equation.signed_b @ (equation.b.T @ Y))[:k, :k]
@@ -71,10 +101,18 @@ def _closed(model: Model, t: float, Y: Array) -> Array:
 
 def _flows(A: Array, span: float) -> list[Array]:
     """Return e^{tA} for times t that double, from below the fastest time scale up to a span."""
-    depth = max(math.ceil(math.log2(span * norm_estimate(A) / _FIRST_STEP + 1)), 1)
-    X, identity = math.ldexp(span, -depth) * A, np.eye(len(A))
-    # Padé's approximant of degree 2, less the identity, which would hide the slow modes.
-    changes = [np.linalg.solve(identity - X / 2 + X @ X / 12, X)]
-    for _ in range(depth):
-        changes.append(2 * changes[-1] + changes[-1] @ changes[-1])
-    return [change + identity for change in changes]
+    depth = _depth(norm_estimate(A), span)
+    changes = itertools.islice(_changes(math.ldexp(span, -depth) * A), depth + 1)
+    return [change + np.eye(len(A)) for change in changes]
+
+
+def _depth(norm: float, span: float) -> int:
+    return max(math.ceil(math.log2(span * norm / _FIRST_STEP + 1)), 1)
+
+
+def _changes(X: Array) -> Iterator[Array]:
+    """Yield exp(2ʲ X) − I for a small X. The identity would hide the slow modes."""
+    change = np.linalg.solve(np.eye(len(X)) - X / 2 + X @ X / 12, X)  # Padé's, of degree 2
+    while True:
+        yield change
+        change = 2 * change + change @ change

@@ -1,6 +1,8 @@
 """The poles of the rational Krylov spaces."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -32,6 +34,76 @@ _WIDEST_GRID, _FIRST_GUESS, _NEUTRAL = 1e-8, 1e-4, 1e-11
 # An unstable mode gets a pole at _ABOVE_GROWTH times its rate. A new pole costs a factorisation, so
 # it is renewed only if it is less than _TOO_CLOSE times a later estimate of the rate.
 _ABOVE_GROWTH, _TOO_CLOSE = 2.5, 1.5
+# One real pole serves the modes whose modulus is within this factor of it.
+_FAR = 3.0
+# The poles of an Arnoldi basis are powers of this.
+_BASE = 4.0
+# The tolerance of the solves that choose a pole.
+_ROUGH = 1e-6
+
+
+class FewPoles:
+    """The poles of an Arnoldi basis: one at first, and more where they pay. All is collective.
+
+    They are powers of 4, so that control and filter are likely to choose the same. A structure
+    with proportional damping has the pole 0, since its seeds need that factorisation anyway.
+    """
+
+    def __init__(self, dynamics: Dynamics, horizon: float) -> None:
+        self._comm, self._cost = dynamics.comm, dynamics.recipes.solves_per_factorisation
+        first = 0.0
+        if not dynamics.is_elastic:
+            first = rounded_pole(
+                max(dynamics.bulk / math.sqrt(dynamics.size), _BASE / horizon) or 1.0
+            )
+        elif not dynamics.proportional:
+            first = rounded_pole(_FAR * _lowest_frequency(dynamics))
+        #: The poles of the next sweep, all so far, and the steps since the latest was added.
+        self.cycle, self.used, self.steps = [first], [first], 0
+
+    def follow(self, rate: Callable[[], float], steps_left: float) -> None:
+        """Go to the poles next to the `rate` |λ| of the modes that hold the remaining error.
+
+        A step costs about two solves, and a new pole is assumed to halve the steps that are left.
+        It is added if that saves the cost of its factorisation, and if as much has been spent on
+        steps since the last one.
+        """
+        pays = min(steps_left, 2 * self.steps) >= self._cost
+        if not (self.cycle[0] and (pays or len(self.used) > 1)):
+            return
+        if not 0 < (wanted := self._comm.bcast(rate())) < math.inf:
+            return
+        ratio = functools.partial(_ratio, wanted)
+        if pays and min(map(ratio, self.used)) > _FAR:
+            self.used, self.steps = [*self.used, rounded_pole(wanted)], 0
+        nearest, *others = sorted(self.used, key=ratio)
+        self.cycle = [nearest, *(pole for pole in others if ratio(pole) <= _BASE)]
+
+
+def _lowest_frequency(dynamics: Dynamics) -> float:
+    """Return about the least modulus of an eigenvalue, by inverse iteration with A²."""
+    state, shrinkage = dynamics.solve(0.0, dynamics.noise(1), _ROUGH)[1], 1.0
+    for _ in range(2):
+        state /= dynamics.basis().norms(state).item()
+        state = dynamics.resolve(0.0, dynamics.resolve(0.0, state, _ROUGH), _ROUGH)
+        shrinkage = dynamics.basis().norms(state).item()
+    return shrinkage**-0.5
+
+
+def nearby(dynamics: Dynamics, pole: float) -> float:
+    """Return a pole that is factorised and can stand in for this one, or else a new one."""
+    known = [key.pole.real for key in dynamics.pencil.solvers if key.pole.real > 0 == key.pole.imag]
+    best = min(known, key=functools.partial(_ratio, pole), default=math.inf)
+    return best if _ratio(pole, best) <= _FAR else rounded_pole(pole)
+
+
+def _ratio(first: float, second: float) -> float:
+    return max(first / second, second / first)
+
+
+def rounded_pole(pole: float) -> float:
+    """Return the nearest of the poles that an Arnoldi basis may have."""
+    return _BASE ** round(math.log(pole, _BASE))
 
 
 class Poles:

@@ -12,8 +12,6 @@ from dolfinx_riccati.dense import piecewise
 from dolfinx_riccati.dense.solution import ProjectedSolution
 from dolfinx_riccati.dense.trajectory import Stepping
 from dolfinx_riccati.linalg.basis import Basis
-from dolfinx_riccati.linalg.options import SolverOptions
-from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.subspace import rounding
 from dolfinx_riccati.subspace.acceptance import Error
 from dolfinx_riccati.subspace.galerkin import Galerkin
@@ -29,8 +27,6 @@ class SubspaceSolution:
     """The basis V and the solution Y(s) of the projected equation."""
 
     march: Callable[[Task], Evolution] | None = None
-    #: The solvers that a later solve in a series may go on with, and their options.
-    solvers: tuple[Dynamics, SolverOptions] | None = None
 
     def __init__(
         self, task: Task, basis: Basis, projected: ProjectedSolution, error: Error, before: int = 0
@@ -46,7 +42,7 @@ class SubspaceSolution:
     @property
     def start(self) -> Start:
         """What a later solve may begin from."""
-        return Start(self.basis.columns, self._before, self.solvers)
+        return Start(self.basis.columns, self._before)
 
     @classmethod
     def restored(cls, task: Task, stored: Stored, error: Error) -> Self:

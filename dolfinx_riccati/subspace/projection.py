@@ -21,6 +21,9 @@ from dolfinx_riccati.model.weights import SEMIDEFINITE
 from dolfinx_riccati.subspace.interface import Task
 from dolfinx_riccati.support.arrays import Array, symmetric
 
+# So many columns are multiplied at a time, which bounds the work arrays.
+_COLUMNS = 64
+
 
 def projected(matrix: LinearMap, basis: Basis, known: Array | None = None) -> Array:
     """Return Vᵀ X V, given its `known` part for the first columns of V. Collective."""
@@ -29,7 +32,9 @@ def projected(matrix: LinearMap, basis: Basis, known: Array | None = None) -> Ar
     value = np.pad(known, (0, basis.size - old))
     if not new.shape[1]:
         return value
-    value[:, old:] = basis.inner(matrix.times(new))
+    for start in range(old, basis.size, _COLUMNS):
+        some = slice(start, start + _COLUMNS)
+        value[:, some] = basis.inner(matrix.times(basis.columns[:, some]))
     if matrix.symmetric:
         value[old:, :old] = value[:old, old:].T
         return symmetric(value)

@@ -38,7 +38,8 @@ class ResidualSampler:
     def widths(self, iterate: Iterate, per_seed: int = 1) -> tuple[int, int]:
         """Return how many residuals to sweep, and from how many random ones to choose them."""
         width = per_seed * self._width
-        if not self.task.plant.A.varies:
+        if not self.task.plant.A.varies:  # the residual has the rank of the seeds
+            width = max(width, self.seeds.shape[1])
             return width, width + (width // 4 + 2) * (per_seed == 1)
         least = max(_VARYING_WIDTH, int(_VARYING_SHARE * iterate.model.size))
         width = max(width // min(per_seed, 2), least)
@@ -80,13 +81,6 @@ class ResidualSampler:
         used = iterate.basis.comm.bcast(np.flatnonzero(shares.any(axis=(1, 2))))
         parts = (residual(interpolation.times[j], shares[j]) for j in used)
         return sum(parts, np.zeros((len(iterate.basis.columns), Z.shape[-1])))
-
-
-def compressed(load: Load, iterate: Iterate, width: int) -> Load:
-    """Keep the largest part, unless that is stiff rounding error, which the solves remove."""
-    if iterate.precise:
-        return load
-    return load._replace(rhs=growth.dominant(load.dynamics, load.rhs, width))
 
 
 def _nonzero(dynamics: Dynamics, *loads: Array) -> Array:

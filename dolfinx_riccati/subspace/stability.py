@@ -4,17 +4,16 @@ docs/stability.md has the arguments. Every function is collective.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from dolfinx_riccati.dense.model import inverse_root
 from dolfinx_riccati.model.dissipation import EnergyBalance
 from dolfinx_riccati.model.dynamics import Dynamics
-from dolfinx_riccati.subspace import decay, hautus, iteration, search
-from dolfinx_riccati.subspace.goals import Goal
+from dolfinx_riccati.subspace import decay, hautus, search
 from dolfinx_riccati.subspace.interface import Task
 from dolfinx_riccati.subspace.projected import SubspaceSolution
-from dolfinx_riccati.subspace.projection import projected
 from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.errors import ConvergenceError
 
@@ -35,15 +34,23 @@ _ROUNDS = 5
 
 
 def stabilised(
-    task: Task, dynamics: Dynamics, goal: Goal, solution: SubspaceSolution, balance: EnergyBalance
+    task: Task,
+    dynamics: Dynamics,
+    solve: Callable[[Task, Array], SubspaceSolution],
+    solution: SubspaceSolution,
+    balance: EnergyBalance,
+    few_poles: bool,
 ) -> SubspaceSolution:
-    """Return the solution, or a better one, once its loop has been shown to be stable."""
+    """Return the solution, or a better one, once its loop has been shown to be stable.
+
+    `solve` gives a better one, on a basis that holds some states.
+    """
     if task.plant.flutter_free and not task.plant.inputs:  # open loop, already searched
         return solution
     task, cause = task.but(start=None), ""
     for _ in range(_ROUNDS):
         basis, law = solution.feedback(0.0, math.inf)
-        A = projected(dynamics, basis)
+        A = solution.projected.matrix
         safe = _safe_error(task, dynamics, solution, A, balance)
         if (accurate := solution.error.worst <= safe) and balance.margin:
             return solution
@@ -51,7 +58,11 @@ def stabilised(
         steps = _FEW_STEPS if accurate or can_refine else max(task.settings.max_basis, _LEAST_STEPS)
         K = dynamics.mass.times(basis.combine(law[:-1]))
         loop = dynamics.adjoint.updated(K, task.plant.B.latest, decay.TOLERANCE)
-        poles = decay.poles_for(dynamics, math.inf, A)
+        poles = (
+            decay.few_poles_for(dynamics, A)
+            if few_poles
+            else decay.poles_for(dynamics, math.inf, A)
+        )
         report = task.settings.report
         found, bound = decay.unstable_subspace(loop, poles, 0.0, K[:, :0], steps, report)
         if len((missed := search.confirmed(loop, found)).T):
@@ -66,7 +77,7 @@ def stabilised(
             raise _refusal(f"{decay.shortfall(bound, steps)} A larger max_basis allows more steps.")
         try:
             known = np.hstack([basis.columns, missed.X.columns])
-            solution = iteration.on_a_basis(task, dynamics, goal, known)
+            solution = solve(task, known)
         except ConvergenceError as failure:
             raise _refusal(f"{cause} A further solve has failed: {failure}") from None
     raise _refusal(f"after {_ROUNDS} solves, {cause} Try a finite horizon.")

@@ -41,8 +41,15 @@ class Unstable(NamedTuple):
     balance: EnergyBalance
 
 
-def growing_modes(task: Task, dynamics: Dynamics) -> Unstable:
-    """Return the `frozen_modes` of a plant, at a few times if it varies."""
+def growing_modes(task: Task, dynamics: Dynamics, tested_later: bool = False) -> Unstable:
+    """Return the `frozen_modes` of a plant, at a few times if it varies.
+
+    At an infinite horizon a plant whose energy can grow has its loop tested by decay, which finds
+    the modes that a basis lacks. If that is to serve in the place of a search, none is returned.
+    """
+    tested_later &= math.isinf(task.cost.horizon) and not task.plant.flutter_free
+    if tested_later and (balance := dynamics.balance(0.0)).growing:
+        return Unstable(dynamics.noise(0), np.zeros(0), balance)
     found = [frozen_modes(task, dynamics, task.frozen_at)]
     for t in [] if task.interpolation is None else some_times(task.interpolation, task.plant):
         if t != task.frozen_at:
@@ -61,7 +68,8 @@ def frozen_modes(task: Task, dynamics: Dynamics, t: float) -> Unstable:
     rate = max(search.slowest_rate(dynamics, T), 0.0)
     balance = dissipation.UNKNOWN if flutter_free else dynamics.balance(rate)
     found, count = Unstable(dynamics.noise(0), np.zeros(0), balance), 0
-    if balance.growing or not (math.isfinite(T) or (balance.damped and balance.margin)):
+    decays = balance.margin and (balance.damped or dynamics.is_elastic)
+    if balance.growing or not (math.isfinite(T) or decays):
         try:
             states, rates, count = _by_search(task, dynamics)
         except search.Unsettled:
@@ -88,8 +96,6 @@ def _by_search(task: Task, dynamics: Dynamics) -> tuple[Array, Array, int]:
         return *nothing, 0
     direct = adjoint = search.all_copies(task, dynamics, first.T)
     if not dynamics.symmetric:
-        if not cost.whole_state:  # from here on only the adjoint's factorisations are used
-            dynamics.destroy()
         adjoint = search.all_copies(task, dynamics.adjoint, first.T)
     if math.isinf(cost.horizon):
         hautus.require_controllable(task, dynamics, adjoint)
