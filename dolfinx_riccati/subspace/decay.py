@@ -23,7 +23,7 @@ from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import on_root
 from dolfinx_riccati.model.dynamics import Dynamics
-from dolfinx_riccati.subspace.poles import Poles, nearby
+from dolfinx_riccati.subspace.poles import Poles, rounded_pole
 from dolfinx_riccati.support.arrays import EPS, Array
 
 #: About the chance that a mode is missed.
@@ -32,14 +32,15 @@ CHANCE = 1e-6
 TOLERANCE = 1e-10
 # The states may miss each constraint by this, which saves most projections.
 _SLACK = 1e-13
-# Beside an Arnoldi basis, each pole serves a range of rates with this ratio.
-_WIDE_RANGE = 1000.0
+# The poles above those of an Arnoldi basis have this ratio. With 64 the cylinder takes half as many
+# steps again.
+_WIDE_RANGE = 16.0
 # The relative residual at which a Ritz pair has converged.
 _CONVERGED = 1e-10
 # A pole damps oscillations well up to this multiple of itself, and poorly beyond its square.
 _DAMPED_RANGE = 10.0
 # The Ritz values are examined each time that the number of steps has grown by this factor.
-_GROWTH = 1.25
+_GROWTH = 1.15
 # Beyond this norm the power has met a growing mode, and is not followed further.
 _OVERFLOW = 1e100
 
@@ -64,12 +65,15 @@ def poles_for(dynamics: Dynamics, horizon: float, A: Array | None) -> list[float
 
 
 def few_poles_for(dynamics: Dynamics, A: Array) -> list[float]:
-    """Return as few as will do for an infinite horizon, where possible some that are factorised."""
-    top, rates = dynamics.radius, np.abs(np.linalg.eigvals(A))
-    span = top / np.clip(rates.min(initial=top), top / _WIDE_RANGE**3, top)
-    count = max(math.ceil(math.log(span, _WIDE_RANGE)), 1)
-    wanted = dynamics.comm.bcast([top / span ** ((j + 0.5) / count) for j in range(count)])
-    return [nearby(dynamics, pole) for pole in wanted]
+    """Return the poles that an Arnoldi basis has factorised, and others up to the fastest modes."""
+    chosen = sorted({key.pole.real for key in dynamics.pencil.solvers if key.pole.real > 0})
+    if not chosen:
+        return poles_for(dynamics, math.inf, A)
+    while _WIDE_RANGE * chosen[-1] < dynamics.radius:
+        chosen.append(
+            rounded_pole(min(_WIDE_RANGE * chosen[-1], dynamics.radius / math.sqrt(_WIDE_RANGE)))
+        )
+    return chosen
 
 
 def shortfall(bound: float, steps: int) -> str:

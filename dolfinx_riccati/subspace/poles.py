@@ -90,13 +90,6 @@ def _lowest_frequency(dynamics: Dynamics) -> float:
     return shrinkage**-0.5
 
 
-def nearby(dynamics: Dynamics, pole: float) -> float:
-    """Return a pole that is factorised and can stand in for this one, or else a new one."""
-    known = [key.pole.real for key in dynamics.pencil.solvers if key.pole.real > 0 == key.pole.imag]
-    best = min(known, key=functools.partial(_ratio, pole), default=math.inf)
-    return best if _ratio(pole, best) <= _FAR else rounded_pole(pole)
-
-
 def _ratio(first: float, second: float) -> float:
     return max(first / second, second / first)
 
