@@ -239,7 +239,7 @@ def spring_chain(masses: int) -> dict[str, Any]:
     return {"A": A, "B": states[:, [masses]], "C": states[[masses - 1]]}
 
 
-class _Square:
+class Square:
     """P1 elements on the unit square, with zero Dirichlet values."""
 
     def __init__(self, nx: int) -> None:
@@ -261,7 +261,7 @@ class _Square:
 
 def actuators(sensors: int) -> dr.RiccatiProblem:
     """Return 30 heaters on 9,801 unknowns, with a whole-state cost and up to two point sensors."""
-    square = _Square(100)
+    square = Square(100)
     heaters = [square.bump((i / 7, j / 6), 0.005) for i in range(1, 7) for j in range(1, 6)]
     points = [dr.point(square.space, x) for x in [(0.3, 0.3), (0.7, 0.6)][:sensors]]
     system = dr.System.from_forms(0.1 * square.diffusion * ufl.dx, heaters, points, bcs=square.bcs)
@@ -270,7 +270,7 @@ def actuators(sensors: int) -> dr.RiccatiProblem:
 
 def tracking(samples: int | None) -> dr.RiccatiProblem:
     """Return a heater that makes a point follow sin 6t, or a table of it with linear pieces."""
-    square = _Square(70)
+    square = Square(70)
     heater, sensor = square.bump((0.3, 0.3), 0.02), dr.point(square.space, (0.5, 0.5))
     a = 0.1 * square.diffusion * ufl.dx
     system = dr.System.from_forms(a, [heater], [sensor], bcs=square.bcs)
@@ -292,7 +292,7 @@ class TurningWind:
     """
 
     def __init__(self, nx: int) -> None:
-        self.square = square = _Square(nx)
+        self.square = square = Square(nx)
         self.heater, self.sensor = (
             square.bump(centre, 0.02, 1 / (0.02 * math.pi)) for centre in ((0.3, 0.4), (0.7, 0.55))
         )

@@ -60,6 +60,10 @@ DEMOS = {
         "--cells 1 --steps 600",
         lambda out: costs_agree(out, 0.02) and float(out.split()[-1]) < 0.01,
     ),
+    "steel_beam": (
+        "--cells 1 --steps 1000",
+        lambda out: costs_agree(out, 0.02) and last_numbers(out)[0] > 100 * last_numbers(out)[1],
+    ),
     "unstable_reaction": (
         "--nx 6",
         lambda out: last_numbers(out)[0] > 1e3 > 0.1 > last_numbers(out)[1],

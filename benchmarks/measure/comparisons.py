@@ -9,7 +9,7 @@ import numpy as np
 
 import dolfinx_riccati as dr
 from benchmarks import peers, problems
-from benchmarks.measure.meters import Data, timed
+from benchmarks.measure.meters import Data, afresh, timed
 
 _SMALL_PLANTS = {
     "space station": lambda path: {name: np.load(path)[name] for name in "ABC"},
@@ -23,7 +23,7 @@ _SMALL_PLANTS = {
 def heat_against_mmess(mmess: str, repeats: int) -> Data:
     """Time 256 Lie steps at nx 64, here and in M-M.E.S.S."""
     problem = problems.heat(64)
-    seconds, solution = timed(lambda: problem.solve("lie", 256), repeats)
+    seconds, solution = timed(lambda: afresh(problem, "lie", 256), repeats)
     peer = peers.mmess_splitting(mmess, problems.heat_matrices(64), 1.0, order=1, steps=256)
     ours = solution.at(1.0).eigenvalues()[:3]
     difference = np.abs(peer.eigenvalues[:3] - ours).max() / ours[0]
@@ -31,7 +31,7 @@ def heat_against_mmess(mmess: str, repeats: int) -> Data:
 
 
 def _rail_gains(problem: dr.RiccatiProblem, rtol: float = 1e-8) -> Any:
-    controller = problem.solve(rtol=rtol).controller()
+    controller = afresh(problem, rtol=rtol).controller()
     return np.array([controller.gain(50.0 * i) for i in range(90)])
 
 
@@ -96,7 +96,7 @@ def rail_against_radi(path: str, repeats: int) -> Data:
         return {"seconds": seconds, "rank": Z.shape[1], "residual": peers.residual(Z, **matrices)}
 
     def ours(rtol: float) -> Data:
-        seconds, solution = timed(lambda: problem.solve(rtol=rtol), repeats)
+        seconds, solution = timed(lambda: afresh(problem, rtol=rtol), repeats)
         P = solution.at(0.0)
         return record(seconds, np.array(P.eigenfunctions()).T * np.sqrt(P.eigenvalues())) | {
             "rtol": rtol
@@ -119,7 +119,7 @@ def small_against_scipy(name: str, repeats: int, **which: Any) -> Data:
     """
     matrices = _SMALL_PLANTS[name](**which)
     problem = problems.algebraic(matrices)
-    seconds, solution = timed(problem.solve, repeats)
+    seconds, solution = timed(partial(afresh, problem), repeats)
     P, E = solution.at(0.0).to_dense(), matrices.get("E", np.eye(problem.system.dofs))
     peer_seconds, X = timed(lambda: peers.scipy_care(matrices), repeats)
     return {
@@ -137,7 +137,7 @@ def flow_against_mmess(mmess: str, path: str, repeats: int) -> Data:
     as `rtol` asks of ours. Shifts from 48 columns were faster than those from 18 or 120.
     """
     problem = problems.algebraic(problems.read_matrices(path))
-    seconds, solution = timed(problem.solve, repeats)
+    seconds, solution = timed(partial(afresh, problem), repeats)
     peer = peers.mmess_radi(mmess, problems.read_matrices(path), tolerance=1e-6, history=48)
     pairs = zip_longest(solution.at(0.0).eigenvalues(), peer.eigenvalues, fillvalue=0.0)
     return {
@@ -163,7 +163,7 @@ def membrane_against_radi(nx: int, repeats: int) -> Data:
         modes = np.array([mode.x.array[membrane.free] for mode in P.eigenfunctions()])
         return modes.T * np.sqrt(P.eigenvalues())
 
-    seconds, solution = timed(problem.solve, repeats)
+    seconds, solution = timed(partial(afresh, problem), repeats)
     tight = factor(problem.solve(rtol=1e-10))
 
     def record(seconds: float, Z: Any) -> Data:

@@ -10,6 +10,8 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
+import dolfinx_riccati as dr
+
 COMM = MPI.COMM_WORLD
 Data = dict[str, Any]
 
@@ -29,6 +31,12 @@ def timed(work: Callable[[], Any], repeats: int) -> tuple[float, Any]:
         result = work()
         times.append(COMM.allreduce(time.perf_counter() - start, MPI.MAX))
     return statistics.median(times), result
+
+
+def afresh(problem: dr.RiccatiProblem, *arguments: Any, **options: Any) -> dr.Solution:
+    """Solve without the factorisations that an earlier run has left."""
+    problem.system.free_solvers()
+    return problem.solve(*arguments, **options)
 
 
 def logged(name: str, key: str) -> float:

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 import dolfinx_riccati as dr
 from benchmarks import problems
-from benchmarks.measure.meters import COMM, Data, logged, megabytes, reductions, timed
+from benchmarks.measure.meters import COMM, Data, afresh, logged, megabytes, reductions, timed
 
 
 def error_of(
@@ -34,7 +34,7 @@ def solve(
     data["setup_seconds"] = logged("RiccatiPeriodic", "time") + logged("RiccatiAssemble", "time")
     before = reductions()
     with PETSc.Log.Event("Benchmark"):
-        data["seconds"], solution = timed(lambda: problem.solve(**options), repeats)
+        data["seconds"], solution = timed(lambda: afresh(problem, **options), repeats)
     data["megabytes"], data["basis"] = megabytes(), solution.basis_size
     data["reductions"] = (reductions() - before) / repeats
     data["solves"] = logged("RiccatiSolve", "count") / repeats
@@ -45,9 +45,14 @@ def solve(
 
 
 def floor(nx: int, repeats: int) -> Data:
-    """Time one MUMPS Cholesky factorisation of M − A/100, with default options."""
+    """Time F, the factorisation of M − A/100."""
     matrices = problems.heat_matrices(nx)
-    shifted = (matrices["E"] - matrices["A"] / 100).tocsr()
+    return {"seconds": factorisation_seconds(matrices["E"] - matrices["A"] / 100, repeats)}
+
+
+def factorisation_seconds(given: Any, repeats: int) -> float:
+    """Time one MUMPS Cholesky factorisation of a SciPy matrix, with default options."""
+    shifted = given.tocsr().sorted_indices()
     rows = (index.astype(PETSc.IntType) for index in (shifted.indptr, shifted.indices))
     matrix = PETSc.Mat().createAIJ(shifted.shape, csr=(*rows, shifted.data))
 
@@ -59,7 +64,7 @@ def floor(nx: int, repeats: int) -> Data:
         pc.setUp()
         pc.destroy()
 
-    return {"seconds": timed(factorise, repeats)[0]}
+    return timed(factorise, repeats)[0]
 
 
 def latency() -> Data:

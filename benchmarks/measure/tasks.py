@@ -5,7 +5,7 @@ from dolfinx import fem
 
 import dolfinx_riccati as dr
 from benchmarks import problems
-from benchmarks.measure.meters import Data, timed
+from benchmarks.measure.meters import Data, afresh, timed
 
 
 def simulation(nx: int, steps: int, repeats: int) -> Data:
@@ -13,7 +13,7 @@ def simulation(nx: int, steps: int, repeats: int) -> Data:
     problem = problems.heat(nx)
     x0 = fem.Function(problem.system.function_space)
     x0.interpolate(lambda x: 1 + np.sin(2 * np.pi * x[0]))
-    solve_seconds, solution = timed(problem.solve, repeats)
+    solve_seconds, solution = timed(lambda: afresh(problem), repeats)
     seconds, run = timed(lambda: dr.simulate(problem, x0, solution.controller(), steps), repeats)
     return {
         "seconds": seconds,
@@ -26,7 +26,7 @@ def tracking(samples: int | None, repeats: int) -> Data:
     """Time a solve with a reference, together with the least cost from rest."""
     problem = problems.tracking(samples)
     rest = fem.Function(problem.system.function_space)
-    seconds, cost = timed(lambda: problem.solve().cost(rest), repeats)
+    seconds, cost = timed(lambda: afresh(problem).cost(rest), repeats)
     return {"seconds": seconds, "cost": cost}
 
 
@@ -39,12 +39,12 @@ def sweep(nx: int, count: int, repeats: int) -> Data:
     first, *others = problems.heat_sweep(nx, np.geomspace(1, 1e-4, count))
 
     def solve_all() -> dr.Solution:
-        solution = first.solve()
+        solution = afresh(first)
         for problem in others:
             solution = problem.solve(start=solution)
         return solution
 
-    solve_seconds = timed(first.solve, repeats)[0]
+    solve_seconds = timed(lambda: afresh(first), repeats)[0]
     seconds, last = timed(solve_all, repeats)
     tight = others[-1].solve(rtol=1e-10).at(1.0)
     return {

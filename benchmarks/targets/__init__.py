@@ -1,6 +1,6 @@
 """The targets. Each group takes its measurements and yields rows of the report."""
 
-from benchmarks.targets import comparisons, scaling, tasks, varying
+from benchmarks.targets import comparisons, scaling, structures, tasks, varying
 
 GROUPS = {
     group.__name__: group
@@ -18,6 +18,9 @@ GROUPS = {
         comparisons.small,
         comparisons.flow,
         comparisons.membrane,
+        structures.beam,
+        structures.design,
+        structures.hard,
         scaling.cylinder,
         tasks.simulation,
         tasks.actuators,

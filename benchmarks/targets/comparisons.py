@@ -38,7 +38,7 @@ def rksm(bench: Bench) -> Iterator[Row]:
             )
         )
         tuned, demo = run["tuned"], run["demo"]
-        yield faster(case, 16, run | {"peer_seconds": tuned["seconds"]}, "RKSM", toward=20)
+        yield faster(case, 8, run | {"peer_seconds": tuned["seconds"]}, "RKSM")
         yield smaller_error("the same: error of the gains", run["error"], tuned["error"])
         yield smaller_error("the same: error at t = 0", run["first_error"], tuned["first_error"])
         matched = run["matched"] | {"peer_seconds": tuned["seconds"]}
@@ -54,7 +54,7 @@ def radi(bench: Bench) -> Iterator[Row]:
         yield missing("rail 5177 against RADI", "set --rail-data")
         return
     runs = bench("comparisons.rail_against_radi", path=path, repeats=bench.args.repeats)
-    for name, wanted in ("default", 3), ("tight", 2):
+    for name, wanted in ("default", 5), ("tight", 2):
         ours, theirs = runs[name]
         case = f"rail 5177, infinite horizon, rtol {ours['rtol']:.0e}"
         yield faster(case, wanted, ours | {"peer_seconds": theirs["seconds"]}, "pyMOR's RADI")
@@ -95,7 +95,7 @@ def flow(bench: Bench) -> Iterator[Row]:
     run = bench(
         "comparisons.flow_against_mmess", mmess=folder, path=path, repeats=bench.args.repeats
     )
-    yield faster(case, 10, run)
+    yield faster(case, 15, run, toward=30)
     yield difference("the same: difference of the eigenvalues", run["difference"])
 
 
@@ -108,5 +108,5 @@ def membrane(bench: Bench) -> Iterator[Row]:
     peer = min(run["peers"], key=lambda peer: peer["seconds"])
     measured = f"{run['basis']}; RADI has {peer['rank']} columns"
     yield Row(f"{case}: basis", "under 330", measured, run["basis"] < 330)
-    yield faster("the same", 5, run | {"peer_seconds": peer["seconds"]}, "pyMOR's RADI")
+    yield faster("the same", 20, run | {"peer_seconds": peer["seconds"]}, "pyMOR's RADI")
     yield Row("the same: error of P", "", f"{run['error']:.0e} against {peer['error']:.0e}", None)

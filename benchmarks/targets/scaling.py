@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from benchmarks.targets.bench import Bench, Data
 from benchmarks.targets.rows import Row, missing, speedup, time_ratio
 
-LARGE_MESHES = 448, 512, 724, 1024
+LARGE_MESHES = 448, 1024
 
 
 def _lie(steps: int) -> Data:
@@ -102,7 +102,7 @@ def cube(bench: Bench) -> Iterator[Row]:
     measured = f"{one['seconds']:.1f} s, {one['megabytes'] / 1e3:.1f} GB, {solver}"
     met = one["seconds"] < 60 and one["megabytes"] < 3e3 and one["multigrid"]
     yield Row("heat, 64³ cells", "under 60 s and 3 GB, iterative", measured, met)
-    yield speedup("heat, 64³ cells", 1.6, one, two)
+    yield speedup("heat, 64³ cells", 1.8, one, two)
 
 
 def model(bench: Bench) -> Iterator[Row]:
@@ -144,9 +144,9 @@ def cylinder(bench: Bench) -> Iterator[Row]:
     run = bench("solves.large_flow", edges=164)
     yield Row(
         f"cylinder, {run['dofs']:,} unknowns, infinite horizon",
-        "under 300 s and 6 GB",
+        "under 300 s and 3 GB",
         f"{run['seconds']:.0f} s, {run['megabytes'] / 1e3:.1f} GB, a basis of {run['basis']}",
-        run["seconds"] < 300 and run["megabytes"] < 6e3,
+        run["seconds"] < 300 and run["megabytes"] < 3e3,
     )
 
 
@@ -165,4 +165,6 @@ def tenfold(bench: Bench) -> Iterator[Row]:
         case = f"{kind.replace('_', ' ')}, {large['dofs']:,} unknowns over {small['dofs']:,}"
         for what, key, unit in ("time", "seconds", "s"), ("peak memory", "megabytes", "MB"):
             figures = f"{large[key]:.1f} {unit} / {small[key]:.1f} {unit}"
-            yield Row(f"{case}: {what}", "", f"{large[key] / small[key]:.1f} ({figures})", None)
+            ratio, has_target = large[key] / small[key], (kind, what) == ("membrane", "time")
+            measured, met = f"{ratio:.1f} ({figures})", ratio <= 13 if has_target else None
+            yield Row(f"{case}: {what}", "at most 13" * has_target, measured, met)

@@ -42,6 +42,8 @@ _SWEEP_LIMITS = 20, 150
 _TRIAL_SIZE, _MOST = 300, 0.7
 # One is also given up if so many sweeps have not halved an error below `estimators.ASYMPTOTIC`.
 _STALLED_SWEEPS = 3
+# So it is if the weighed residuals reach this, beyond which their norms could overflow.
+_OVERFLOW = 1e100
 
 
 class TooSlow(ConvergenceError):
@@ -154,7 +156,7 @@ class ArnoldiSpace:
             return float(pole * fast / slow) if slow else 0.0
 
         found = residuals(1, 1)
-        if largest(self._basis.comm, [not np.isfinite(x.rhs).all() for x in found.loads]):
+        if largest(self._basis.comm, [not np.all(np.abs(x.rhs) < _OVERFLOW) for x in found.loads]):
             raise TooSlow("The closed loop grows too fast for an indicator of the error.")
         corrections = [x.dynamics.solve(pole, x.rhs, ARNOLDI_TOLERANCE)[1] for x in found.loads]
         w = np.hstack([found.states, *corrections])

@@ -1,3 +1,5 @@
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -5,6 +7,9 @@ from petsc4py import PETSc
 
 import dolfinx_riccati as dr
 from dolfinx_riccati.linalg import distribute, recipes, solvers
+from dolfinx_riccati.linalg.options import SolverOptions
+from dolfinx_riccati.linalg.solvers import LinearSolver
+from dolfinx_riccati.support.handles import inner
 from support.common import COMM, REFERENCE, assert_close, assert_raises_everywhere
 from support.dense import rod
 from support.models import heat
@@ -30,6 +35,32 @@ def test_chosen_solvers_meet_rtol_even_if_inexact(options):
     before = PETSc.Options().getAll()
     assert_solves_heat(petsc_options=options)
     assert PETSc.Options().getAll() == before
+
+
+@pytest.mark.core
+@pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("hypre"), reason="this PETSc has no hypre")
+def test_hypre_serves_symmetric_and_other_plants():
+    assert_solves_heat(petsc_options={"pc_type": "hypre"})
+    d = rod(150, 20.0)
+    P = d.problem().solve(petsc_options={"pc_type": "hypre"}, max_basis=140).at(d.T).to_dense()
+    assert_close(P, d.closed_form()(d.T), 1e-7)
+
+
+def test_the_fastest_cholesky_factorisation_is_chosen_and_may_fail(monkeypatch):
+    """The pole 4 lies below the unstable eigenvalues, so σM − A is indefinite there."""
+    used, set_up = [], LinearSolver._set_up
+    monkeypatch.setattr(LinearSolver, "_set_up", lambda x: used.append(x._choices[0]) or set_up(x))
+    rates = np.r_[7.0, 5.0, -np.arange(1.0, 2999)]
+    system = dr.System.from_matrices(
+        scipy.sparse.diags(rates).tocsr(), 0 * rates, comm=MPI.COMM_SELF
+    )
+    dynamics = inner(system).plant.A(0.0).with_solvers(SolverOptions(), 1)
+    for pole in 9.0, 4.0:
+        shift, x = dynamics.solve(pole, np.ones((3000, 1)), 1e-12)
+        assert_close(x[:, 0], 1 / (shift - rates), 1e-12)
+    best = "cholmod" if PETSc.Sys.hasExternalPackage("suitesparse") else "mumps"
+    assert used[0]["pc_factor_mat_solver_type"] == best
+    dynamics.destroy()
 
 
 @pytest.mark.core
