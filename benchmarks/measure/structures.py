@@ -55,7 +55,7 @@ def laser() -> Data:
         return la.blas.dger(weight, x, x, a=P, overwrite_a=True)
 
     def sweep(steps: int) -> float:
-        """Solve the sampled problem in all modes, which has the order 1."""
+        """Solve the sampled problem in all modes, which has the order 2."""
         h, P = plant.HORIZON / steps, np.zeros(M.shape, order="F")
         decay = np.exp(-rates * h)
         both = np.outer(decay, decay).T
@@ -70,7 +70,7 @@ def laser() -> Data:
         return float(start @ P @ start)
 
     dense_seconds, (coarse, fine) = timed(lambda: (sweep(500), sweep(1000)), 1)
-    difference = abs(cost / (2 * fine - coarse) - 1)
+    difference = abs(cost / ((4 * fine - coarse) / 3) - 1)
     return {"seconds": seconds, "dense": {"seconds": dense_seconds}, "difference": difference}
 
 

@@ -12,6 +12,7 @@ for each node of the quadrature, where an implicit step costs many times k³.
 import bisect
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -24,11 +25,13 @@ from dolfinx_riccati.support.arrays import EPS, Array, symmetric
 
 # On a smaller basis the implicit steps cost little.
 _LEAST_SIZE = 30
-# The iteration for g converges only for steps of about 1/(the feedback's rate). The implicit steps
+# The iteration for g converges only for steps of a few 1/(the feedback's rate). The implicit steps
 # take over if that rate times the horizon, or the number of attempts for each piece, exceeds these.
 _MAX_RATE, _MAX_ATTEMPTS = 3000.0, 5000
-# It ends at this fraction of the tolerance, and is given up at this contraction factor.
-_ITERATION_SHARE, _DIVERGING = 0.1, 0.8
+# It ends at this fraction of the tolerance, and is given up after so many rounds.
+_ITERATION_SHARE, _MAX_ROUNDS = 0.1, 30
+# c and g get this share of the tolerance, since the errors of their products are twice theirs.
+_TERM_SHARE = 0.5
 # A step grows and shrinks by these factors at most, and aims at this fraction of the tolerance.
 _GROWTH, _SHRINKAGE, _SAFETY = 2.0, 0.3, 0.4
 # The panels of the quadrature shrink by this factor towards the end, where the fast modes matter.
@@ -67,7 +70,8 @@ class _Quadrature(NamedTuple):
 def _gauss(count: int) -> tuple[Array, Array, Array]:
     """Return the nodes and weights on [0, 1], and the matrix from values to a Legendre series."""
     nodes, weights = legendre.leggauss(count)
-    return (nodes + 1) / 2, weights / 2, np.linalg.inv(legendre.legvander(nodes, count - 1))
+    series = np.linalg.inv(legendre.legvander(nodes, count - 1)).astype(float)
+    return (nodes + 1) / 2, weights / 2, series
 
 
 def _lagrange(count: int, points: Array) -> Array:
@@ -80,7 +84,8 @@ class ModalSteps(Trajectory):
 
     def __init__(self, model: Model, schedule: Schedule, tolerance: float, units: Array) -> None:
         """Take a model whose A was symmetric before its change of `units`, or raise Unsuited."""
-        self._model, self.horizon, self._tolerance = model, schedule.scheme.horizon, tolerance
+        self._model, self.horizon = model, schedule.scheme.horizon
+        self._tolerance = _TERM_SHARE * tolerance
         self._rates, modes = _modes(model, units, self.horizon, tolerance)
         #: Y = back · (Y in the modes) · backᵀ, and `into` is the inverse of `back`.
         self._back, self._into = units[:, None] * modes, modes.T / units
@@ -140,24 +145,23 @@ class ModalSteps(Trajectory):
         free = ((b * flows).reshape(-1, len(Y)) @ Y).reshape(b.shape) * flows
         seen = rule.terms(c[:count])
         free += b @ seen.swapaxes(1, 2) @ seen
-        g, last = (b.reshape(-1, len(Y)) @ Y).reshape(b.shape), math.inf
+        g = (b.reshape(-1, len(Y)) @ Y).reshape(b.shape)
         if not np.linalg.norm(b[0] @ g[0].T) * self.horizon <= _MAX_RATE:
             raise Unsuited
         if self._steps:  # the gain at the end of the last step is a better guess than a frozen Y
             g[:] = self._steps[-1].factors[-1, p:]
         floors = np.linalg.norm(Y[:-1, :-1]) / self.horizon, abs(Y[-1, -1]) / self.horizon
-        while True:
+        allowed = self._tolerance * _units(np.concatenate([c, g], axis=1), floors)
+
+        def image(g: Array) -> Array:
             steered = rule.terms(g[:count])
-            g, before = free - b @ steered.swapaxes(1, 2) @ steered, g
-            factors = np.concatenate([c, g], axis=1)
-            allowed = self._tolerance * _units(factors, floors)
-            change = _size((g - before) / allowed)
-            if change <= _ITERATION_SHARE or not change < _DIVERGING * last:
-                break
-            last = change
+            return np.asarray(free - b @ steered.swapaxes(1, 2) @ steered)
+
+        if (found := _fixed_point(image, g, _ITERATION_SHARE * allowed)) is None:
+            return _Step(s, h, c), math.inf
+        factors = np.concatenate([c, found], axis=1)
         missed = np.tensordot(_lagrange(count, ends), factors[:count], 1) - factors[count:]
-        excess = _size(missed / allowed)
-        return _Step(s, h, factors[:count]), excess if change <= _ITERATION_SHARE else math.inf
+        return _Step(s, h, factors[:count]), _size(missed / allowed)
 
     def _data(self, spans: Array) -> tuple[Array, Array]:
         """Return the rows of bᵀ and of cᵀ in the modes, at each of some times to go."""
@@ -186,6 +190,21 @@ class ModalSteps(Trajectory):
         terms, inputs = rule.terms(step.factors)[0], self._inputs
         signs = np.repeat([1.0, -1.0], [step.factors.shape[1] - inputs, inputs])
         return Y * (rule.flows.T * rule.flows) + terms.T * np.resize(signs, len(terms)) @ terms
+
+
+def _fixed_point(image: Callable[[Array], Array], x: Array, allowed: Array) -> Array | None:
+    """Solve x = image(x) by Anderson's acceleration (Walker and Ni, 2011), or return None."""
+    images, defects = np.empty((2, _MAX_ROUNDS, x.size))
+    for done in range(_MAX_ROUNDS):
+        defect = ((moved := image(x)) - x) / allowed
+        if (size := _size(defect)) <= 1:
+            return moved
+        if not math.isfinite(size):
+            break
+        images[done], defects[done] = moved.ravel(), defect.ravel()
+        weights = np.linalg.lstsq((defects[done] - defects[:done]).T, defects[done], rcond=None)[0]
+        x = moved - (weights @ (images[done] - images[:done])).reshape(x.shape)
+    return None
 
 
 def _roots(model: Model, t: float) -> tuple[Array, Array]:

@@ -15,11 +15,11 @@ import numpy as np
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import largest
 from dolfinx_riccati.model.dynamics import Dynamics
-from dolfinx_riccati.subspace import estimators, krylov, paths, stiff
+from dolfinx_riccati.subspace import estimators, growth, krylov, paths, stiff
 from dolfinx_riccati.subspace.acceptance import UNKNOWN, Error
 from dolfinx_riccati.subspace.chains import Chain, PairedChain
 from dolfinx_riccati.subspace.galerkin import Galerkin, Iterate
-from dolfinx_riccati.subspace.goals import Goal
+from dolfinx_riccati.subspace.goals import Goal, WholeOperator
 from dolfinx_riccati.subspace.growth import ARNOLDI_TOLERANCE, Residuals
 from dolfinx_riccati.subspace.interface import Task
 from dolfinx_riccati.subspace.krylov import Estimate, Previous
@@ -68,7 +68,7 @@ def suited(task: Task, dynamics: Dynamics) -> Dynamics | None:
 
 
 class _Probe(NamedTuple):
-    """The first step of a sweep."""
+    """What one solve with the residuals shows."""
 
     #: The part of (σM − A)⁻¹ r outside the basis, and its size, which indicates the error.
     corrections: Array
@@ -89,6 +89,8 @@ class ArnoldiSpace:
             if dynamics.proportional is None
             else PairedChain(basis, dynamics.proportional)
         )
+        #: Whether the indicator weighs all that rtol refers to, so that the error falls with it.
+        self._calibrates = type(goal) is WholeOperator
         #: The size of the basis and the indicator of its error, for each iterate with a solution.
         self._history: list[tuple[int, float]] = []
 
@@ -105,9 +107,9 @@ class ArnoldiSpace:
         return Previous(basis.size, replay=start if has_more else None)
 
     def estimate(self, iterate: Iterate, previous: Previous) -> Estimate:
-        """Return the indicator, times its ratio to the true error on the previous basis if larger.
+        """Return the larger of a part of the indicator, and the change scaled as in `calibrated`.
 
-        That error is the change since. The ratio gets the same margin as in `calibrated`.
+        The change is the error of the previous basis, which has fallen as the indicator has.
         """
         change, secondary = estimators.changes(self.goal, iterate, previous)
         if not self._basis.size or self.galerkin.complete:
@@ -115,7 +117,7 @@ class ArnoldiSpace:
         self._first = self._probe(iterate, strict=False)
         size = iterate.agreed(self._first.size) if iterate.samples is not None else UNKNOWN
         self._indicator, factor = size.solution, 1.0
-        if change.worst < estimators.ASYMPTOTIC and previous.leading > 0:
+        if self._calibrates and change.worst < estimators.ASYMPTOTIC and previous.leading > 0:
             factor = estimators.CALIBRATION_MARGIN * size.solution / previous.leading
         error = Error(*(max(x / _SLACK, factor * y) for x, y in zip(size, change, strict=True)))
         return Estimate(iterate.agreed(error), change.worst, factor * secondary)
@@ -174,9 +176,8 @@ class ArnoldiSpace:
                 first, error = self._probe(iterate, strict=True), estimate.secondary
             missing = self._missing(error)
             self._poles.follow(first.rate, missing / max(chain.width, 1))
-        vectors = float(
-            np.clip(missing, _GROWTH[0] * size, np.clip(_GROWTH[1] * size, *_SWEEP_LIMITS))
-        )
+        least = (_GROWTH[0] if self._calibrates else growth.MIN_GROWTH) * size
+        vectors = max(min(missing, float(np.clip(_GROWTH[1] * size, *_SWEEP_LIMITS))), least)
 
         def advance() -> None:
             steps = max(math.ceil(vectors / chain.width), _MIN_STEPS)
@@ -195,20 +196,22 @@ class ArnoldiSpace:
             advance()
 
     def _missing(self, error: float) -> float:
-        """Return how many more vectors will meet rtol, if the error goes on falling as it has."""
+        """Return how many more vectors meet rtol at the last sweep's rate, or raise TooSlow."""
         size, indicator, history = self._basis.size, self._indicator, self._history
         history.append((size, indicator))
+        folds = math.log(max(error / self._rtol, 1.0))
         missing = [
-            math.log(max(error / self._rtol, 1.0)) * (size - earlier) / math.log(before / indicator)
+            folds * (size - earlier) / math.log(before / indicator)
             if 0 < indicator < before
             else math.inf
             for earlier, before in history[-3:-1]
         ] or [math.inf]
-        if size >= _TRIAL_SIZE and size + min(missing) > _MOST * self.task.settings.max_basis:
+        too_large = (
+            size >= _TRIAL_SIZE and size + min(missing) > _MOST * self.task.settings.max_basis
+        )
+        mark = history[-1 - _STALLED_SWEEPS][1] if len(history) > _STALLED_SWEEPS else math.inf
+        stalled = mark < min(2 * indicator, estimators.ASYMPTOTIC)
+        noisy = self.galerkin.extended and not error < estimators.ASYMPTOTIC
+        if too_large or stalled or noisy:
             raise TooSlow(f"A basis of {size} vectors has left the error at {error:.0e}.")
-        stalled = [found for _, found in history[-_STALLED_SWEEPS - 1 :]]
-        if len(stalled) > _STALLED_SWEEPS and stalled[0] < min(
-            2 * indicator, estimators.ASYMPTOTIC
-        ):
-            raise TooSlow(f"{_STALLED_SWEEPS} sweeps have left the error at {error:.0e}.")
         return missing[-1]

@@ -26,9 +26,9 @@ from dolfinx_riccati.support.arrays import EPS, Array
 # ADI steps amplify unstable modes. A step is *amplified* if it enlarges ‖r‖ by more than this.
 # Without that distinction, stress plant 37 needs twice the basis and 12 times as long.
 _MAX_AMPLIFICATION = 1e4
-# Each sweep aims to enlarge the basis by this fraction, and takes at least this many steps, so
-# that the change in the solution measures the error and not just a pause in the convergence.
-_MIN_GROWTH, _MIN_STEPS = 0.2, 3
+#: Each sweep aims to enlarge the basis by this fraction, and takes at least this many steps, so
+#: that the change in the solution measures the error and not just a pause in the convergence.
+MIN_GROWTH, _MIN_STEPS = 0.2, 3
 #: Corrections below `drop` are deflated only if they are also below this fraction of the largest.
 #: Stress plant 1747, an amplifying flow, comes out wrong without that.
 MINOR = 1e-2
@@ -132,7 +132,7 @@ class Sweep:
         """A long sweep adds no more vectors than there is `room` for."""
         self._basis, self._states, self._drop = basis, residuals.states, drop
         width = max(sum(load.rhs.shape[1] for load in residuals.loads), 1)
-        steps = math.ceil(max(_MIN_GROWTH * basis.size / width, _MIN_STEPS))
+        steps = math.ceil(max(MIN_GROWTH * basis.size / width, _MIN_STEPS))
         complex_poles = basis.comm.bcast(poles.may_be_complex)
         self._steps: list[Iterator[_Step]] = []
         for load in residuals.loads:

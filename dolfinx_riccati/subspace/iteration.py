@@ -26,7 +26,7 @@ Way = Callable[[Task, Dynamics, Goal, Array | None], SubspaceSolution]
 def by_adi(
     task: Task, dynamics: Dynamics, goal: Goal, known: Array | None = None
 ) -> SubspaceSolution:
-    """Grow a basis from the goal's seeds and `known` states until it is accepted. Collective."""
+    """Grow a basis by ADI sweeps, from the goal's seeds and `known` states. Collective."""
     with dynamics.basis() as basis:
         space = KrylovSpace(task, dynamics, goal, basis)
         first = space.begin(known)
