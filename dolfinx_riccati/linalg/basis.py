@@ -16,7 +16,8 @@ ROUNDING = 3e-15
 SPANNED = 1e-14
 # A unit column that shrinks to this when it is orthogonalised again was rounding error.
 _COLLAPSED = 0.1
-# M times a block may be mixed like the block if its singular values lie within this factor.
+# If the singular values of a block lie within this factor, its product with M is reused after it
+# has been normalised. With a wider range, that would magnify the rounding of the product.
 _EVEN = 10.0
 # The storage grows by half, and by at least so many columns, to keep copies rare.
 _LEAST_ROOM = 36

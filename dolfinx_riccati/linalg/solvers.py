@@ -93,6 +93,8 @@ class LinearSolver:
 
     def solve(self, rhs: Array, tolerance: float) -> Array:
         """Solve for a block of right-hand sides, to a relative `tolerance`. Collective."""
+        if not rhs.shape[1]:
+            return rhs
         while True:
             self._mark_used()
             try:
@@ -110,7 +112,7 @@ class LinearSolver:
 
     def solve_transposed(self, rhs: Array, tolerance: float) -> Array | None:
         """Solve with the transpose, or return None unless the factors at hand can. Collective."""
-        if self._ksp is not None and _package(self._ksp) in _BLOCK_SOLVERS:
+        if rhs.shape[1] and self._ksp is not None and _package(self._ksp) in _BLOCK_SOLVERS:
             self._mark_used()
             with contextlib.suppress(SolverError):
                 return self._refine(self._ksp, rhs, tolerance, transposed=True)

@@ -49,6 +49,8 @@ class Solvers:
     def __init__(self, store: Store) -> None:
         self.store = store
         self._used: dict[Key, LinearSolver] = {}
+        #: The keys of those that it has made and not left in the store.
+        self._own: set[Key] = set()
 
     def __iter__(self) -> Iterator[Key]:
         return iter(list(self._used))
@@ -63,16 +65,19 @@ class Solvers:
         """Return the same, or else a new one, whose matrix is freed with it."""
         if self.find(key) is None:
             self._used[key] = make()
+            self._own.add(key)
         return self._used[key]
 
     def free(self, key: Key) -> None:
-        """Free a solver if there is one, unless it belongs to the store."""
+        """Free a solver if there is one, unless it is borrowed."""
         solver = self._used.pop(key, None)
-        if solver is not None and solver is not self.store.solvers.get(key):
+        if solver is not None and key in self._own:
+            self._own.remove(key)
             solver.destroy()
             solver.matrix.destroy()
 
     def keep(self) -> None:
-        """Leave these solvers in the store, in the place of those that were not borrowed."""
+        """Replace the store's solvers by those that this computation has used, if there are any."""
         if self._used:
             self.store.replace(dict(self._used))
+            self._own.clear()

@@ -133,7 +133,7 @@ class MassInverseOperator:
         """Return M⁻¹ · load."""
         if self._E.constraint is not None:
             return self._E.constraint.split(load)[0]
-        return self._M_solver.solve(load, 1e-14) if load.shape[1] else load
+        return self._M_solver.solve(load, 1e-14)
 
 
 class TransformedIntensity:

@@ -30,6 +30,8 @@ from dolfinx_riccati.support.arrays import EPS, Array, Indices, Mask
 
 # Two blocks are the same if their rows differ by no more than this fraction.
 _SAME = dissipation.ROW_ROUNDING**2 * EPS
+# A damping is proportional if no row misses that by more than this fraction.
+_ROUNDING = 2 * dissipation.ROW_ROUNDING * EPS
 
 
 class Halves:
@@ -78,7 +80,7 @@ class Structure(NamedTuple):
     top: PETSc.Mat
     #: Whether K is S too, so that the inner product is the energy. A is then regular.
     is_elastic: bool
-    #: Whether it also has Rayleigh's damping α M + β K.
+    #: Whether it also has Rayleigh's damping α M + β K, with α, β ≥ 0.
     is_proportional: bool
 
     @classmethod
@@ -113,19 +115,19 @@ class Structure(NamedTuple):
 
 
 def _is_proportional(D: PETSc.Mat, M: PETSc.Mat, K: PETSc.Mat) -> bool:
-    """Tell whether D = α M + β K with β ≥ 0, to rounding, by its product with a random state."""
-    x, comm, units = blocks.noise(M), blocks.communicator(M), blocks.diagonal(K)
-    rest, *parts = (blocks.times(X, x) / units for X in (D, M, K))
+    """Tell whether D = α M + β K with α, β ≥ 0, to the rounding of each row, on a random state."""
+    comm, x = blocks.communicator(M), np.sign(blocks.noise(M)) / np.sqrt(blocks.diagonal(K))
+    with blocks.temporary(partition.magnitudes(D)) as sizes:
+        rounding = _ROUNDING * blocks.times(sizes, np.abs(x))
+    if largest(comm, rounding == 0):  # some rows have no damping, so all must have none
+        return not largest(comm, rounding)
+    rest, *parts = (blocks.times(X, x) / rounding for X in (D, M, K))
     both = np.hstack(parts) / blocks.column_norms(comm, np.hstack(parts))
-    allowed, inverse = (
-        _SAME * blocks.column_norms(comm, rest).item(),
-        np.linalg.pinv(blocks.inner(comm, both, both)),
-    )
-    fit = np.zeros((2, 1))
+    inverse, fit = np.linalg.pinv(blocks.inner(comm, both, both)), np.zeros((2, 1))
     for _ in range(2):  # the second pass refines the first
         fit += (change := inverse @ blocks.inner(comm, both, rest))
         rest = rest - both @ change
-    return comm.bcast(bool(blocks.column_norms(comm, rest) <= allowed and fit[1] >= -allowed))
+    return largest(comm, np.hstack([rest, both @ np.minimum(fit, 0.0)])) <= 1
 
 
 def _row_sums(matrix: PETSc.Mat) -> tuple[Array, Array]:

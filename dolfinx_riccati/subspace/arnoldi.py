@@ -32,17 +32,18 @@ _LEAST_SIZE, _LEAST_LOAD = 1000, 250
 # The indicator is about a bound on the error, and exceeds it by up to 30 times. It counts with the
 # reciprocal of this factor, which must stay well below the 10 of the promise.
 _SLACK = 4.0
-# A sweep enlarges the basis by a fraction between these, and takes at least so many steps.
+# A sweep adds a fraction of the basis between these, and takes at least so many steps.
 _GROWTH, _MIN_STEPS = (0.1, 0.5), 4
+# The upper limit is never below the first of these numbers of vectors, nor above the second. That
+# saves sweeps on a small basis, and needless vectors on a large one.
+_SWEEP_LIMITS = 20, 150
 # A correction starts a further recurrence if a sweep leaves this fraction of it outside the basis.
 _UNREACHED = 0.1
-# The larger fraction is kept between so many vectors: dense solves on a large basis cost the most.
-_SWEEP_LIMITS = 20, 150
 # A basis of this size is given up if it is expected to fill this fraction of max_basis.
 _TRIAL_SIZE, _MOST = 300, 0.7
 # One is also given up if so many sweeps have not halved an error below `estimators.ASYMPTOTIC`.
 _STALLED_SWEEPS = 3
-# So it is if the weighed residuals reach this, beyond which their norms could overflow.
+# Weighed residuals with entries above this end the attempt, since their norms could overflow.
 _OVERFLOW = 1e100
 
 
@@ -93,6 +94,9 @@ class ArnoldiSpace:
         self._calibrates = type(goal) is WholeOperator
         #: The size of the basis and the indicator of its error, for each iterate with a solution.
         self._history: list[tuple[int, float]] = []
+        #: The probe of the latest iterate and its indicator, which `estimate` leaves for `grow`.
+        self._first: _Probe
+        self._indicator = math.inf
 
     def begin(self, known: Array | None) -> Previous:
         """Fill the empty basis from a warm start, the goal's seeds and some `known` states."""

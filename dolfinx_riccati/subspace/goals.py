@@ -191,7 +191,7 @@ class Gains(Goal):
             ends = (X if X.ndim == 2 else X.sum(axis=0)) * unit
             load = growth.weight_residual(dynamics, basis, Products(final.Q), ends)
             terminal = dynamics.mass_solve(growth.dominant(dynamics, load, width))
-        if weighed:  # the basis is the same Krylov space for states and adjoints
+        if weighed:  # the error of a gain is the response to this residual
             return Residuals(terminal, [adjoint], width)
         forward = sampler.load(iterate, X, adjoint=False)
         loads = [forward, adjoint]
@@ -259,7 +259,7 @@ class LeastCost(CostFrom, Goal):
         if iterate.samples is None:
             X = growth.sketch([np.eye(model.size)], wider)
         elif weighed := weigh and _weighed_paths(iterate, self.seeds, weigh, wider):
-            X = weighed[1]
+            X = weighed[1]  # times Y, so that each mode counts as much as it does in the cost
         elif self._sampler.varies:
             first = paths.normalised(basis.inner(self._moments))
             X = paths.varying(model, iterate.times, iterate.samples.cores, first, wider)

@@ -14,6 +14,7 @@ from dolfinx_riccati.subspace import arnoldi, iteration
 from support.common import assert_close, assert_raises_everywhere, once
 from support.dense import Dense
 from support.structures import from_matrices, modal, steel_rod
+from support.varying import errors
 
 pytestmark = pytest.mark.usefixtures("sparse_only")
 
@@ -176,6 +177,28 @@ def test_a_series_of_weights_does_not_inflate_the_basis(few_poles):
     assert_close(solution.controller().gain(0.0), once(lambda: modal(*data, R, math.inf))[0], 1e-7)
     assert sizes[-1] <= 1.2 * sizes[0]
     assert len(few_poles) == 1
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("damping", ["Rayleigh", "local"])
+def test_a_structure_without_outputs_needs_no_control(few_poles, damping):
+    K, M, D, B, Cq, Cv = rod(damping, n=20)
+    solution = dr.RiccatiProblem(from_matrices(K, M, D, B, Cq[:0], Cv), 1.0).solve()
+    assert not solution.controller().gain(0.0).any()
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_structure_follows_a_reference_under_weights_on_a_part_of_its_state(few_poles):
+    K, M, D, B, Cq, _ = rod("Rayleigh", n=40)
+    n, T, start = len(K), 1e-3, np.r_[np.linspace(0, 1e-4, 40), np.zeros(40)]
+    part = la.block_diag(np.diag(1e7 * (np.arange(n) > 25)), 0 * K)
+    reference = lambda t: np.array([np.sin(4000 * t)])  # noqa: E731
+    A, C = np.block([[0 * K, K], [-K, -D]]), np.hstack([Cq, 0 * Cq])
+    weights = np.array([[1e-8]]), np.eye(1), T, part, 1e-3 * part, reference
+    d = Dense(A, np.vstack([0 * B, B]), C, la.block_diag(K, M), 0 * C, *weights)
+    found = errors(d, d.integrate(rtol=1e-11), d.problem().solve(rtol=1e-6), start)
+    assert max(found.values()) < 1e-5
 
 
 @pytest.mark.core
