@@ -67,19 +67,29 @@ def in_modes(pair, shapes, w, x, M):
 
 @pytest.mark.slow
 @pytest.mark.core
-@pytest.mark.parametrize("N", [1, pytest.param(3, marks=pytest.mark.exhaustive)])
 @pytest.mark.usefixtures("sparse_only")
-def test_the_beam_is_damped_from_one_sensor(N):
+def test_the_gains_are_those_of_all_modes():
+    _, solution, estimator, _ = designed(1)
+    K, L, *modes = once(lambda: modal_gains(1))
+    M = once(lambda: models.matrix(beam(MPI.COMM_SELF, 1)[2]))
+    for gain, expected in (solution.controller().gain(0.0), K), (estimator.gain(0.0), L):
+        assert la.norm(in_modes(gain[0], *modes, M) - expected) <= 1e-7 * la.norm(expected)
+
+
+def designed(N):
     V, k, m, wall, start = beam(COMM, N)
     force, tip = (dr.point(V.sub(2), point) for point in (FORCE, TIP))
     system = dr.System.second_order(k, [force], [tip], mass=m, damping=5 * m + 1e-6 * k, bcs=[wall])
     problem = dr.RiccatiProblem(system, math.inf, control_weight=R)
     solution, estimator = problem.solve(), dr.KalmanProblem(system, sensor_intensity=NOISE).solve()
-    if N == 1:
-        K, L, *modes = once(lambda: modal_gains(N))
-        M = once(lambda: models.matrix(beam(MPI.COMM_SELF, N)[2]))
-        for gain, expected in (solution.controller().gain(0.0), K), (estimator.gain(0.0), L):
-            assert la.norm(in_modes(gain[0], *modes, M) - expected) <= 1e-7 * la.norm(expected)
+    return problem, solution, estimator, start
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("N", [1, 3])
+def test_the_beam_is_damped_from_one_sensor(N):
+    problem, solution, estimator, start = designed(N)
     laws = None, solution.controller(), dr.lqg(solution, estimator, estimate=start)
     free, state, sensor = (dr.simulate(problem, start, law, 1500, duration=0.1) for law in laws)
     assert_close(sensor.outputs, state.outputs, 1e-6)

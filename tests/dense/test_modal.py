@@ -31,7 +31,8 @@ def largest_error(d, solution, rtol):
     return max(errors(d, d.integrate([0.5], rtol / 100), solution, np.cos(3 * X)).values())
 
 
-@pytest.mark.parametrize("rtol", [1e-4, pytest.param(1e-9, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("rtol", [pytest.param(1e-4, marks=pytest.mark.exhaustive), 1e-9])
+@pytest.mark.slow
 @pytest.mark.core
 def test_a_moving_spot_needs_no_implicit_steps(monkeypatch, rtol):
     monkeypatch.setattr(dense_solution, "Collocation", lambda *_: pytest.fail("It took some."))

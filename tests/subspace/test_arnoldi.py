@@ -99,6 +99,7 @@ def test_a_structure_is_solved_at_half_its_size(few_poles, damping, free, T):
     assert solution.basis_size < 180
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_a_cantilever_with_a_cost_on_its_energy(few_poles):
     n, h = 200, 2 / 100
@@ -126,7 +127,6 @@ def test_a_cantilever_with_a_cost_on_its_energy(few_poles):
     assert len(few_poles) == 1
 
 
-@pytest.mark.core
 @pytest.mark.parametrize(("growth", "T"), [(0.0, 1.0), (6.0, math.inf)])
 def test_transport_needs_no_complex_pole(few_poles, growth, T):
     d = convection(growth=growth, T=T)
@@ -135,10 +135,10 @@ def test_transport_needs_no_complex_pole(few_poles, growth, T):
 
 
 def test_fast_oscillators_that_the_first_pole_hardly_sees_are_resolved(few_poles):
-    """The basis has one vector for all five, and P changes little while the flow converges."""
-    cluster = la.block_diag(*([[-0.01, w], [-w, -0.01]] for w in np.linspace(3000, 3000.4, 5)))
-    d = beside(convection(), cluster, 1e-3, 1e-4)
-    assert_solves(d, d.problem().solve())
+    """The basis has one vector for all ten, and P changes little while the flow converges."""
+    cluster = la.block_diag(*([[-0.01, w], [-w, -0.01]] for w in 3e4 + np.linspace(0, 0.4, 10)))
+    d = beside(convection(), cluster, 1e-3, 1e-3)
+    assert_solves(d, d.problem().solve(rtol=1e-6), 1e-6)
 
 
 @pytest.mark.core
@@ -168,6 +168,7 @@ def test_adi_sweeps_take_over_from_a_basis_that_is_too_slow(any_size, monkeypatc
     assert sweeps
 
 
+@pytest.mark.slow
 def test_a_series_of_weights_does_not_inflate_the_basis(few_poles):
     data = rod("Rayleigh")
     system, solution, sizes = from_matrices(*data), None, []
@@ -201,6 +202,7 @@ def test_a_structure_follows_a_reference_under_weights_on_a_part_of_its_state(fe
     assert max(found.values()) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_control_and_filter_share_factorisations_until_they_are_freed(few_poles, monkeypatch):
     poles, new_solver = [], Pencil._new_solver
