@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from dolfinx_riccati.linalg import blocks, partition, recipes
 from dolfinx_riccati.linalg.options import Recipe, SolverOptions
 from dolfinx_riccati.linalg.parallel import largest, phase, together
+from dolfinx_riccati.support import compat
 from dolfinx_riccati.support.arrays import EPS, Array
 from dolfinx_riccati.support.errors import ConvergenceError
 
@@ -220,7 +221,8 @@ class LinearSolver:
                     f"iterations, with residual {ksp.getResidualNorm():.1e}"
                 )
 
-        if rhs.shape[1] == 1 or _package(ksp) not in _BLOCK_SOLVERS:
+        singly = rhs.shape[1] == 1 or (transposed and not compat.solves_transposed_blocks())
+        if singly or _package(ksp) not in _BLOCK_SOLVERS:
             solution = blocks.columnwise(solve, self.matrix, rhs)
             with together(self._comm):
                 if causes:

@@ -48,3 +48,8 @@ def option_used(name: str) -> bool:
     used = ctypes.c_int(0)  # older petsc4py does not wrap the C function
     ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
     return bool(used.value)
+
+
+def solves_transposed_blocks() -> bool:
+    """Tell whether `KSP.matSolveTranspose` works with LU factors. In PETSc 3.22 it does not."""
+    return bool(PETSc.Sys.getVersion() >= (3, 25))
