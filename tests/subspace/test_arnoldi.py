@@ -79,10 +79,10 @@ def assert_solves(d, solution, rtol=1e-7):
     ("damping", "free", "T"),
     [
         ("Rayleigh", False, math.inf),
-        ("local", False, math.inf),
         *(
             pytest.param(*case, marks=pytest.mark.slow)
             for case in [
+                ("local", False, math.inf),
                 ("Rayleigh", False, 0.01),
                 ("gyroscopic", False, math.inf),
                 ("Rayleigh", True, 0.01),
@@ -158,6 +158,7 @@ def test_a_hidden_mode_is_named_although_no_search_came_first(any_size, rate, re
     assert_raises_everywhere(dr.ConvergenceError, cause, d.problem().solve)
 
 
+@pytest.mark.slow
 def test_adi_sweeps_take_over_from_a_basis_that_is_too_slow(any_size, monkeypatch):
     monkeypatch.setattr(arnoldi, "_TRIAL_SIZE", 10)
     monkeypatch.setattr(arnoldi, "_MOST", 0.0)
