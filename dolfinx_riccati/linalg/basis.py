@@ -71,6 +71,11 @@ class Basis:
         squares = total(self.comm, np.sum(block * blocks.times(self.M, block), axis=0))
         return np.sqrt(np.maximum(squares, 0.0))
 
+    def normalised(self, block: Array) -> Array:
+        """Return the columns that are not zero, with the norm one in M. Collective."""
+        norms = self.norms(block)
+        return block[:, norms > 0] / norms[norms > 0]
+
     def combine(self, coefficients: Array) -> Array:
         """Return V · coefficients."""
         return blocks.mix(self.columns, coefficients)
@@ -85,8 +90,7 @@ class Basis:
 
     def span(self, block: Array) -> None:
         """Extend the basis until it holds every column, whatever its scale. Collective."""
-        norms = self.norms(block)
-        self.extend(block[:, norms > 0] / norms[norms > 0], drop=SPANNED)
+        self.extend(self.normalised(block), drop=SPANNED)
 
     @phase("Orthog")
     def extend(self, block: Array, drop: float = 0.0, relative: float = 1.0) -> float:

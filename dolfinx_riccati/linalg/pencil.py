@@ -139,7 +139,7 @@ class Pencil:
         return repr((options.prefix, options.one_by_one, sorted(options.chosen().items())))
 
     def _new_solver(self, pole: complex) -> LinearSolver:
-        """Only the latest complex pole is kept: each is used in one run, and takes much memory."""
+        """Make the solver for a pole. A complex one frees the last, which takes much memory."""
         matrix = blocks.combination(pole.real, self.M, -1.0, self.matrix)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
         top = radius(self, self.M) if self.recipes.relaxation else 0.0

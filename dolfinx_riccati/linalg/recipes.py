@@ -75,7 +75,7 @@ def has_package(name: str) -> bool:
 
 
 def _has_cholmod(matrix: PETSc.Mat) -> bool:
-    """CHOLMOD is faster than MUMPS, but is serial and does not report the inertia."""
+    """Tell whether CHOLMOD can serve. It is serial, and PETSc is quicker for a tiny matrix."""
     serial = matrix.getComm().size == 1
     return serial and matrix.getSize()[0] > _TINY and has_package("suitesparse")
 

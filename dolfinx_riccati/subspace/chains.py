@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dolfinx_riccati.linalg import blocks
-from dolfinx_riccati.linalg.basis import SPANNED, Basis
+from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.structure import SecondOrder
 from dolfinx_riccati.subspace import growth
@@ -21,15 +21,10 @@ _HELD = 1e-10
 _MINOR_HALF = 1e-3
 
 
-def _normalised(basis: Basis, states: Array) -> Array:
-    norms = basis.norms(states)
-    return states[:, norms > 0] / norms[norms > 0]
-
-
 def _new_columns(basis: Basis, states: Array) -> Array:
     """Extend a basis by the directions that are worth a recurrence, and return them."""
     old = basis.size
-    basis.extend(_normalised(basis, states), _NEW)
+    basis.extend(basis.normalised(states), _NEW)
     return basis.columns[:, old:].copy()
 
 
@@ -81,7 +76,7 @@ class PairedChain:
         """Add both halves of the vectors of another basis."""
         old = self._shapes.size
         for half in self._halves.cut(states)[::-1]:
-            self._shapes.extend(_normalised(self._shapes, half), _HELD)
+            self._shapes.extend(self._shapes.normalised(half), _HELD)
         self._pair(old)
 
     def seed(self, states: Array) -> None:
@@ -93,7 +88,7 @@ class PairedChain:
         )
         larger = norms > _MINOR_HALF * np.tile(np.hypot(*np.split(norms, 2)), 2)
         self._latest = np.hstack([self._latest, _new_columns(self._shapes, halves[:, larger])])
-        self._shapes.extend(_normalised(self._shapes, halves), SPANNED)
+        self._shapes.span(halves)
         self._pair(old)
 
     def advance(self, poles: Sequence[float]) -> None:

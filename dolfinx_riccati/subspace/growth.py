@@ -29,9 +29,9 @@ _MAX_AMPLIFICATION = 1e4
 #: Each sweep aims to enlarge the basis by this fraction, and takes at least this many steps, so
 #: that the change in the solution measures the error and not just a pause in the convergence.
 MIN_GROWTH, _MIN_STEPS = 0.2, 3
-#: Corrections below `drop` are deflated only if they are also below this fraction of the largest.
-#: Stress plant 1747, an amplifying flow, comes out wrong without that.
-MINOR = 1e-2
+# Corrections below `drop` are deflated only if they are also below this fraction of the largest.
+# Stress plant 1747, an amplifying flow, comes out wrong without that.
+_MINOR = 1e-2
 # A long sweep takes another cycle for each such factor by which its corrections exceed `drop`.
 # Taking all cycles costs rail 5177 a third more solves.
 _CYCLE_GAIN = 1e3
@@ -159,7 +159,7 @@ class Sweep:
         # An amplified correction is added by itself, or the others would be deflated.
         (slow, *stiff), drop = split(ordinary), self._negligible()
         parts = [slow, *(step.correction for step in steps if step.amplified)]
-        found = [self._basis.extend(block, drop, MINOR) for block in parts]
+        found = [self._basis.extend(block, drop, _MINOR) for block in parts]
         return max(found + [self._basis.extend(block, drop) for block in stiff])
 
     def _negligible(self) -> float:
@@ -216,7 +216,7 @@ def _adi(
         if first and not np.iscomplexobj(w):
             values, vectors = blocks.singular_pairs(dynamics.comm, w, dynamics.mass.times(w))
             sizes = np.maximum(values, np.abs(gain_errors(w) @ vectors).max(axis=0, initial=0.0))
-            kept = vectors[:, sizes > min(drop, MINOR * values[-1]) - GRAM_RANGE * values[-1]]
+            kept = vectors[:, sizes > min(drop, _MINOR * values[-1]) - GRAM_RANGE * values[-1]]
             w, left = blocks.mix(w, kept), blocks.mix(left, kept)
         yield _Step(_real_span(w), False)
         rhs, size, first = left, remaining, False
