@@ -60,6 +60,18 @@ def all_copies(task: Task, dynamics: Dynamics, known: Array) -> Modes:
     return unstable_modes(task, dynamics, width)
 
 
+def sharpened(dynamics: Dynamics, modes: Modes) -> Basis:
+    """Return the span of growing modes after a step of inverse iteration with each eigenvalue."""
+    values, vectors = dynamics.comm.bcast(np.linalg.eig(modes.T))
+    with dynamics.basis() as basis:
+        for value, vector in zip(values, vectors.T, strict=True):
+            if value.imag >= 0:
+                pole, state = value + _NEAR * value.real, modes.X.combine(vector.real[:, None])
+                w = dynamics.resolve(complex(pole), state, growth.ARNOLDI_TOLERANCE)
+                basis.span(np.hstack([w.real, w.imag]))
+    return basis if basis.size == modes.X.size else modes.X
+
+
 def unstable_modes(task: Task, dynamics: Dynamics, width: int) -> Modes:
     """Search by block rational Arnoldi from random vectors.
 

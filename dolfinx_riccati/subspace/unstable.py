@@ -13,6 +13,7 @@ import numpy as np
 
 from dolfinx_riccati.dense.extended import rounded
 from dolfinx_riccati.dense.model import rounded_at
+from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import largest
 from dolfinx_riccati.model import dissipation
 from dolfinx_riccati.model.dissipation import EnergyBalance
@@ -137,9 +138,17 @@ def _by_decay(
 
 
 def _observable(task: Task, dynamics: Dynamics, modes: Modes) -> bool:
-    """Tell whether some modes of A enter P at all within a finite horizon."""
-    largest_value = np.abs(hautus.cost_functionals(task, dynamics, modes.X)).max(initial=0.0)
-    return task.interpolation is not None or bool(largest_value >= hautus.CANCELLED)
+    """Tell whether some modes of A enter P at all within a finite horizon.
+
+    What the cost barely sees of them may be their own error, so they are then computed better.
+    """
+
+    def seen(X: Basis) -> float:
+        return largest(dynamics.comm, hautus.cost_functionals(task, dynamics, X))
+
+    if task.interpolation is not None or (value := seen(modes.X)) >= hautus.HIDDEN:
+        return True
+    return value >= hautus.CANCELLED and seen(search.sharpened(dynamics, modes)) >= hautus.CANCELLED
 
 
 def _observable_with_cross_terms(task: Task, dynamics: Dynamics, modes: Modes) -> bool:

@@ -41,8 +41,9 @@ def test_a_fast_oscillation_that_is_barely_seen_is_not_lost(touch, T):
 
 
 @pytest.mark.slow
-def test_a_fast_oscillation_that_is_not_seen_stays_out_of_a_finite_horizon():
-    system, _ = beside_oscillators(2.0, 0.0, 30.0)
+@pytest.mark.parametrize("rate", [2.0, 2.1])
+def test_a_fast_oscillation_that_is_not_seen_stays_out_of_a_finite_horizon(rate):
+    system, _ = beside_oscillators(rate, 0.0, 30.0)
     gain = dr.RiccatiProblem(system, 30.0).solve().controller().gain(0.0)
     assert_close(gain[:, 60:], 0 * gain[:, 60:], 1e-8, np.abs(gain).max())
 
