@@ -37,6 +37,8 @@ _SLACK = 1e-13
 _WIDE_RANGE = 16.0
 # The relative residual at which a Ritz pair has converged.
 _CONVERGED = 1e-10
+# Rounding can move the Ritz value of an undamped mode this far into the unit circle.
+_NEUTRAL = 1e-12
 # A pole damps oscillations well up to this multiple of itself, and poorly beyond its square.
 _DAMPED_RANGE = 10.0
 # The Ritz values are examined each time that the number of steps has grown by this factor.
@@ -165,7 +167,7 @@ class _Ritz(NamedTuple):
     def of(cls, H: Array, norm: float) -> "_Ritz":
         """Take the (k + 1, k) Hessenberg matrix, and ‖x‖."""
         values, vectors = np.linalg.eig(H[:-1])
-        unstable, rounding = np.abs(values) >= 1, EPS * np.linalg.norm(H, 1)
+        unstable, rounding = np.abs(values) >= 1 - _NEUTRAL, EPS * np.linalg.norm(H, 1)
         if not unstable.any():
             return cls(_largest_ratio(H, values, norm), H[:-1, :0], True)
         converged = np.abs(H[-1, -1] * vectors[-1]) + rounding <= _CONVERGED * np.abs(values)
