@@ -8,6 +8,7 @@ from support.common import COMM, REFERENCE, assert_close
 from support.models import heat
 
 
+@pytest.mark.slow
 def test_small_study(folder):
     study = dr.examples.convergence_study(8, 4, "strang")
     fine, coarse = heat(8).solve("strang", 4), heat(4).solve("strang", 2)

@@ -260,6 +260,7 @@ def test_a_wave_is_not_blamed_on_rounding(T):
     assert solution._inner.evolution.basis.size < len(A)
 
 
+@pytest.mark.slow
 def test_extended_precision_survives_saving(folder):
     d = random_problem(0, n=21).but(
         A=np.eye(21, k=1), M=np.eye(21), T=30.0, R=np.eye(1), W=np.eye(1)

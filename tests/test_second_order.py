@@ -196,6 +196,7 @@ def test_a_ring_with_a_weight_on_q_alone():
     assert_close(cost, once(lambda: dense.least_cost(x)), 1e-7)
 
 
+@pytest.mark.slow
 def test_a_free_body_is_loaded_on_other_ranks(folder):
     def cost(comm):
         string = String(comm=comm)

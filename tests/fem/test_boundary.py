@@ -184,6 +184,7 @@ def test_one_component_of_a_periodic_field():
     assert_close(run.outputs[-1], [0.0, *[0.5 + 1.5 * control] * 2], 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("sparse_only")
 def test_both_engines_take_a_boundary_input_on_a_plant_that_varies():
     model, _ = plate(COMM, 3)

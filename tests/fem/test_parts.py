@@ -89,6 +89,7 @@ def test_a_field_on_a_submesh_exchanges_heat_with_the_whole():
     assert_close(dr.RiccatiProblem(whole).solve().cost(x0), 0.5**2, 1e-7)  # heat is conserved
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stabilisation", [0.0, 0.01])
 def test_stokes_without_a_mass_gets_a_warning(stabilisation):
     domain = models.square(COMM, 2)
