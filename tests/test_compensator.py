@@ -178,6 +178,7 @@ def test_an_unstable_order_is_passed_over_or_refused():
     assert_raises_everywhere(ValueError, "more than the 5 states", lambda: compensator.reduce(6))
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_a_reduced_controller_keeps_the_set_point():
     integrator = SMALL.A * (np.arange(6) > 0)

@@ -70,6 +70,7 @@ def test_distance_across_nested_meshes(change):
     assert_close([dr.distance(coarse, fine), dr.distance(fine, coarse)], [expected] * 2, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_distance_does_not_depend_on_the_partition():
     def distance(comm):

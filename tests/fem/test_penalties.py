@@ -46,6 +46,7 @@ def test_a_penalty_of_any_size_gives_the_boundary_input(g):
     assert_close(found.controller()(0.0, x0), expected.controller()(0.0, x0), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_a_disturbance_through_a_penalty_beyond_double_precision_is_a_boundary_value():
     penalised, exact, _, pushed = plants(1e30, 5, 1.0)

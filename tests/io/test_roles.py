@@ -145,6 +145,7 @@ def test_variations_give_the_result_of_a_clean_file(folder, name):
     assert_close(dr.read_problem(folder / "model", 1.0).solve().at(1.0).to_dense(), EXPECTED, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_names_and_weights(folder):
     once(lambda: write_mat(folder / "model", drop="A", K=A, M=np.eye(6), Q=np.diag([1.0, 3.0])))
