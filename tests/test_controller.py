@@ -45,10 +45,10 @@ REFERENCES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.thinned(3)
 @pytest.mark.parametrize("name", REFERENCES)
 @pytest.mark.usefixtures("both_routes")
-@pytest.mark.exhaustive
 def test_tracking_agrees_with_an_ode_solve(name):
     d, x = (
         random_problem(8, n=12).but(r=REFERENCES[name], f=np.cos(np.arange(12))),
@@ -99,9 +99,9 @@ def test_engines_agree_on_sources_wall_values_and_references():
     assert_close(dr.simulate(problem, x0, fine.controller(), 40).cost, fine.cost(x0), 3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.thinned(5)
 @pytest.mark.parametrize("kind", ["linear", "steps", "irregular", "source and target"])
-@pytest.mark.exhaustive
 def test_known_data_from_a_table_of_samples(kind, both_routes):
     knots = np.linspace(0, 1, 25) ** (1.5 if kind == "irregular" else 1)
     values, d = 293 + np.sin(6 * knots), random_problem(4, n=4)

@@ -211,6 +211,7 @@ def test_a_mass_that_is_not_symmetric(route):
     check(dr.spectrum(system, controller), scipy.linalg.eigvals(A - controller.gain(0.0), M))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", [1, 2])
 def test_a_singular_mass_gives_the_finite_eigenvalues(route, index):
     random, A = np.random.default_rng(2), rod(50, 4.0)[0].toarray()

@@ -27,10 +27,10 @@ from support.dense import rod
 from support.stored import CASES, observe
 
 
+@pytest.mark.slow
 @pytest.mark.thinned(7)
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.usefixtures("both_routes")
-@pytest.mark.exhaustive
 def test_a_file_from_other_ranks_gives_the_same_results(folder, name):
     """All ranks but the last save; then all of them load, and rank 0 alone."""
     path, comm = folder / "solution.npz", COMM.Split(COMM.rank == COMM.size - 1 and COMM.size > 1)

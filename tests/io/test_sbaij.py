@@ -65,6 +65,7 @@ def test_sbaij_converted_as_the_warning_says_is_read_whole(folder, block):
     assert_reads_as(folder / "model", DENSE.but(A=SYMMETRIC))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("encode", "triangle"), [(market, np.triu(A)), (petsc, np.tril(A))])
 def test_a_triangle_that_cannot_be_sbaij_gets_no_warning(folder, encode, triangle):
     once(lambda: write_folder(folder / "model", encode, "{}.dat", A=sp.csr_matrix(triangle)))

@@ -91,6 +91,7 @@ def test_a_file_with_A_and_K_is_of_first_order(folder):
     assert dr.read_problem(structure(folder, {"A": A}), 1.0).system.dofs == 6
 
 
+@pytest.mark.slow
 def test_the_command_reads_a_second_order_file(folder):
     path = structure(folder, {"K": None, "S": STIFF, "Z": DAMP})
     flags = "--horizon 1 --K S --damping Z --Cv B --samples 2 --output"

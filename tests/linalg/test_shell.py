@@ -23,6 +23,7 @@ def exponential(system):
         dynamics.destroy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("work", [eigenvalues, exponential])
 @pytest.mark.parametrize("where", ["on entry", "in the product"])
 def test_an_interrupt_in_a_callback_reaches_the_caller(monkeypatch, work, where):

@@ -21,6 +21,7 @@ def assert_solves_heat(**options):
     assert_close(solution.at(1.0).eigenvalues()[:3], REFERENCE["heat"]["nx 16"]["exact"], 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -56,6 +56,7 @@ def reference(A, R, cross=None):
     return la.solve(M, la.solve(M, la.solve_continuous_are(F, G, 1e3 * C.T @ C, R, s=cross)).T)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("both_routes")
 @pytest.mark.parametrize(("wind", "reaction", "crossed"), [(0, 0, 0), (2, 20, 0), (1, 0, 1)])
 def test_a_signature_gives_the_solution_for_an_indefinite_weight(wind, reaction, crossed):

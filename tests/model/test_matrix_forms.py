@@ -33,11 +33,11 @@ def masses():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.thinned(7)
 @core
 @pytest.mark.parametrize("name", masses())
 @both_routes
-@pytest.mark.exhaustive
 def test_any_regular_mass_gives_the_plant_of_its_inverse(name, folder):
     E, A, B, C = masses()[name]
     n, system = len(A), dr.System.from_matrices(A, B, C, mass=sp.csr_array(E), source=B[:, 0])

@@ -82,6 +82,7 @@ def varying(names):
     return d.but(**{name: changes[name] for name in names})
 
 
+@pytest.mark.slow
 @pytest.mark.thinned(5)
 @pytest.mark.parametrize(
     ("names", "method", "order", "engine"),
@@ -94,7 +95,6 @@ def varying(names):
     ],
 )
 @pytest.mark.usefixtures("both_routes")
-@pytest.mark.exhaustive
 def test_order_with_data_that_vary(names, method, order, engine):
     dense = varying(names)
     exact, errors = dense.integrate(), []

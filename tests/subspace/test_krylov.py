@@ -239,6 +239,7 @@ def test_size_limit_raises_with_the_error_reached():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"method": "lie", "steps": 200, "engine": "stepwise"}])
 @pytest.mark.usefixtures("both_routes")
 def test_overflow_raises(options):
@@ -256,6 +257,7 @@ def test_unreachable_tolerance_raises():
     assert_raises_everywhere(dr.ConvergenceError, "Try", lambda: dense.problem().solve(rtol=1e-13))
 
 
+@pytest.mark.slow
 def test_long_sweeps_spare_dense_solves_and_stay_within_the_limit(sparse_only):
     system = dr.read_problem(rail_file(1357), 1.0).system
     problem, sweeps = dr.RiccatiProblem(system, 4500.0), []
