@@ -46,7 +46,7 @@ def balance(A: PETSc.Mat, M: PETSc.Mat, rate: float, factorise: bool) -> EnergyB
             oscillating = coupled or bool(kept(partition.part(A, lossless, lossless)).norm())
             H, M = (kept(partition.part(X, ~lossless, ~lossless)) for X in (H, M))
         # The diagonal gains the rounding of its row, so that a singular H counts as semidefinite.
-        rounding = ROW_ROUNDING * EPS * partition.sums(H)[0]
+        rounding = _row_rounding(H)
         H = kept(blocks.combination(1.0, H, rate, M))
         padded = kept(blocks.combination(1.0, H, 1.0, kept(partition.diagonal(comm, rounding))))
         growing, x = definite.signs(padded, M, factorise)
@@ -58,7 +58,7 @@ def balance(A: PETSc.Mat, M: PETSc.Mat, rate: float, factorise: bool) -> EnergyB
 
 def least_rate(H: PETSc.Mat, x: Array) -> float:
     """Return xᵀ H x, less what the rounding of the rows of H could add. Collective."""
-    rounding = ROW_ROUNDING * EPS * partition.sums(H)[0][:, None]
+    rounding = _row_rounding(H)[:, None]
     return float(blocks.inner(blocks.communicator(H), x, blocks.times(H, x) - rounding * x).item())
 
 
@@ -76,6 +76,11 @@ def is_flutter_free(K: PETSc.Mat, D: PETSc.Mat, M: PETSc.Mat) -> bool:
     if not (blocks.is_symmetric(K) and is_semidefinite(D)):
         return False
     return blocks.is_symmetric(D) or is_semidefinite(K)
+
+
+def _row_rounding(H: PETSc.Mat) -> Array:
+    """Return how far rounding may have moved the sum of each own row. Collective."""
+    return ROW_ROUNDING * EPS * partition.sums(H)[0]
 
 
 def _lossless(A: PETSc.Mat, H: PETSc.Mat) -> Mask:

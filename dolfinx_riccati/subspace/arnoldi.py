@@ -142,14 +142,14 @@ class ArnoldiSpace:
     def _probe(self, iterate: Iterate, strict: bool) -> _Probe:
         """Solve for the residuals, with each mode of the closed loop weighed by its resonance."""
         pole, closed = self._poles.cycle[0], iterate.closed_loop(0.0)
-        sums: list[paths.Lingering] = []
+        sums: list[paths.ResponseSums] = []
 
         def residuals(slow: float, fast: float) -> Residuals:
             """Weigh a mode λ at the time to go s by (slow · σ + fast · (1/s − λ)) / its decay."""
 
             def weigh(states: Array, spans: Sequence[float]) -> list[Array]:
                 if not sums:  # every call has the same states
-                    sums.append(paths.Lingering(closed, states, self.task.cost.horizon))
+                    sums.append(paths.ResponseSums(closed, states, self.task.cost.horizon))
                 found = map(sums[0], spans)
                 return [(slow * pole + fast * rate) * X - fast * closed @ X for X, rate in found]
 

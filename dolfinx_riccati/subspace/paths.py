@@ -15,7 +15,7 @@ from dolfinx_riccati.support.arrays import Array, norm_estimate
 _FIRST_STEP = 0.2
 # Where paths grow this far, the loop is unstable and any state may matter.
 _UNSTABLE = 1e100
-# `Lingering` gives so many states. It ends after so many doublings, or at this norm of e^{tA}.
+# `ResponseSums` gives so many states. It ends after so many doublings, or at this norm of e^{tA}.
 _PROBES, _MAX_DOUBLINGS, _DECAYED = 8, 200, 0.3
 
 
@@ -68,7 +68,7 @@ def varying(
     return np.array(found[::-1])
 
 
-class Lingering:
+class ResponseSums:
     """Random sums of t e^{tA} · states, over times t that double, for a closed loop A.
 
     In the sum up to a span, a mode with the decay rate δ has a weight of about min(1/δ, span).

@@ -60,7 +60,7 @@ def all_copies(task: Task, dynamics: Dynamics, known: Array) -> Modes:
     return unstable_modes(task, dynamics, width)
 
 
-def sharpened(dynamics: Dynamics, modes: Modes) -> Basis:
+def refined(dynamics: Dynamics, modes: Modes) -> Basis:
     """Return the span of growing modes after a step of inverse iteration with each eigenvalue."""
     values, vectors = dynamics.comm.bcast(np.linalg.eig(modes.T))
     with dynamics.basis() as basis:

@@ -140,7 +140,8 @@ def _by_decay(
 def _observable(task: Task, dynamics: Dynamics, modes: Modes) -> bool:
     """Tell whether some modes of A enter P at all within a finite horizon.
 
-    What the cost barely sees of them may be their own error, so they are then computed better.
+    A value of the cost's functionals below `hautus.HIDDEN` may come from the error of the modes.
+    It is then taken again after a step of inverse iteration.
     """
 
     def seen(X: Basis) -> float:
@@ -148,7 +149,7 @@ def _observable(task: Task, dynamics: Dynamics, modes: Modes) -> bool:
 
     if task.interpolation is not None or (value := seen(modes.X)) >= hautus.HIDDEN:
         return True
-    return value >= hautus.CANCELLED and seen(search.sharpened(dynamics, modes)) >= hautus.CANCELLED
+    return value >= hautus.CANCELLED and seen(search.refined(dynamics, modes)) >= hautus.CANCELLED
 
 
 def _observable_with_cross_terms(task: Task, dynamics: Dynamics, modes: Modes) -> bool:
