@@ -157,6 +157,10 @@ class LinearSolver:
     def _set_up(self) -> PETSc.KSP:
         ksp = self._ksp = PETSc.KSP().create(self.matrix.getComm())
         ksp.setOptionsPrefix(self._options.prefix)
+        if self._choices[0].get("pc_type") != "gamg":
+            # A matrix that is symmetric to rounding may store an entry whose mirror image has
+            # cancelled. PETSc's nested dissection never ends if it takes that pattern as symmetric.
+            self.matrix.setOption(PETSc.Mat.Option.STRUCTURALLY_SYMMETRIC, False)
         self._static = recipes.has_static_pivots(self._choices[0])
         if self._static:  # their thresholds suit a matrix whose pivots are about one
             factors = 1 / self._scale[:, 0]

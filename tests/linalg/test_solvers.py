@@ -171,3 +171,14 @@ def test_a_mass_that_conjugate_gradients_cannot_judge_is_factorised(shift, defin
     matrix = distribute.square_matrix(COMM, M, distribute.layout_of(COMM, M, "M"), "M")
     assert solvers.definiteness(matrix, 2000) is None
     assert solvers.is_definite(matrix) is definite
+
+
+def test_a_symmetric_matrix_whose_pattern_is_not():
+    """Tiny entries on one side of the diagonal must not reach an ordering for symmetric ones."""
+    random, n = np.random.default_rng(0), 60
+    stray = 1e-20 * (random.random((n, n)) < 0.03)
+    K = scipy.sparse.csr_array(2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1) + stray)
+    system = dr.System.from_matrices(-K, np.ones(n), np.ones(n), comm=MPI.COMM_SELF)
+    solution = dr.RiccatiProblem(system).solve(poles=[1.0, 4.0])
+    dense = dr.RiccatiProblem(system).solve()
+    assert dr.distance(solution.at(1.0), dense.at(1.0)) < 1e-7 * dense.at(1.0).norm()
