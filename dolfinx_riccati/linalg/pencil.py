@@ -116,10 +116,7 @@ class Pencil:
                 other = self.solvers.find(self._key(pole, not self.flipped))
                 found = other and other.solve_transposed(load, tolerance)
             return self.solver(pole.real).solve(load, tolerance) if found is None else found
-        pairs = np.zeros((2 * len(load), load.shape[1]), order="F")
-        pairs[::2] = load
-        pairs = self.solver(pole).solve(pairs, tolerance)
-        return pairs[::2] + 1j * pairs[1::2]
+        return complex_solve(self.solver(pole), load, tolerance)
 
     def solver(self, pole: complex) -> LinearSolver:
         """Return the solver for σM − A. For a complex σ, real and imaginary parts alternate."""
@@ -144,13 +141,15 @@ class Pencil:
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
         top = radius(self, self.M) if self.recipes.relaxation else 0.0
         choices = self.recipes.at(pole.real / top if top else 1.0)
-        pivots = self._pivots(abs(pole)) if self._saddle else None
+        # On the imaginary axis the real form may have zeros on its diagonal, as a saddle point has.
+        pivoting = self._saddle or (bool(pole.imag) and not pole.real)
+        pivots = self._pivots(abs(pole)) if pivoting else None
         if pole.imag:
             own = self._key(pole, self.flipped).matrix
             self.free(lambda key: bool(key.pole.imag) and key.matrix == own)
-            matrix, chosen = _real_form(matrix, pole.imag, self.M), self.options.chosen()
+            matrix, chosen = real_form(matrix, pole.imag, self.M), self.options.chosen()
             width = recipes.COUNTLESS  # multigrid does not suit a complex shift
-            choices = recipes.Recipes(matrix, False, width, chosen, self._saddle).at(0)
+            choices = recipes.Recipes(matrix, False, width, chosen, pivoting).at(0)
             pivots = None if pivots is None else np.repeat(pivots, 2, axis=0)
         return LinearSolver(matrix, choices, self.options, pivots)
 
@@ -199,7 +198,15 @@ class Pencil:
         return blocks.sparse(self.comm, rows)
 
 
-def _real_form(real: PETSc.Mat, frequency: float, M: PETSc.Mat) -> PETSc.Mat:
+def complex_solve(solver: LinearSolver, load: Any, tolerance: float) -> Any:
+    """Solve with a `real_form`, in which real and imaginary parts alternate. Collective."""
+    pairs = np.empty((2 * len(load), load.shape[1]), order="F")
+    pairs[::2], pairs[1::2] = load.real, load.imag
+    pairs = solver.solve(pairs, tolerance)
+    return pairs[::2] + 1j * pairs[1::2]
+
+
+def real_form(real: PETSc.Mat, frequency: float, M: PETSc.Mat) -> PETSc.Mat:
     """Replace a matrix by the real one of twice the size that acts like real + i frequency M."""
     with blocks.temporary(real):
         rows = blocks.local_rows(real) + 1j * frequency * blocks.local_rows(M)

@@ -20,13 +20,13 @@ from dolfinx_riccati.dense.extended import DoubleDouble
 from dolfinx_riccati.linalg import blocks, definite, partition
 from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.parallel import largest, total
-from dolfinx_riccati.linalg.pencil import Pencil
+from dolfinx_riccati.linalg.pencil import Pencil, complex_solve, real_form
 from dolfinx_riccati.linalg.products import Products
 from dolfinx_riccati.linalg.recipes import COUNTLESS, Recipes
 from dolfinx_riccati.linalg.solvers import LinearSolver, mass_solve
 from dolfinx_riccati.model import dissipation
 from dolfinx_riccati.model.dissipation import EnergyBalance
-from dolfinx_riccati.support.arrays import EPS, Array, Indices, Mask
+from dolfinx_riccati.support.arrays import EPS, Array, Indices, Mask, by_parts
 
 # Two blocks are the same if their rows differ by no more than this fraction.
 _SAME = dissipation.ROW_ROUNDING**2 * EPS
@@ -53,7 +53,7 @@ class Halves:
 
     def joined(self, *halves: Array) -> Array:
         """Return the block with these two halves."""
-        block = np.empty((len(self.masks[0]), halves[0].shape[1]), order="F")
+        block = np.empty((len(self.masks[0]), halves[0].shape[1]), halves[0].dtype, "F")
         for half, rows, layout in zip(halves, self._rows, self._layouts, strict=True):
             block[rows] = blocks.redistribute(self._comm, half, layout)
         return block
@@ -149,7 +149,7 @@ def _product(matrix: PETSc.Mat, block: Array, transposed: bool) -> Array:
 
 
 class SecondOrder:
-    """The `PencilOperator` of a structure. Only complex poles need the whole pencil."""
+    """The `PencilOperator` of a structure."""
 
     symmetric, assembled = False, True
 
@@ -197,13 +197,13 @@ class SecondOrder:
 
     def solve(self, pole: complex, load: Array, tolerance: float) -> Any:
         """Return (σ · mass − A)⁻¹ · load."""
-        if pole.imag:
-            return self._whole.solve(pole, load, tolerance)
+        pole = pole if pole.imag else pole.real
         halves, (upper, lower) = self.structure.halves, self.structure.halves.cut(load)
         if self._is_forward:
-            return self._forward(pole.real, self.static(upper, tolerance), lower, tolerance)
-        v = self._dynamic(pole.real, upper + pole.real * lower, tolerance)
-        return halves.joined(self.static(self._drag(pole.real, v) - lower, tolerance), v)
+            return self._forward(pole, self.static(upper, tolerance), lower, tolerance)
+        v = self.dynamic(pole, upper + pole * lower, tolerance)
+        q = by_parts(lambda force: self.static(force, tolerance), self._drag(pole, v) - lower)
+        return halves.joined(q, v)
 
     def resolve(self, pole: float, state: Array, tolerance: float) -> Array:
         """Return the same for the load of a state, which saves the solve with S."""
@@ -247,16 +247,16 @@ class SecondOrder:
         """Whether it has the form of A. With K = S, Aᵀ has that form for the state (q, −v)."""
         return self.structure.is_elastic or not self._flipped
 
-    def _forward(self, pole: float, start: Array, force: Array, tolerance: float) -> Array:
+    def _forward(self, pole: Any, start: Array, force: Array, tolerance: float) -> Any:
         """Solve σ q − v = start and K q + (σ M + D) v = force."""
         sign = -1.0 if self._flipped else 1.0
-        q = self._dynamic(pole, sign * force + self._drag(pole, start), tolerance)
+        q = self.dynamic(pole, sign * force + self._drag(pole, start), tolerance)
         return self.structure.halves.joined(q, sign * (pole * q - start))
 
-    def _drag(self, pole: float, v: Array) -> Array:
+    def _drag(self, pole: complex, v: Any) -> Any:
         """Return (σ M + D) v, with Dᵀ for the adjoint."""
-        damping = _product(self.structure.D, v, self._flipped)
-        return damping + pole * blocks.times(self.structure.M, v) if pole else damping
+        damping = by_parts(lambda x: _product(self.structure.D, x, self._flipped), v)
+        return damping + pole * by_parts(Products(self.structure.M).times, v) if pole else damping
 
     def static(self, load: Array, tolerance: float) -> Array:
         """Return S⁻¹ · load."""
@@ -266,23 +266,33 @@ class SecondOrder:
 
         return self.pencil.solvers.get(self.pencil.key(0.0, "S"), make).solve(load, tolerance)
 
-    def _dynamic(self, pole: float, load: Array, tolerance: float) -> Array:
+    def dynamic(self, pole: complex, load: Any, tolerance: float) -> Any:
         """Return (σ² M + σ D + K)⁻¹ · load, or the same of the transpose for the adjoint."""
         K, D, M = self.structure.K, self.structure.D, self.structure.M
         if not pole and self.structure.is_elastic:
             return self.static(load, tolerance)
         flipped = self._flipped and not self.recipes.symmetric
 
+        name = "transposed half" if flipped else "half"
+
         def make() -> LinearSolver:
-            with blocks.temporary(blocks.combination(pole**2, M, pole, D)) as moving:
+            with blocks.temporary(blocks.combination((pole**2).real, M, pole.real, D)) as moving:
                 matrix = blocks.combination(1.0, moving, 1.0, K)
+            if pole.imag:
+                self.pencil.free(lambda key: bool(key.pole.imag) and key.matrix == name)
+                with blocks.temporary(blocks.combination(2 * pole.real, M, 1.0, D)) as slope:
+                    if flipped:  # the transpose of a real form is that of the conjugate transpose
+                        slope.scale(-1.0)
+                    matrix = real_form(matrix, pole.imag, slope)
             if flipped:
                 with blocks.temporary(matrix):
                     matrix = partition.transposed(matrix)
-            return self._solver(matrix, self.recipes)
+            return self._solver(matrix, self._recipes(matrix, False) if pole.imag else self.recipes)
 
-        key = self.pencil.key(pole, "transposed half" if flipped else "half")
-        return self.pencil.solvers.get(key, make).solve(load, tolerance)
+        solver = self.pencil.solvers.get(self.pencil.key(pole, name), make)
+        return (
+            complex_solve(solver, load, tolerance) if pole.imag else solver.solve(load, tolerance)
+        )
 
     def _recipes(self, like: PETSc.Mat, symmetric: bool) -> Recipes:
         return Recipes(like, symmetric, COUNTLESS, self.pencil.options.chosen())
