@@ -11,11 +11,15 @@ from dolfinx_riccati.estimator import Estimator
 from dolfinx_riccati.fem.periodic import periodic
 from dolfinx_riccati.fem.points import point
 from dolfinx_riccati.kalman import KalmanProblem
+from dolfinx_riccati.margins import margins
 from dolfinx_riccati.operator import Operator, distance
 from dolfinx_riccati.plotting import plot
 from dolfinx_riccati.problem import RiccatiProblem
 from dolfinx_riccati.reading import read_problem
 from dolfinx_riccati.reduced import ReducedController
+from dolfinx_riccati.reduced_model import ReducedModel
+from dolfinx_riccati.response import frequency_response
+from dolfinx_riccati.robustness import Margins
 from dolfinx_riccati.simulation import Run, simulate
 from dolfinx_riccati.solution import Solution, load
 from dolfinx_riccati.spectrum import spectrum
@@ -29,16 +33,20 @@ __all__ = [
     "ConvergenceError",
     "Estimator",
     "KalmanProblem",
+    "Margins",
     "Operator",
     "ReducedController",
+    "ReducedModel",
     "RiccatiProblem",
     "Run",
     "Solution",
     "System",
     "distance",
     "examples",
+    "frequency_response",
     "load",
     "lqg",
+    "margins",
     "periodic",
     "plot",
     "point",

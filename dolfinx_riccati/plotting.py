@@ -1,9 +1,9 @@
-"""One figure of runs, gains, spectra, fields and curves."""
+"""One figure of runs, gains, spectra, fields, curves, frequency responses and margins."""
 
 import functools
 import math
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +14,17 @@ from numpy.typing import ArrayLike
 
 from dolfinx_riccati.fem.kinds import Function, Gains
 from dolfinx_riccati.fem.pictures import Picture, named_fields, picture
-from dolfinx_riccati.linalg.parallel import on_root, private
+from dolfinx_riccati.linalg.parallel import on_root, private, together
+from dolfinx_riccati.lti import diagrams
+from dolfinx_riccati.lti.diagrams import Panel
+from dolfinx_riccati.lti.margins import LoopMargins
+from dolfinx_riccati.robustness import Margins
 from dolfinx_riccati.simulation import Run
+from dolfinx_riccati.support import checks
+from dolfinx_riccati.support.handles import inner
 from dolfinx_riccati.support.paths import prepare_folder
 
 Curves = Mapping[str, tuple[ArrayLike, ArrayLike]]
-Panel = Callable[[Any], None]
 # A field that is this many times as wide as high gets a row of its own.
 _WIDE = 2.5
 # Positive curves that span more than this factor get a logarithmic axis.
@@ -38,6 +43,8 @@ def plot(
     spectra: Mapping[str, ArrayLike] | None = None,
     fields: Mapping[str, Function | Sequence[Function]] | None = None,
     curves: Mapping[str, Curves] | None = None,
+    responses: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
+    margins: Mapping[str, Margins] | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> None:
     """Draw a figure with a panel for each thing given. Collective; rank 0 gathers the fields.
@@ -51,6 +58,9 @@ def plot(
             A vector is shown by its length, and a solid by a section across its thinnest extent.
         curves: For each title, pairs (x, y) by their labels. A title such as "Tip in mm | time"
             also names the horizontal axis.
+        responses: Pairs of frequencies and their `frequency_response` by labels, for a Bode plot.
+        margins: `Margins` by their labels. Each gets a Bode plot and a Nyquist plot of its loop,
+            with the margins marked.
         comm: The ranks that call it.
     """
     comm, path = private(comm), Path(path)
@@ -64,14 +74,40 @@ def plot(
         found = {k: (run.times, getattr(run, name)) for k, run in (runs or {}).items()}
         if any(np.any(values) for _, values in found.values()):
             lines[title] = found
-    if not (shown or lines or spectra or runs):
-        raise ValueError("plot needs runs, gains, spectra, fields or curves to draw.")
+    if not (shown or lines or spectra or runs or responses or margins):
+        raise ValueError(
+            "plot needs runs, gains, spectra, fields, curves, responses or margins to draw."
+        )
+    with together(comm):
+        last = _frequency_rows(responses or {}, margins or {})
     parts = [part for item in shown.items() for part in named_fields(*item)]
     pictures = {title: picture(comm, function) for title, function in parts}
-    on_root(comm, lambda: _draw(path, pictures, lines, spectra or {}))
+    on_root(comm, lambda: _draw(path, pictures, lines, spectra or {}, last))
 
 
-def _draw(path: Path, pictures: Any, lines: Mapping[str, Curves], spectra: Any) -> None:
+def _frequency_rows(responses: Mapping[str, Any], margins: Mapping[str, Any]) -> list[list[Panel]]:
+    """Return a row of panels for all responses, and one for each loop."""
+    checked = {}
+    for label, (frequencies, values) in responses.items():
+        omega, G = checks.array(frequencies, "frequencies").ravel(), np.asarray(values, complex)
+        if G.ndim not in (1, 3) or len(G) != len(omega):
+            raise ValueError(
+                f"The response {label!r} has shape {G.shape}; it must have shape ({len(omega)}, "
+                "outputs, inputs)."
+            )
+        checked[label] = omega, G if G.ndim == 3 else G[:, None, None]
+    rows = [diagrams.bode(checked)] * bool(checked)
+    for label, found in margins.items():
+        if not isinstance(found, Margins):
+            raise TypeError(f"margins[{label!r}] must be Margins, not {type(found).__name__}.")
+        figures = found.gain, found.phase, found.delay, found.disk, found.frequency
+        rows.append(diagrams.of_loop(label, LoopMargins(found.stable, *figures, *inner(found))))
+    return rows
+
+
+def _draw(
+    path: Path, pictures: Any, lines: Mapping[str, Curves], spectra: Any, last: list[list[Panel]]
+) -> None:
     from matplotlib.figure import Figure  # slow to import, and only some runs draw
 
     rows: list[list[Panel]] = []
@@ -88,7 +124,7 @@ def _draw(path: Path, pictures: Any, lines: Mapping[str, Curves], spectra: Any) 
     small += [functools.partial(_spectra, spectra)] * bool(spectra)
     count = math.ceil(len(small) / 3)
     rows += [small[len(small) * i // count : len(small) * (i + 1) // count] for i in range(count)]
-    heights += [_ROW] * count
+    rows, heights = rows + last, heights + [_ROW] * (count + len(last))
     figure = Figure(figsize=(_WIDTH, sum(heights) or _ROW), dpi=90, layout="constrained")
     grid = figure.add_gridspec(len(rows) or 1, height_ratios=heights or None)
     for i, row in enumerate(rows):

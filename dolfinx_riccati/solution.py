@@ -13,10 +13,13 @@ from dolfinx_riccati.controller import Controller
 from dolfinx_riccati.estimator import Estimator
 from dolfinx_riccati.fem.kinds import State
 from dolfinx_riccati.io import format as storage
+from dolfinx_riccati.io import small
 from dolfinx_riccati.linalg.parallel import long_run, one_thread, together
 from dolfinx_riccati.loop.compensators import KalmanFilter
 from dolfinx_riccati.loop.controllers import StateFeedback
 from dolfinx_riccati.operator import Operator, resolved
+from dolfinx_riccati.reduced import ReducedController, restored_controller
+from dolfinx_riccati.reduced_model import ReducedModel, restored_model
 from dolfinx_riccati.subspace import whole
 from dolfinx_riccati.subspace.interface import Result
 from dolfinx_riccati.subspace.least_cost import least_costs
@@ -141,15 +144,36 @@ class Solution:
                 writer.write(t, values)
 
 
-def load(path: str | os.PathLike[str], system: System) -> Solution | Estimator:
-    """Open a saved solution or estimator for the same system, on any number of ranks. Collective.
+def load(
+    path: str | os.PathLike[str], system: System | None = None
+) -> Solution | Estimator | ReducedController | ReducedModel:
+    """Open what a `save` has written, on any number of ranks. Collective if a system is given.
 
-    A damaged file, a newer format, or a file for another mesh, space or plant raises ValueError.
+    A solution or an estimator needs the system that it was solved for. A reduced controller or
+    model needs none. A damaged file, a newer format, or a solution for another mesh, space or plant
+    raises ValueError.
     """
-    if not isinstance(system, System):
+    if not isinstance(system, System | None):
         raise TypeError(f"system must be a System, not {type(system).__name__}.")
+    with contextlib.nullcontext() if system is None else together(system.comm):
+        found = _load_small(Path(path)) if small.is_small(Path(path)) else None
+    if found is not None:
+        return found
+    if system is None:
+        raise ValueError(
+            f"{path} is not a whole file of a reduced controller or model. A solution or an "
+            "estimator needs its system: load(path, system)."
+        )
     with long_run(system.comm):
         plants = inner(system)
         folded = plants.has_many_outputs and storage.is_folded(Path(path), system.comm)
         result, sensing = storage.read(Path(path), plants.bare if folded else plants.plant)
     return Solution(result) if sensing is None else Estimator(KalmanFilter(result, sensing))
+
+
+def _load_small(path: Path) -> ReducedController | ReducedModel:
+    kind, version, arrays = small.read(path)
+    with small.intact(path):
+        return (
+            restored_model(arrays) if kind == small.MODEL else restored_controller(arrays, version)
+        )

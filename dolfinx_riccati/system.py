@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_riccati.fem import assembly, second_order
@@ -21,11 +22,16 @@ from dolfinx_riccati.fem.kinds import (
     Matrix,
     Varying,
 )
-from dolfinx_riccati.linalg.parallel import one_thread, phase, private
+from dolfinx_riccati.linalg.distribute import require_same
+from dolfinx_riccati.linalg.parallel import long_run, one_thread, phase, private, together
 from dolfinx_riccati.model import matrices
 from dolfinx_riccati.model.outputs import Plants, sparse_outputs
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.second_order import SecondOrderArguments
+from dolfinx_riccati.reduced_model import ReducedModel
+from dolfinx_riccati.support import checks
+from dolfinx_riccati.transfer import reduction
+from dolfinx_riccati.transfer.ports import require_ports
 
 
 class System:
@@ -155,6 +161,28 @@ class System:
         varying = ", which varies with time" * bool(self._bare.varying() or self._bare.drivers)
         sizes = f"{self.dofs} unknowns, {self.inputs} inputs and {self.outputs} outputs"
         return f"<System with {sizes}{varying}>"
+
+    def reduce(self, order: int | None = None, rtol: float = 1e-4) -> ReducedModel:
+        """Return a small model from the inputs to the outputs. Collective.
+
+        It keeps every mode that does not decay, and leaves out sources and wall values.
+
+        Args:
+            order: The number of states. Default: the least that meets `rtol`.
+            rtol: Without `order`, the error allowed at every frequency, relative to the peak gain,
+                with each input and output scaled so that its own peak gain is one.
+
+        Raises:
+            ConvergenceError: The tolerance cannot be met, or those modes cannot be established.
+        """
+        with together(comm := private(self.comm)):
+            order = None if order is None else checks.count(order, "order")
+            rtol = checks.tolerance(rtol)
+        require_same(comm, np.log([order or 0.5, rtol]), "order or rtol")
+        require_ports(plant := self._inner.plant, "reduce")
+        with long_run(comm), phase("ReduceModel"):
+            small, error = reduction.reduce(plant, order, rtol)
+        return ReducedModel(*small[:4], error)
 
     def free_solvers(self) -> None:
         """Free the factorisations that the latest solve has left for later ones. Collective."""

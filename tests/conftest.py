@@ -14,6 +14,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from dolfinx_riccati.subspace import driver
+from dolfinx_riccati.transfer import projection
 
 COMM = MPI.COMM_WORLD
 SECONDS_PER_TEST = 600
@@ -77,6 +78,8 @@ def pytest_runtest_logreport(report):
 def sparse_only(monkeypatch):
     """Keep a plant from the dense solve that its small size would earn it."""
     monkeypatch.setattr(driver, "sparse_or_dense", lambda task, sparse, _: sparse(task))
+    monkeypatch.setattr(projection, "ALWAYS_WHOLE", 0)
+    monkeypatch.setattr(projection.Projection, "_prefers_whole", lambda *_: False)
 
 
 @pytest.fixture(params=["as chosen", "sparse"])

@@ -17,13 +17,15 @@ from typing import NamedTuple
 
 from mpi4py import MPI
 
-from support import hard, moving, separable
+from support import hard, loops, moving, separable
 
 WORLD = MPI.COMM_WORLD
 FAULTS = ("wrong", "underestimated", "ill-advised", "crashed")
 MOST_REFUSED = 0.02
-#: The seeds are in turn those of small constant plants, of plants that vary, and of large ones.
-CONSTANT, VARYING, LARGE = 2070, 90, 54
+#: The seeds are in turn those of small constant plants, of plants that vary, of large ones, and of
+#: loops whose margins are judged.
+CONSTANT, VARYING, LARGE, LOOPS = 2070, 90, 54, 405
+PLANTS = CONSTANT + VARYING + LARGE
 
 
 class Row(NamedTuple):
@@ -56,7 +58,8 @@ def run(seed, cache):
         case = hard.case(seed) if seed < CONSTANT else moving.case(seed)
         trial, expected = hard.trial, references(seed, case, cache)
     else:
-        case, trial, expected = separable.case(seed), separable.trial, None
+        family = separable if seed < PLANTS else loops
+        case, trial, expected = family.case(seed), family.trial, None
     start = time.perf_counter()
     try:
         report = trial(case, expected, MPI.COMM_SELF)
@@ -97,6 +100,7 @@ def summarise(results):
         "kept to a basis",
         "large, without",
         "large, with penalties",
+        "loop",
         "default rtol",
         "all",
     )
@@ -112,7 +116,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("seeds", type=int, nargs="*", help="run only these")
     parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("--count", type=int, default=CONSTANT + VARYING + LARGE)
+    parser.add_argument("--count", type=int, default=PLANTS + LOOPS)
     parser.add_argument("--cache", type=Path, help="keep the references in this folder")
     parser.add_argument("--record", type=Path, help="write a row for each plant to this CSV file")
     args = parser.parse_args()

@@ -81,8 +81,12 @@ DEMOS = {
         lambda out: last_numbers(out)[0] > 0.3 > 0.01 > last_numbers(out)[1],
     ),
     "cylinder": (
-        "--edges 24 --duration 2",
-        lambda out: last_numbers(out)[0] > 30 > 0.1 > last_numbers(out)[1],
+        "--edges 24 --duration 2 --stride 30",
+        lambda out: (
+            last_numbers(out)[0] > 30 > 0.1 > last_numbers(out)[1]
+            and 0.05 < last_numbers(out)[5] < 1
+            and "loses it at" in out
+        ),
     ),
 }
 

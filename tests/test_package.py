@@ -45,7 +45,7 @@ def test_imports_point_down_the_documented_layers():
         for target in (t for t in targets if t.startswith("dolfinx_riccati.")):
             assert level[part] <= level[target.split(".")[1]], (module, target)
         assert part in ("fem", "examples", "cli") or not libraries & {"dolfinx", "ufl", "basix"}
-        assert part != "dense" or not libraries & {"mpi4py", "petsc4py", "slepc4py"}
+        assert part not in ("dense", "lti") or not libraries & {"mpi4py", "petsc4py", "slepc4py"}
 
 
 def test_nothing_reads_the_private_attributes_of_another_object():

@@ -82,7 +82,9 @@ def parser() -> argparse.ArgumentParser:
     lqg.add_argument(
         "--reduction-rtol", type=float, default=1e-3, metavar="RTOL", help="(default: 1e-3)"
     )
-    lqg.add_argument("--sample-time", type=float, metavar="DT", help="save it in discrete time")
+    lqg.add_argument("--sample-time", type=float, metavar="DT", help="design for this sample time")
+    meaning = "samples after which each control reaches the plant (default: 0)"
+    lqg.add_argument("--delay", type=int, default=0, metavar="N", help=meaning)
     return root
 
 

@@ -61,13 +61,17 @@ def lqg(args: Namespace) -> Summary:
     """Design a controller of few states from matrix files."""
     if args.sample_time is not None:
         checks.positive(args.sample_time, "--sample-time")
+    checks.samples(args.delay, args.sample_time)
     problem, start = _read(args, math.inf), time.perf_counter()
     system, how = problem.system, {"rtol": args.rtol, "max_basis": args.max_basis, "progress": True}
     noises = {name: getattr(args, name) for name in ("disturbance_intensity", "sensor_intensity")}
     filtering = KalmanProblem(system, **noises)
     both = compensator.lqg(problem.solve(**how), filtering.solve(**how))
-    small = both.reduce(args.order, args.reduction_rtol)
-    seconds, value = time.perf_counter() - start, small.rightmost_eigenvalue
+    small = both.reduce(
+        args.order, args.reduction_rtol, sample_time=args.sample_time, delay=args.delay
+    )
+    seconds, value, margins = time.perf_counter() - start, small.rightmost_eigenvalue, small.margins
+    assert margins is not None
     if args.output is not None:
         _write_controller(system, small, args)
     data = {
@@ -75,25 +79,43 @@ def lqg(args: Namespace) -> Summary:
         "ranks": system.comm.size,
         "order": small.order,
         "characteristic_values": small.characteristic_values.tolist(),
-        "rightmost_eigenvalue": [value.real, value.imag],
+        "rightmost_eigenvalue": [_finite(value.real), _finite(value.imag)],
+        "sample_time": small.dt,
+        "delay": small.delay,
+        "margins": {"gain": [*map(_finite, margins.gain)]}
+        | {
+            name: _finite(getattr(margins, name))
+            for name in ("phase", "delay", "disk", "frequency")
+        },
         "seconds": seconds,
     }
     lines = {
         "unknowns": _unknowns(system),
         "controller": f"order {small.order}, {system.outputs} readings to {system.inputs} inputs",
+        "time": f"sampled every {small.dt:g}, with a delay of {small.delay}"
+        if small.dt
+        else "continuous",
         "values": "  ".join(f"{x:.3g}" for x in small.characteristic_values[: small.order + 1]),
         "closed loop": f"stable, with the rightmost eigenvalue {value:.6g}",
+        "gain margin": "{:.4g} to {:.4g}".format(*margins.gain),
+        "phase margin": f"{margins.phase:.4g} degrees",
+        "delay margin": f"{margins.delay:.4g}",
+        "disk margin": f"{margins.disk:.4g}, at the frequency {margins.frequency:.4g}",
         "design time": f"{seconds:.2f} s",
     }
     return data, _table(str(args.file), lines)
 
 
+def _finite(value: float) -> float | str:
+    """JSON has no infinity and no NaN."""
+    return value if math.isfinite(value) else str(value)
+
+
 def _write_controller(system: System, small: ReducedController, args: Namespace) -> None:
-    saved = small if args.sample_time is None else small.sampled(args.sample_time)
     for suffix in "npz", "mat":
-        on_root(system.comm, functools.partial(saved.save, args.output / f"controller.{suffix}"))
+        on_root(system.comm, functools.partial(small.save, args.output / f"controller.{suffix}"))
     spectra = {}
-    for name, law in ("open loop", None), ("closed loop", small):
+    for name, law in [("open loop", None)] + [("closed loop", small)] * (small.dt is None):
         try:
             spectra[name] = spectrum(system, law)
         except ConvergenceError:  # a figure is not worth the controller
@@ -102,7 +124,8 @@ def _write_controller(system: System, small: ReducedController, args: Namespace)
     numbers = np.arange(1, len(values) + 1)
     shown = {"all": (numbers, values), f"the {r} that are kept": (numbers[:r], values[:r])}
     curves = {"Characteristic values | number": shown}
-    plot(args.output / "lqg.png", spectra=spectra, curves=curves, comm=system.comm)
+    loops = {"LQG": small.margins} if small.margins else {}
+    plot(args.output / "lqg.png", spectra=spectra, curves=curves, margins=loops, comm=system.comm)
 
 
 def _read(args: Namespace, horizon: float) -> RiccatiProblem:
@@ -133,7 +156,7 @@ def _solve(problem: RiccatiProblem, args: Namespace, title: str) -> tuple[Soluti
     data = {
         "dofs": system.dofs,
         "ranks": system.comm.size,
-        "horizon": problem.horizon if math.isfinite(problem.horizon) else "inf",
+        "horizon": _finite(problem.horizon),
         "method": args.method,
         "steps": args.steps,
         "rtol": args.rtol,

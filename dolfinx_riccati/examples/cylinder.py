@@ -1,4 +1,4 @@
-"""The steady flow past a cylinder in Schäfer and Turek's channel, at Reynolds number 100."""
+"""The steady flow past a cylinder in Schäfer and Turek's channel."""
 
 import math
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ from dolfinx_riccati.errors import ConvergenceError
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
 
-LENGTH, HEIGHT, CENTRE, RADIUS, VISCOSITY = 2.2, 0.41, 0.2, 0.05, 1e-3
+LENGTH, HEIGHT, CENTRE, RADIUS = 2.2, 0.41, 0.2, 0.05
 SLOT_ANGLE, SLOT_WIDTH = math.radians(75), math.radians(45)  # from the rear; near the separation
 RINGS_END = 3 * RADIUS
 COARSEST = 24  # edges on the cylinder; with 16 the discrete flow is stable
@@ -43,14 +43,18 @@ class CylinderFlow(NamedTuple):
     slots: list[fem.Function]
 
 
-def cylinder_flow(edges: int = 40, comm: MPI.Intracomm = MPI.COMM_WORLD) -> CylinderFlow:
+def cylinder_flow(
+    edges: int = 40, comm: MPI.Intracomm = MPI.COMM_WORLD, *, reynolds: float = 100.0
+) -> CylinderFlow:
     """Mesh the channel with `edges` edges on the cylinder, and find its steady flow. Collective.
 
     The channel is 2.2 × 0.41, with a cylinder of diameter 0.1 at (0.2, 0.2), a parabolic inflow of
-    mean 1, a natural outflow and ν = 0.001. The steady flow is unstable, and sheds vortices.
+    mean 1, a natural outflow and ν = 0.1 / `reynolds`. At 100 the steady flow is unstable, and
+    sheds vortices.
     """
     if checks.count(edges, "edges") < COARSEST:
         raise ValueError(f"edges must be at least {COARSEST} to resolve the flow, not {edges}.")
+    nu = 2 * RADIUS / checks.positive(reynolds, "reynolds")
     domain = _channel(edges, comm)
     elements = [
         basix.ufl.element("Lagrange", "triangle", 2, shape=(2,)),
@@ -68,16 +72,16 @@ def cylinder_flow(edges: int = 40, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Cyli
     walls = fem.locate_dofs_topological(W.sub(0), 1, facets)
 
     (u, p), (v, q) = ufl.split(steady), ufl.TestFunctions(W)
-    viscosity = fem.Constant(domain, VISCOSITY)
+    viscosity = fem.Constant(domain, nu)
     momentum = viscosity * ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.dot(ufl.grad(u) * u, v)
     residual = (momentum - p * ufl.div(v) - q * ufl.div(u)) * ufl.dx
 
     # Newton's method may diverge from rest. It starts from a coarser flow, or from thicker fluids.
     nested = edges >= 3 * COARSEST
     if nested:
-        _copy_velocity(cylinder_flow(edges // 3, comm).steady, steady)
+        _copy_velocity(cylinder_flow(edges // 3, comm, reynolds=reynolds).steady, steady)
     for thickening in (1,) if nested else (8, 4, 2, 1):
-        viscosity.value = thickening * VISCOSITY
+        viscosity.value = thickening * nu
         _newton(residual, steady, fem.dirichletbc(inflow, walls))
     return CylinderFlow(steady, residual, walls, [upper, lower])
 

@@ -223,22 +223,31 @@ class FormSpace(Space):
             raise ValueError("One operator comes from forms and the other from matrices.")
         if list(map(id, other.parts.spaces)) == list(map(id, self.parts.spaces)):
             return block
-        if other not in self._injections:
-            self._injections[other] = self._injection(other)
-        return blocks.times(self._injections[other], block)
+        return blocks.times(self._injection(other), block)
+
+    def pulled_back(self, functionals: Array, other: Space) -> Array:
+        """Return the functionals that read another space's functions, as interpolated here."""
+        if not isinstance(other, FormSpace):
+            raise ValueError("One comes from forms and the other from matrices.")
+        return blocks.transpose_times(self._injection(other), functionals)
 
     def _injection(self, other: "FormSpace") -> PETSc.Mat:
+        if other not in self._injections:
+            self._injections[other] = self._interpolation(other)
+        return self._injections[other]
+
+    def _interpolation(self, other: "FormSpace") -> PETSc.Mat:
         mine, theirs = (
             [(i, field) for i, V in enumerate(space.parts.spaces) for field in cells.fields(V)]
             for space in (self, other)
         )
         if len(mine) != len(theirs):
-            raise ValueError("The operators' spaces have different numbers of fields.")
+            raise ValueError("The spaces have different numbers of fields.")
         dofs, rows = [], []
         for (i, field), (j, source) in zip(mine, theirs, strict=True):
-            own, x = cells.nodes(field, "A distance across meshes")
+            own, x = cells.nodes(field, "An interpolation across meshes")
             dofs.append(own + self.parts.slices[i].start)
-            complaint = "The operators' meshes are not nested: only one holds the point {}."
+            complaint = "The meshes are not nested: only one holds the point {}."
             rows.append(other.parts.columns(j, evaluation_rows(self.comm, source, x, complaint)))
         ordered = scipy.sparse.vstack(rows, "csr")[np.argsort(np.concatenate(dofs))]
         return blocks.sparse(self.comm, ordered, other.owned)

@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_riccati.linalg import blocks
-from dolfinx_riccati.loop.balancing import Parts
-from dolfinx_riccati.loop.controllers import LoopController, StateFeedback
+from dolfinx_riccati.linalg.distribute import require_same
+from dolfinx_riccati.loop.analysis import OpenLoop
+from dolfinx_riccati.loop.controllers import LoopController, StateFeedback, require_stationary
 from dolfinx_riccati.loop.coupled import Realisation, coupled
+from dolfinx_riccati.loop.design import Parts, designer
 from dolfinx_riccati.loop.modes import TOLERANCE, factorised
 from dolfinx_riccati.loop.noise import Noise
 from dolfinx_riccati.loop.output import Arrays, FullOrder, OutputFeedback
@@ -26,6 +28,10 @@ from dolfinx_riccati.subspace.interface import Result
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.clocks import backwards
+from dolfinx_riccati.transfer.ports import Ports
+
+# For its margins, a compensator is modelled as for a reduction to this tolerance.
+_MODEL_RTOL = 1e-3
 
 
 class KalmanFilter(NamedTuple):
@@ -60,8 +66,10 @@ class FullOrderCompensator(LoopController):
     @functools.cached_property
     def parts(self) -> Parts:
         """The gains at t = 0."""
-        sensing = self.filter.sensing
-        return Parts(sensing.sensed, self.feedback.gain_loads(sensing.plant), self.filter.gain(0.0))
+        sensing, results = self.filter.sensing, (self.feedback.result, self.filter.result)
+        gains = self.feedback.gain_loads(sensing.plant), self.filter.gain(0.0)
+        own_ports = sensing.loads is None and sensing.sensors is None
+        return Parts(sensing.sensed, *gains, results, own_ports)
 
     def law(self, stages: Stages, like: State, period: float | None, stack: ExitStack) -> Law:
         """Return a law that steps the filter's own plant beside the simulated one."""
@@ -79,7 +87,7 @@ class FullOrderCompensator(LoopController):
 
         There the error of the estimate does not depend on x, and many eigenvalues nearly coincide.
         """
-        sensed, (model, K, L) = self._sensed(plants.plant), self.parts
+        sensed, (model, K, L, *_) = self._sensed(plants.plant), self.parts
         B, correction = model.B(0.0), blocks.times(model.space.M, L)
         if sensed is model:
             yield factorised(model).updated(B, K, TOLERANCE)
@@ -89,6 +97,17 @@ class FullOrderCompensator(LoopController):
         dynamics = factorised(model).updated(loads, functionals, TOLERANCE)
         controller = Realisation(dynamics, correction, -K, 0 * model.D(0.0).T)
         yield coupled(Realisation.of(sensed), controller)
+
+    def open_loop(self, plants: Plants) -> OpenLoop:
+        """Return a small model of it. On its own plant, the solves give bases and a stable loop."""
+        require_stationary(self.ends_at, "margins")
+        norms, parts = self.filter.sensing.sensor_norms(), self.parts
+        sensed = _with_sensors(plants.plant, self.filter, norms, self.shape)
+        with designer(parts, _MODEL_RTOL) as model:
+            loop = OpenLoop(sensed, Ports.of(sensed), model.whole_controller())
+        if sensed is not parts.sensed:
+            return loop
+        return loop._replace(ports=parts.ports, known=parts.known, gain=parts.K)
 
     def noise(self, plant: Plant, seed: int) -> Noise:
         """Return the noises of its filter."""
@@ -119,26 +138,40 @@ class SmallCompensator(LoopController):
         plant = Realisation.of(self._sensed(plants.plant))
         yield coupled(plant, plant.like(*self._arrays[:4]))
 
+    def open_loop(self, plants: Plants) -> OpenLoop:
+        """Return its arrays."""
+        sensed, controller = self._sensed(plants.plant), self._arrays.system
+        entries = np.concatenate([*(X.ravel() for X in controller[:4]), [self.dt or 0.0]])
+        require_same(comm := sensed.space.comm, np.arcsinh(entries), "controller")
+        return OpenLoop(sensed, Ports.of(sensed), comm.bcast(controller))
+
     def noise(self, plant: Plant, seed: int) -> Noise:
         """Return the noises of its filter."""
         if self._filter is None or not self._filter.fits(plant):
             raise ValueError(
-                "noise needs the controller's estimator, on this system's states. A pickle or "
-                "another mesh does not keep it."
+                "noise needs the controller's estimator, on this system's states. A pickle, a "
+                "file or another mesh does not keep it."
             )
         return self._filter.noise(plant, seed)
 
     def _sensed(self, plant: Plant) -> Plant:
-        if self._filter is not None and self._filter.fits(plant):
-            plant = self._filter.sensing.on(plant).sensed
-        elif (wanted := self._sensors) is not None and not (
-            wanted.shape[1] == plant.outputs and np.allclose(sensor_norms(plant), wanted, 1e-9, 0.0)
-        ):
-            raise ValueError(
-                "The controller reads sensors that are not this system's outputs, and a pickle or "
-                "another mesh does not keep them. Design it on a system whose outputs they are."
-            )
-        return _checked(plant, self._arrays.D.shape)
+        return _with_sensors(plant, self._filter, self._sensors, self._arrays.D.shape)
+
+
+def _with_sensors(
+    plant: Plant, filter: KalmanFilter | None, norms: Array | None, shape: tuple[int, ...]
+) -> Plant:
+    """Return a plant with a filter's sensors, or with its outputs if those may stand for them."""
+    if filter is not None and filter.fits(plant):
+        plant = filter.sensing.on(plant).sensed
+    elif norms is not None and not (
+        norms.shape[1] == plant.outputs and np.allclose(sensor_norms(plant), norms, 1e-9, 0.0)
+    ):
+        raise ValueError(
+            "The controller reads sensors that are not this system's outputs, and a pickle, a file "
+            "or another mesh does not keep them. Design it on a system whose outputs they are."
+        )
+    return _checked(plant, shape)
 
 
 def _checked(sensed: Plant, shape: tuple[int, ...]) -> Plant:

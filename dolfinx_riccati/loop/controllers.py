@@ -1,4 +1,4 @@
-"""What `simulate` and `spectrum` need of a controller, and the controllers that see the state."""
+"""What `simulate`, `spectrum` and `margins` need of a controller, and the state feedbacks."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -9,10 +9,12 @@ import numpy as np
 
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
+from dolfinx_riccati.loop.analysis import OpenLoop
 from dolfinx_riccati.loop.feedback import Feedback
 from dolfinx_riccati.loop.modes import TOLERANCE, factorised
 from dolfinx_riccati.loop.noise import Noise
 from dolfinx_riccati.loop.stepping import Law, Stages
+from dolfinx_riccati.lti.statespace import StateSpace
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.outputs import Plants
 from dolfinx_riccati.model.plant import Plant
@@ -21,6 +23,9 @@ from dolfinx_riccati.subspace.interface import Result
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.handles import Handle, inner
+from dolfinx_riccati.transfer.ports import Ports
+
+_MISFIT = "The controller does not fit the system: it was made for other states, inputs or ranks."
 
 
 @runtime_checkable
@@ -37,10 +42,23 @@ class LoopController(Protocol):
     def closed_loops(self, plants: Plants) -> Iterator[Dynamics]:
         """Yield operators whose eigenvalues together are those of its loop at t = 0."""
 
+    def open_loop(self, plants: Plants) -> OpenLoop:
+        """Return it as a small linear system, with the ports of a constant plant that it needs."""
+        raise TypeError("controller must come from a solve here, and not be a function.")
+
     def noise(self, plant: Plant, seed: int) -> Noise:
         """Return the noises on a plant that it was designed for."""
         raise ValueError(
             "noise needs a controller from lqg, whose estimator gives the intensities."
+        )
+
+
+def require_stationary(horizon: float, call: str) -> None:
+    """Refuse a controller that varies with time."""
+    if math.isfinite(horizon):
+        raise ValueError(
+            f"{call} needs a constant controller, and this one varies with time. Solve with "
+            "horizon=math.inf."
         )
 
 
@@ -78,7 +96,7 @@ class StateFeedback(LoopController):
 
     def __init__(self, result: Result) -> None:
         self.space, self.cost, self._evolution = result.space, result.task.cost, result.evolution
-        self.inputs = result.task.plant.inputs
+        self.result, self.inputs = result, result.task.plant.inputs
         self._law: tuple[float, Basis, Array] | None = None
         self._loads: tuple[Array, Array] | None = None
         self._dual: tuple[Basis, Array] | None = None
@@ -108,20 +126,35 @@ class StateFeedback(LoopController):
 
     def gain_loads(self, plant: Plant) -> Array:
         """Return V with u = −Vᵀ x̂ + a constant at t = 0, for a plant's free unknowns x̂."""
+        if not self.space.fits(plant.space):
+            raise ValueError(_MISFIT)
+        _, gains, direct = self._ports(plant)
+        return gains @ np.linalg.inv(np.eye(plant.inputs) + direct.T)
+
+    def _ports(self, plant: Plant) -> Ports:
+        """Return those from u to K x. On another mesh, K reads the interpolated state."""
         own, space = self.space, plant.space
-        if not own.fits(space) or self.inputs != plant.inputs:
-            raise ValueError(
-                "The controller does not fit the system: it was made for other states, inputs "
-                "or ranks."
-            )
+        if self.inputs != plant.inputs or own.comm != space.comm:
+            raise ValueError(_MISFIT)
         basis, law = self.at(0.0)
-        gains = basis.combine(law[:-1])
+        gains, direct = basis.combine(law[:-1]), np.zeros((plant.inputs,) * 2)
         if space is own:
-            return blocks.times(basis.M, gains)
+            return Ports(plant.B(0.0), blocks.times(basis.M, gains), direct)
+        try:
+            dual = own.dual(gains) if own.fits(space) else own.pulled_back(own.dual(gains), space)
+        except ValueError as error:
+            raise ValueError(f"{_MISFIT} {error}") from None
         # On another system the gain may see the lifts of boundary inputs, and so u itself.
-        dual = own.dual(gains)
-        loop = np.eye(plant.inputs) + blocks.inner(space.comm, space.input_lifts, dual)
-        return space.reduce(dual) @ np.linalg.inv(loop)
+        direct = blocks.inner(space.comm, dual, space.input_lifts)
+        return Ports(plant.B(0.0), space.reduce(dual), direct)
+
+    def open_loop(self, plants: Plants) -> OpenLoop:
+        """Return u = −y for the outputs y = K x. On its own plant it is known to be stable."""
+        require_stationary(self.cost.horizon, "margins")
+        ports, law = self._ports(plants.bare), StateSpace.static(-np.eye(self.inputs))
+        if plants.bare.space is not self.space:
+            return OpenLoop(plants.bare, ports, law)
+        return OpenLoop(plants.bare, ports, law, gain=ports.C)
 
     def law(self, stages: Stages, like: State, period: float | None, stack: ExitStack) -> Law:
         """Return a law that solves each stage directly, if the plant is on this very space."""

@@ -44,7 +44,7 @@ def set_point(sensed: Plant, K: Array, forward: Array, rate: float) -> tuple[Arr
     """
     load = sensed.B.latest @ forward[:, None] + rounded(sensed.f.latest)
     x, comm = np.zeros_like(load), sensed.space.comm
-    with blocks.temporary(factorised(sensed).updated(sensed.B.latest, K)) as loop:
+    with blocks.temporary(factorised(sensed).structured().updated(sensed.B.latest, K)) as loop:
         for _ in range(_MAX_STEPS):
             residual = loop.extended_times(x).high + load
             if not largest(comm, residual):

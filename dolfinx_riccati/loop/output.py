@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
-import scipy.linalg
 
 from dolfinx_riccati.dense.extended import rounded
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.loop.stepping import LoopState, Stages
+from dolfinx_riccati.lti.statespace import StateSpace
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.terms import Term
 from dolfinx_riccati.support.arrays import Array
@@ -80,15 +80,17 @@ class Arrays(NamedTuple):
     u0: Array
     dt: float | None = None
 
+    @property
+    def system(self) -> StateSpace:
+        """The map from y − y0 to u − u0."""
+        return StateSpace(self.A, self.B, self.C, self.D, self.dt)
+
     def held(self, dt: float) -> "Arrays":
         """Return the sampled controller, which is exact for readings that are held for dt."""
-        r, sizes = len(self.A), np.abs(self.B).max(axis=0, initial=0.0) * dt + np.finfo(float).tiny
-        generator = np.pad(dt * np.hstack([self.A, self.B / sizes]), ((0, len(sizes)), (0, 0)))
-        with np.errstate(all="ignore"):
-            flow = scipy.linalg.expm(generator)[:r]
-        if not np.isfinite(flow).all():
-            raise ValueError(f"The controller's own state overflows within dt = {dt:g}.")
-        return self._replace(A=flow[:, :r].copy(), B=flow[:, r:] * sizes, dt=dt)
+        try:
+            return Arrays(*self.system.held(dt)[:4], self.y0, self.u0, dt)
+        except OverflowError as error:
+            raise ValueError(f"The controller's own state {error}.") from None
 
     @property
     def start(self) -> Array:

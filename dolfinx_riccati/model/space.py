@@ -261,8 +261,12 @@ class Space(abc.ABC):
     def transfer(self, block: Array, other: "Space") -> Array:
         """Return another space's block of full coefficients in this space."""
         if type(other) is not type(self) or other.layout[-1] != self.layout[-1]:
-            raise ValueError("The operators act on different spaces.")
+            raise ValueError("The two act on different spaces.")
         return blocks.redistribute(self.comm, block, self.layout)
+
+    def pulled_back(self, functionals: Array, other: "Space") -> Array:
+        """Return the functionals that read another space's coefficients through `transfer`."""
+        return other.transfer(functionals, self)
 
     def functionals(self, value: Any, name: str) -> Array:
         """Return the block of the functionals that are the rows of a matrix."""

@@ -21,7 +21,6 @@ from dolfinx_riccati.subspace import diagnosis, driver
 from dolfinx_riccati.subspace.interface import Result, Settings, Start, Task, needs_interpolation
 from dolfinx_riccati.subspace.projected import SubspaceSolution
 from dolfinx_riccati.support import checks
-from dolfinx_riccati.support.errors import ConvergenceError
 from dolfinx_riccati.support.progress import Progress
 
 _METHODS = ("exact", "lie", "strang")
@@ -56,7 +55,9 @@ def solve(equation: RiccatiEquation, given: Request) -> Result:
         report = Progress(comm, given.progress, "Riccati", together)
         options = SolverOptions.checked(given.petsc_options, given.petsc_options_prefix)
         limit = checks.count(given.max_basis, "max_basis")
-        settings = Settings(_tolerance(given.rtol), options, _poles(given.poles), limit, report)
+        settings = Settings(
+            checks.tolerance(given.rtol), options, _poles(given.poles), limit, report
+        )
         if given.start is not None and given.start.task.plant.space is not plant.space:
             raise ValueError("start must have been solved, or loaded, for the same System.")
         if given.start is not None and engine == "stepwise":
@@ -147,17 +148,6 @@ def _scheme(horizon: float, method: str, steps: int | None, shift: float) -> Sch
     if not abs(shift) * scheme.tau < 100:
         raise ValueError(f"shift = {shift} is too large for a step of {scheme.tau:g}.")
     return scheme
-
-
-def _tolerance(rtol: float) -> float:
-    if (rtol := checks.positive(rtol, "rtol")) >= 1:
-        raise ValueError(f"rtol must lie between 0 and 1, not {rtol}.")
-    if rtol < 1e-14:
-        raise ConvergenceError(
-            f"rtol = {rtol:.1e} is beyond double precision, which reaches 1e-14 at best. "
-            "Try a larger rtol."
-        )
-    return float(rtol)
 
 
 def _poles(poles: Sequence[complex] | None) -> tuple[complex, ...] | None:

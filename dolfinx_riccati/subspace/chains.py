@@ -21,11 +21,17 @@ _HELD = 1e-10
 _MINOR_HALF = 1e-3
 
 
-def _new_columns(basis: Basis, states: Array) -> Array:
+def _new_columns(basis: Basis, states: Array, distance: float = _NEW) -> Array:
     """Extend a basis by the directions that are worth a recurrence, and return them."""
     old = basis.size
-    basis.extend(basis.normalised(states), _NEW)
+    basis.extend(basis.normalised(states), distance)
     return basis.columns[:, old:].copy()
+
+
+def _restarted(basis: Basis, states: Array) -> Array:
+    """Do the same. If there are none, take those that exceed the errors of the solves."""
+    found = _new_columns(basis, states)
+    return found if found.shape[1] else _new_columns(basis, states, ARNOLDI_TOLERANCE)
 
 
 class Chain:
@@ -47,6 +53,10 @@ class Chain:
         """Do the same, and go on from them too."""
         self._latest = np.hstack([self._latest, _new_columns(self._basis, states)])
         self.hold(states)
+
+    def restart(self, states: Array) -> None:
+        """Go on from these states alone."""
+        self._latest = _restarted(self._basis, states)
 
     def advance(self, poles: Sequence[float]) -> None:
         """Take a step for each pole."""
@@ -91,13 +101,19 @@ class PairedChain:
         self._shapes.span(halves)
         self._pair(old)
 
+    def restart(self, states: Array) -> None:
+        """Go on from the halves of these states alone."""
+        old = self._shapes.size
+        self._latest = _restarted(self._shapes, np.hstack(self._halves.cut(states)))
+        self._pair(old)
+
     def advance(self, poles: Sequence[float]) -> None:
-        """Take a step for each pole. They are all zero."""
+        """Take a step for each pole. With that damping, σ² M + σ D + K combines M and K alone."""
         shapes, first = self._shapes, self._shapes.size
-        for _ in poles:
+        for pole in poles:
             if self.width:
                 old, load = shapes.size, blocks.times(shapes.M, self._latest)
-                shapes.extend(self._operator.static(load, ARNOLDI_TOLERANCE))
+                shapes.extend(self._operator.dynamic(pole, load, ARNOLDI_TOLERANCE))
                 self._latest = shapes.columns[:, old:].copy()
         self._pair(first)
 

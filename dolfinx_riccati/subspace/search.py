@@ -73,7 +73,12 @@ def refined(dynamics: Dynamics, modes: Modes) -> Basis:
 
 
 def unstable_modes(task: Task, dynamics: Dynamics, width: int) -> Modes:
-    """Search by block rational Arnoldi from random vectors.
+    """Return the `candidates` that do not decay, to the rounding of their own rows."""
+    return confirmed(dynamics, candidates(task, dynamics, width))
+
+
+def candidates(task: Task, dynamics: Dynamics, width: int) -> Basis:
+    """Search for the modes right of the `slowest_rate`, by block Arnoldi from random vectors.
 
     For a finite horizon the search is kept short, and returns what it has by then.
     """
@@ -108,7 +113,7 @@ def unstable_modes(task: Task, dynamics: Dynamics, width: int) -> Modes:
                 converged |= np.linalg.norm(U[old:, :count]) < 0.01 * HIDDEN
             found = converged and (long or (settled and old >= least))
             if found or not block.shape[1] or (long and math.isfinite(horizon)):
-                return confirmed(dynamics, dynamics.basis(basis.combine(U[:, :count])))
+                return dynamics.basis(basis.combine(U[:, :count]))
             if long and (rows := diagnosis.penalty_rows(task)):
                 raise Unsettled(
                     f"The unstable modes were not found with {basis.size} vectors. {rows} Try "

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from dolfinx_riccati.support.arrays import Array, symmetric
+from dolfinx_riccati.support.errors import ConvergenceError
 
 #: Times that differ by this fraction of the horizon may differ by rounding alone.
 TIME_SLACK = 1e-11
@@ -56,6 +57,18 @@ def positive(value: Any, name: str, *, infinite: bool = False) -> float:
     return result
 
 
+def tolerance(rtol: Any) -> float:
+    """Return an `rtol` that double precision can reach."""
+    if (rtol := positive(rtol, "rtol")) >= 1:
+        raise ValueError(f"rtol must lie between 0 and 1, not {rtol}.")
+    if rtol < 1e-14:
+        raise ConvergenceError(
+            f"rtol = {rtol:.1e} is beyond double precision, which reaches 1e-14 at best. "
+            "Try a larger rtol."
+        )
+    return float(rtol)
+
+
 def count(value: Any, name: str) -> int:
     """Return a positive integer."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
@@ -63,6 +76,17 @@ def count(value: Any, name: str) -> int:
     if int(value) < 1:
         raise ValueError(f"{name} must be a positive integer, not {value}.")
     return int(value)
+
+
+def samples(delay: Any, dt: float | None) -> int:
+    """Return a delay, as a number of samples of the time dt."""
+    if isinstance(delay, bool) or not isinstance(delay, numbers.Integral):
+        raise TypeError(f"delay must be a whole number of samples, not {delay!r}.")
+    if int(delay) < 0:
+        raise ValueError(f"delay must not be negative, and is {delay}.")
+    if delay and dt is None:
+        raise ValueError("delay is a number of samples, so it needs sample_time.")
+    return int(delay)
 
 
 def time(value: Any, horizon: float, name: str) -> float:

@@ -10,9 +10,10 @@ import numpy as np
 import pytest
 import scipy.io
 
+import dolfinx_riccati as dr
 from dolfinx_riccati.cli import commands
 from dolfinx_riccati.cli.main import main
-from support import files, filters
+from support import files, filters, plants
 from support.common import COMM, COMMAND, REFERENCE, ROOT, assert_close, finish, once, run, start
 from support.dense import Dense, rod
 
@@ -54,6 +55,21 @@ def test_lqg_goes_from_a_file_to_a_controller(command, folder):
     assert value.real < 0 and summary["order"] == len(np.load(folder / "controller.npz")["A"])
     assert (folder / "lqg.png").stat().st_size > 10_000
     assert "more than the" in command("lqg", folder / "rod.npz", "--order", 99, status=2)[1]
+
+
+@pytest.mark.slow
+@pytest.mark.core
+def test_lqg_prints_the_margins_of_its_sampled_loop(command, folder):
+    d = rod(20, 0.05, 0.5, 2.5)
+    once(lambda: np.savez(folder / "rod.npz", A=d.A, B=d.B, C=d.C, E=d.M))
+    flags = folder / "rod.npz", "--sample-time", 0.05, "--delay", 1
+    summary = json.loads(command("lqg", *flags, "--output", folder, "--json")[0])
+    saved = dr.load(folder / "controller.mat")
+    assert (saved.dt, saved.delay) == (summary["sample_time"], summary["delay"]) == (0.05, 1)
+    plants.assert_margins(saved.margins, plants.Matrices.of(d).dense(), saved)
+    assert summary["margins"]["gain"] == list(saved.margins.gain)
+    assert f"phase margin    {saved.margins.phase:.4g} degrees" in command("lqg", *flags)[0]
+    assert "needs sample_time" in command("lqg", folder / "rod.npz", "--delay", 1, status=2)[1]
 
 
 def test_convergence(command):

@@ -1,0 +1,1 @@
+"""Small linear time-invariant systems, in NumPy and SciPy alone."""

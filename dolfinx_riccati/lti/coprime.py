@@ -1,0 +1,145 @@
+"""Truncation of an observer-based controller.
+
+With the innovation e, and a change δ of the optimal control, the loop of the estimate z is
+
+    z' = Ã z + L e + B δ,    u = −K z + E e + δ,    y = C̃ z + F e + D δ,
+
+where Ã is stable. E = 0 and F = I, unless a sampled controller uses each reading at once. The maps
+from e to u and to y are the coprime factors of the controller. It is truncated in the states that
+balance two Gramians. Those of the Riccati equations give LQG balancing (Jonckheere and Silverman,
+1983). Those of the factors serve where these have full rank, or miss a part of the controller.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from dolfinx_riccati.lti.gramians import Balancing, Gramians
+from dolfinx_riccati.lti.resolvent import Resolvent
+from dolfinx_riccati.lti.statespace import StateSpace, closed_loop
+from dolfinx_riccati.support.arrays import Array
+
+# Two models of the factors are compared at so many frequencies.
+_COMPARED = 12
+
+
+class Observer(NamedTuple):
+    """The system above, from (e, δ) to (u, y)."""
+
+    system: StateSpace
+    #: The cost rises by the mean of δᵀ R δ, and e has the intensity or the covariance N.
+    R: Array
+    N: Array
+
+    @classmethod
+    def of(cls, plant: StateSpace, K: Array, L: Array, E: Array, R: Array, N: Array) -> "Observer":
+        """Take z' = A z + B u + L e and y = C z + D u + e, with the optimal u = −K z + E e."""
+        (p, m), (A, B, C, D, dt) = plant.D.shape, plant
+        direct = np.block([[E, np.eye(m)], [np.eye(p) + D @ E, D]])
+        loads, functionals = np.hstack([L + B @ E, B]), np.vstack([-K, C - D @ K])
+        return cls(StateSpace(A - B @ K, loads, functionals, direct, dt), R, N)
+
+    @property
+    def factors(self) -> StateSpace:
+        """The map from e to (u, y), with e and y measured in N⁻¹ and u in R."""
+        p, root = len(self.N), np.linalg.cholesky(self.N)
+        units = scipy.linalg.block_diag(np.linalg.cholesky(self.R).T, np.linalg.inv(root))
+        A, B, C, D, dt = self.system.part(slice(None), slice(p))
+        return StateSpace(A, B @ root, units @ C, units @ D @ root, dt)
+
+    def controller(self) -> StateSpace:
+        """Return the map from y to u."""
+        m, (A, B, C, D, dt) = len(self.R), self.system.part(slice(None), slice(len(self.N)))
+        L, E = np.split(np.linalg.solve(D[m:].T, np.vstack([B, D[:m]]).T).T, [len(A)])
+        return StateSpace(A - L @ C[m:], L, C[:m] - E @ C[m:], E, dt)
+
+    def projected(self, left: Array, right: Array) -> "Observer":
+        """Return the observer with the state leftᵀ z."""
+        return self._replace(system=self.system.projected(left, right))
+
+    def leading(self, order: int) -> "Observer":
+        """Return the observer with the first states alone."""
+        return self.projected(*[np.eye(self.system.order, order)] * 2)
+
+    def balancing(self) -> Balancing:
+        """Balance the factors, with their parts in u and in y scaled to the same variance."""
+        A, B, C, _, dt = self.factors
+        controllability = (gramians := Gramians(A, dt)).controllability(B)
+        parts = np.split(C, [len(self.R)])
+        even = [X / (np.linalg.norm(X @ controllability) or 1.0) for X in parts]
+        return Balancing.of(gramians.observability(np.vstack(even)), controllability)
+
+    def distance(self, other: "Observer") -> float:
+        """Return how far another's two factors miss these, each relative to its peak."""
+        if not other.system.order:
+            return math.inf
+        resolvent = Resolvent((theirs := other.factors).A)
+        rates = np.abs(theirs.rates(resolvent.values))
+        if not rates.min():
+            return math.inf
+        frequencies = np.geomspace(rates.min(), rates.max(), _COMPARED)
+        mine = self.factors.response(frequencies)
+        sizes, gaps = (
+            np.array([np.abs(part).max() for part in np.split(X, [len(self.R)], axis=1)])
+            for X in (mine, mine - theirs.response(frequencies, resolvent))
+        )
+        return float(np.max(gaps / np.maximum(sizes, np.finfo(float).tiny)))
+
+    def excess(self, controller: StateSpace) -> float:
+        """Return the mean of δᵀ R δ over that of uᵀ R u under a controller, or ∞ if unstable."""
+        A, B, C, D, dt = self._closed(controller)
+        if not is_stable(A, dt):
+            return math.inf
+        root = np.linalg.cholesky(self.N)
+        if dt is None:
+            X = scipy.linalg.solve_continuous_lyapunov(A, -B @ self.N @ B.T)
+        else:
+            X = (Z := Gramians(A, dt).controllability(B @ root)) @ Z.T
+        covariance, m = C @ X @ C.T + D @ self.N @ D.T, len(self.R)
+        u, delta = (np.trace(self.R @ part) for part in (covariance[:m, :m], covariance[m:, m:]))
+        return float(delta / (u or 1.0))
+
+    def _parts(self) -> tuple[StateSpace, Array, Array, Array]:
+        """Return the plant, K, L and E, as `of` takes them."""
+        (A, B, C, D, dt), m, p = self.system, len(self.R), len(self.N)
+        (L, B), K, E, direct = np.hsplit(B, [p]), -C[:m], D[:m, :p], D[m:, p:]
+        return StateSpace(A + B @ K, B, C[m:] + direct @ K, direct, dt), K, L - B @ E, E
+
+    def _closed(self, controller: StateSpace) -> StateSpace:
+        """Return the loop of the estimate and a controller, from e to (u, δ)."""
+        (plant, K, L, E), m, r = self._parts(), len(self.R), controller.order
+        loop = closed_loop(plant, controller).part(slice(None), slice(m, None))
+        loads, delta = loop.B + np.pad(L, ((0, r), (0, 0))), loop.C + np.pad(K, ((0, 0), (0, r)))
+        dt = plant.dt
+        return StateSpace(
+            loop.A, loads, np.vstack([loop.C, delta]), np.vstack([loop.D, loop.D - E]), dt
+        )
+
+    def weighted(self) -> Iterator[Balancing]:
+        """Yield balancings that keep what matters in the closed loop, if that is stable.
+
+        The error of the factors enters the loop through the filter (Liu, Anderson and Ly, 1990).
+        That gives the Gramians of Ã with L and of the filter with its sensors, or dually of Ã with
+        K and of the filter with its inputs. The third pair is the controller's part of the Gramians
+        of the whole loop, as in closed-loop balanced truncation.
+        """
+        ((A, B, C, D, dt), _, L, _), factors, m = self._parts(), self.factors, len(self.R)
+        loop = closed_loop(StateSpace(A, B, C, D, dt), self.controller())
+        regulator, filter, whole = (Gramians(X, dt) for X in (factors.A, A - L @ C, loop.A))
+        if not (regulator.stable and filter.stable and whole.stable):
+            return
+        R, N = np.linalg.cholesky(self.R), np.linalg.cholesky(self.N)
+        readings, inputs = np.linalg.solve(N, C), np.linalg.solve(R, (B - L @ D).T).T
+        yield Balancing.of(filter.observability(readings), regulator.controllability(factors.B))
+        yield Balancing.of(regulator.observability(factors.C[:m]), filter.controllability(inputs))
+        both = whole.observability(R.T @ loop.C), whole.controllability(loop.B[:, m:] @ N)
+        yield Balancing.of(*(X[len(A) :] for X in both))
+
+
+def is_stable(A: Array, dt: float | None) -> bool:
+    """Tell whether all eigenvalues lie left of the axis, or with `dt` inside the unit circle."""
+    values = np.linalg.eigvals(A)
+    return bool(np.all(values.real < 0 if dt is None else np.abs(values) < 1))

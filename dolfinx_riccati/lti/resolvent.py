@@ -1,0 +1,139 @@
+"""Solve (s − A) X = B for many s, from one Schur form, and sample the frequencies."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from dolfinx_riccati.support.arrays import EPS, Array
+
+# Back substitution takes so many rows one by one, and joins such blocks by matrix products.
+_BLOCK = 16
+# A solution is refined while rounding may have changed it by more than this, up to so many times.
+_ACCURATE, _MAX_REFINEMENTS = 1e-11, 6
+# A pole with a damping ratio below this makes a peak that a logarithmic grid could step over.
+_RESONANT = 0.3
+
+
+def balancing(A: Array) -> Array:
+    """Return powers of two d for which diag(d)⁻¹ A diag(d) has rows and columns of like norms."""
+    if not len(A):
+        return np.ones(0)
+    units: Array = scipy.linalg.lapack.dgebal(A, scale=1, permute=0)[3]
+    return units
+
+
+class Resolvent:
+    """A = right · T · left, with an upper triangular T and left = right⁻¹."""
+
+    def __init__(self, A: Array) -> None:
+        self._A, self._units = A, balancing(A)
+        balanced = A * self._units / self._units[:, None]
+        self._norm = np.abs(balanced).sum(axis=1).max(initial=0.0)
+        self._diagonal = np.array_equal(A, A.T)
+        if self._diagonal:
+            values, U = np.linalg.eigh(A)
+            self.T, self._units = np.diag(values), np.ones(len(A))
+        else:
+            # The QR algorithm keeps small eigenvalues best if the stiffest rows come first.
+            order = np.argsort(-np.abs(balanced).sum(axis=1), kind="stable")
+            self.T, U = scipy.linalg.rsf2csf(*scipy.linalg.schur(balanced[np.ix_(order, order)]))
+            U = U[np.argsort(order)]
+        self.right, self.left = self._units[:, None] * U, U.conj().T / self._units
+        #: The eigenvalues of A.
+        self.values = self.T.diagonal().astype(complex)
+
+    def solve(self, points: Any, B: Any, transposed: bool = False) -> Any:
+        """Return (s − A)⁻¹ B or (s − A)⁻ᵀ B for each s, of shape (points, states, columns).
+
+        At an eigenvalue the result is not finite.
+        """
+        (n, m), count = B.shape, len(points)
+        shifts, A = np.repeat(points, m), self._A.T if transposed else self._A
+        units = (self._units if transposed else 1 / self._units)[:, None]
+        into = self.right.T if transposed else self.left
+
+        def norms(block: Any) -> Array:
+            return np.abs(units * block).max(axis=0, initial=0.0)
+
+        with np.errstate(all="ignore"):
+            X = self._from_schur(shifts, np.tile(into @ B, count), transposed)
+            columns = np.tile(np.arange(m), count)
+            rough = np.flatnonzero(EPS * self._norm * norms(X) > _ACCURATE * norms(B)[columns])
+            for _ in range(_MAX_REFINEMENTS):
+                if not len(rough):
+                    break
+                x = X[:, rough]
+                residual = B[:, columns[rough]] - shifts[rough] * x + _times(A, x)
+                change = self._from_schur(shifts[rough], _times(into, residual), transposed)
+                X[:, rough] = x + change
+                rough = rough[norms(change) > math.sqrt(_ACCURATE) * norms(x)]
+        return X.reshape(n, count, m).swapaxes(0, 1)
+
+    def _from_schur(self, shifts: Any, loads: Any, transposed: bool) -> Any:
+        """Solve for loads in the coordinates of T, with a shift for each column."""
+        Y = loads.astype(complex)
+        if self._diagonal:
+            Y /= shifts - self.values[:, None]
+        elif transposed:  # reversing the order of the unknowns makes Tᵀ upper triangular
+            Y = Y[::-1].copy()
+            _back_substitute(self.T.T[::-1, ::-1].copy(), shifts, Y)
+            Y = Y[::-1].copy()
+        else:
+            _back_substitute(self.T, shifts, Y)
+        return _times(self.left.T if transposed else self.right, Y)
+
+
+def stacked_product(matrix: Array, stack: Any) -> Any:
+    """Return matrix · X for each X of a stack, in one matrix product."""
+    count, n, m = stack.shape
+    product = _times(matrix, stack.swapaxes(0, 1).reshape(n, count * m))
+    return product.reshape(len(matrix), count, m).swapaxes(0, 1)
+
+
+def _times(matrix: Any, block: Any) -> Any:
+    """Multiply a block, without making a real matrix complex."""
+    if np.iscomplexobj(matrix) or not np.iscomplexobj(block):
+        return matrix @ block
+    return (matrix @ np.ascontiguousarray(block).view(float)).view(complex)
+
+
+def _back_substitute(T: Any, shifts: Any, Y: Any) -> None:
+    """Replace each column y of Y by (s − T)⁻¹ y."""
+    if len(T) > _BLOCK:
+        half = len(T) // 2
+        _back_substitute(T[half:, half:], shifts, Y[half:])
+        Y[:half] += T[:half, half:] @ Y[half:]
+        _back_substitute(T[:half, :half], shifts, Y[:half])
+        return
+    for i in reversed(range(len(T))):
+        Y[i] = (Y[i] + T[i, i + 1 :] @ Y[i + 1 :]) / (shifts - T[i, i])
+
+
+def sharpened(A: Array, values: Any) -> Any:
+    """Return the eigenvalues of A, with the small ones from A⁻¹ if ε‖A‖ has taken their digits."""
+    values = values[np.argsort(np.abs(values))]
+    if not len(A) or EPS * abs(values[-1]) <= _ACCURATE * abs(values[0]):
+        return values
+    units = balancing(A)
+    factors, pivots, singular = scipy.linalg.lapack.dgetrf(A * units / units[:, None])
+    inverse = scipy.linalg.lapack.dgetri(factors, pivots)[0]
+    if singular or not np.isfinite(inverse).all():
+        return np.r_[0j, values[1:]]
+    reciprocals = np.linalg.eigvals(inverse)
+    reciprocals = reciprocals[np.argsort(-np.abs(reciprocals))]
+    # Each of the two has more digits on its own side of the geometric mean of the extremes.
+    count = np.sum(np.abs(reciprocals) ** 2 * abs(values[-1]) > abs(reciprocals[0]))
+    return np.r_[1 / reciprocals[:count], values[count:]]
+
+
+def logarithmic(low: float, high: float, per_decade: float) -> Array:
+    """Return frequencies from `low` to `high`, with at least so many in each decade."""
+    return np.geomspace(low, high, 2 + math.ceil(per_decade * abs(math.log10(high / low))))
+
+
+def resonances(poles: Any, offsets: tuple[float, ...] = (0.0,)) -> Array:
+    """Return Im λ + offset · |Re λ| for each lightly damped pole λ of the upper half plane."""
+    sharp = poles[np.abs(poles.real) < _RESONANT * poles.imag]
+    return (sharp.imag[:, None] + np.abs(sharp.real)[:, None] * offsets).ravel()

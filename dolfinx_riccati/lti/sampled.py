@@ -1,0 +1,106 @@
+"""The optimal controller for inputs that are held, and readings that are samples.
+
+By completing the square, the cost exceeds its least value by ∫ (u + K x)ᵀ R (u + K x) dt, where K
+is the optimal gain of continuous time. So the sampled problem needs only K and R, and not the
+weight on the state. The integrals over a sample are exact (Van Loan, 1978; Chen and Francis, 1995).
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from dolfinx_riccati.lti.coprime import Observer
+from dolfinx_riccati.lti.gramians import Balancing, Gramians
+from dolfinx_riccati.lti.statespace import StateSpace, first_step, increments
+from dolfinx_riccati.support.arrays import Array, square_root, symmetric
+from dolfinx_riccati.support.errors import ConvergenceError
+
+# The design is made on the states whose Hankel singular values exceed this fraction of the largest.
+_NEGLIGIBLE = 1e-9
+
+
+class Problem(NamedTuple):
+    """A plant with the optimal u = −K x for the weight R, and with white noises."""
+
+    plant: StateSpace
+    K: Array
+    R: Array
+    #: The intensities of the load on the state, of the readings' noise, and between the two.
+    load: Array
+    N: Array
+    cross: Array
+
+    def compressed(self) -> "Problem":
+        """Return the problem on the states that matter between its ports, in balanced units."""
+        (A, B, C, D, _), K, root = self.plant, self.K, np.linalg.cholesky
+        gramians = Gramians(A - B @ K)
+        inputs = np.linalg.solve(root(self.R), B.T).T, square_root(self.load)
+        outputs = root(self.R).T @ K, np.linalg.solve(root(self.N), C - D @ K)
+        Z, Y = [*map(gramians.controllability, inputs)], [*map(gramians.observability, outputs)]
+        # Each of the four groups of ports counts alike.
+        Z = [z / (np.linalg.norm(Y[0].T @ z) or 1.0) for z in Z]
+        Y = [y / (np.linalg.norm(y.T @ np.hstack(Z)) or 1.0) for y in Y]
+        balancing = Balancing.of(*(np.linalg.qr(np.hstack(X).T, mode="r").T for X in (Y, Z)))
+        left, right = balancing.leading(int(np.sum(balancing.values > _NEGLIGIBLE)))
+        plant, load = self.plant.projected(left, right), left.T @ self.load @ left
+        return self._replace(plant=plant, K=K @ right, load=load, cross=left.T @ self.cross)
+
+    def observer(self, dt: float, delay: int) -> Observer:
+        """Return the optimal controller, for inputs that arrive so many samples after the reading.
+
+        A reading has the noise of the mean over a sample, N / dt.
+        """
+        (A, B, C, *_), (n, m) = self.plant, self.plant.B.shape
+        Phi, Gamma = self.plant.held(dt)[:2]
+        errors = np.hstack([self.K, np.eye(m)])
+        cost = _integral(
+            np.pad(np.hstack([A, B]), ((0, m), (0, 0))), errors.T @ self.R @ errors, dt
+        )
+        K, R = _gain(Phi, Gamma, cost[:n, :n], cost[n:, n:], cost[:n, n:], "inputs")[:2]
+        cross = self.plant._replace(B=self.cross, D=0 * self.N).held(dt).B / dt
+        load = _integral(A.T, self.load, dt)
+        gain, N, covariance = _gain(Phi.T, C.T, load, self.N / dt, cross, "sensors")
+        # The control is for the state at which it arrives, as far as e and the earlier inputs tell.
+        plant, L = self.plant.held(dt, delay * dt), np.pad(gain.T, ((0, delay * m), (0, 0)))
+        if delay:
+            earlier = np.pad(K, ((0, 0), (0, delay * m))) @ np.linalg.matrix_power(
+                plant.A, delay - 1
+            )
+            return Observer.of(plant, earlier @ plant.A, L, -earlier @ L, R, N)
+        # What e tells of the state now, and through the cross term of the load that is to come.
+        E = -K @ np.linalg.solve(N, C @ covariance).T
+        return Observer.of(plant, K, L, E, R, N)
+
+
+def _integral(A: Array, Q: Array, dt: float) -> Array:
+    """Return ∫ exp(Aᵀt) Q exp(A t) dt over a sample, by doubling, which suits a stiff A."""
+    (tau, doublings), n, size = first_step(A, dt), len(A), np.linalg.norm(Q, 1) * dt or 1.0
+    flow = scipy.linalg.expm(tau * np.block([[-A.T, Q / size], [0 * A, A]]))
+    X = flow[n:, n:].T @ flow[:n, n:]
+    for change in itertools.islice(increments(A, dt), doublings):
+        X = X + (Phi := np.eye(n) + change).T @ X @ Phi
+    return size * symmetric(X)
+
+
+def _gain(
+    A: Array, B: Array, Q: Array, R: Array, S: Array, ports: str
+) -> tuple[Array, Array, Array]:
+    """Return K, R + Bᵀ P B and P of the discrete algebraic Riccati equation."""
+    units = np.diag(R) ** -0.5
+    try:
+        P = scipy.linalg.solve_discrete_are(
+            A, B * units, Q, R * np.outer(units, units), s=S * units
+        )
+    except (np.linalg.LinAlgError, ValueError):
+        P = np.full_like(A, np.nan)
+    weight = symmetric(R + B.T @ P @ B)
+    if np.isfinite(P).all() and np.all(np.linalg.eigvalsh(weight * np.outer(units, units)) > 0):
+        K = np.linalg.solve(weight, B.T @ P @ A + S.T)
+        if np.all(np.abs(np.linalg.eigvals(A - B @ K)) < 1):
+            return K, weight, P
+    raise ConvergenceError(
+        f"The Riccati equation of the sampled {ports} gave no stabilising solution. Try another "
+        "sample time."
+    )
