@@ -152,6 +152,20 @@ def radi(tolerance: float, A: Any, E: Any, B: Any, C: Any, **options: Any) -> An
     return equation.solve_lr(RADIRiccatiSolver(radi_tol=tolerance, **options)).to_numpy()
 
 
+def balanced_truncation(order: int, tolerance: float, A: Any, E: Any, B: Any, C: Any) -> list[Any]:
+    """Return A, B and C from pyMOR's balanced truncation, whose ADI iterations have a tolerance."""
+    from pymor.core.defaults import set_defaults
+    from pymor.core.logger import set_log_levels
+    from pymor.models.iosys import LTIModel
+    from pymor.reductors.bt import BTReductor
+    from pymor.solvers.matrix_equations import adi
+
+    set_log_levels({"pymor": "ERROR"})
+    set_defaults({f"{adi.__name__}.ADILyapunovSolver.adi_tol": tolerance})
+    small = BTReductor(LTIModel.from_matrices(A, B, C, E=E)).reduce(order, projection="sr")
+    return list(small.to_matrices()[:3])
+
+
 def residual(Z: Any, A: Any, E: Any, B: Any, C: Any) -> float:
     """Return the spectral norm of the algebraic residual of Z Zᵀ, relative to that of CᵀC."""
     R = np.linalg.qr(np.hstack([A.T @ Z, E.T @ Z, C.T]), mode="r")

@@ -5,7 +5,8 @@
 
 The steady flow is unstable. Three sensors read the cross-stream velocity of a disturbance in the
 wake, and the cost is the square of their readings plus u². A controller of a few states, designed
-for the linearisation about the steady flow, then drives the nonlinear flow from the readings.
+for the linearisation about the steady flow, then drives the nonlinear flow from the readings. Its
+margins follow, and the Reynolds numbers at which that same controller holds the linearised flow.
 """
 
 import argparse
@@ -25,26 +26,34 @@ import dolfinx_riccati as dr
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--edges", type=int, default=40, help="edges of the mesh on the cylinder")
 parser.add_argument("--duration", type=float, default=4.0, help="of each simulation")
+parser.add_argument("--stride", type=float, default=10.0, help="between the Reynolds numbers tried")
 parser.add_argument("--output", type=Path, default=Path("results"))
 args = parser.parse_args()
 
-# The mesh, and the steady flow by Newton's method.
 comm = MPI.COMM_WORLD
-flow = dr.examples.cylinder_flow(args.edges, comm)
-W = flow.steady.function_space
-(w, _), (v, _) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
 
-# The state is the disturbance of the steady flow. The pressure has no mass.
-linearised = ufl.derivative(flow.residual, flow.steady)
-mass = ufl.inner(w, v) * ufl.dx
-sensors = [dr.point(W.sub(0).sub(1), (x, 0.2)) for x in (0.4, 0.6, 0.8)]
-system = dr.System.from_forms(
-    linearised,
-    inputs=[fem.dirichletbc(slot, flow.walls) for slot in flow.slots],
-    outputs=sensors,
-    mass=mass,
-    bcs=[fem.dirichletbc(fem.Function(W), flow.walls)],
-)
+
+def linearise(reynolds: float) -> tuple:
+    """Find the steady flow by Newton's method, and return it with the plant of its disturbances."""
+    flow = dr.examples.cylinder_flow(args.edges, comm, reynolds=reynolds)
+    W = flow.steady.function_space
+    (w, _), (v, _) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    linearised = ufl.derivative(flow.residual, flow.steady)
+    mass = ufl.inner(w, v) * ufl.dx  # the pressure has none
+    sensors = [dr.point(W.sub(0).sub(1), (x, 0.2)) for x in (0.4, 0.6, 0.8)]
+    system = dr.System.from_forms(
+        linearised,
+        inputs=[fem.dirichletbc(slot, flow.walls) for slot in flow.slots],
+        outputs=sensors,
+        mass=mass,
+        bcs=[fem.dirichletbc(fem.Function(W), flow.walls)],
+    )
+    return system, flow, linearised, mass, sensors
+
+
+system, flow, linearised, mass, sensors = linearise(100.0)
+W = flow.steady.function_space
+v, _ = ufl.TestFunctions(W)
 solution = dr.RiccatiProblem(system, math.inf).solve(progress=True)
 estimator = dr.KalmanProblem(system).solve(progress=True)
 small = dr.lqg(solution, estimator).reduce()
@@ -119,11 +128,32 @@ for name, controlled in ("without control", False), (f"with {small.order} states
         print(
             f"The disturbance's energy {name} changes by the factor {history[-1] / history[0]:.3g}"
         )
+
+# Go down and up from Re = 100, until the loop is unstable or Re leaves the range from 40 to 160.
+disks, lost = {100.0: small.margins.disk}, []
+for stride in -args.stride, args.stride:
+    for reynolds in 100 + stride * np.arange(1, 60 // args.stride + 1):
+        if not (margins := dr.margins(linearise(reynolds)[0], small)).stable:
+            lost.append(f"{reynolds:g}")
+            break
+        disks[reynolds] = margins.disk
+held = sorted(disks)
+if comm.rank == 0:
+    low, high = small.margins.gain
+    print(f"The gain may change by a factor from {low:.3f} to {high:.3f}")
+    print(f"The phase margin in degrees is {small.margins.phase:.1f}")
+    print(f"The delay margin is {small.margins.delay:.4f}")
+    print(f"The disk margin is {small.margins.disk:.3f}")
+    print(f"The controller holds the flow at Re from {held[0]:g} to {held[-1]:g}")
+    if lost:
+        print(f"It loses it at Re {' and '.join(lost)}")
 dr.plot(
     args.output / "cylinder.png",
     fields=fields,
     curves={
         "Kinetic energy of the disturbance | time": energies,
         "Peak speed of the two jets | time": {"": (times[1:], inputs)},
+        "Disk margin | Reynolds number": {"": (held, [disks[x] for x in held])},
     },
+    margins={"Re = 100": small.margins},
 )

@@ -22,7 +22,7 @@ def beam_floor(N: int, repeats: int) -> Data:
 
 
 def design(path: str, repeats: int) -> Data:
-    """Time control, filter and `lqg` for a flow, and one sparse LU of 30 E − A by SciPy."""
+    """Time control, filter, `lqg` and `reduce` for a flow, and a sparse LU of 30 E − A by SciPy."""
     matrices = problems.read_matrices(path)
     problem, shifted = problems.algebraic(matrices), (30 * matrices["E"] - matrices["A"]).tocsc()
 
@@ -31,7 +31,8 @@ def design(path: str, repeats: int) -> Data:
         return dr.lqg(problem.solve(), dr.KalmanProblem(problem.system).solve())
 
     lu = timed(lambda: scipy.sparse.linalg.splu(shifted), 9)[0]
-    return {"seconds": timed(compensator, repeats)[0], "lu": {"seconds": lu}}
+    whole = {"seconds": timed(lambda: compensator().reduce(), repeats)[0]}
+    return {"seconds": timed(compensator, repeats)[0], "whole": whole, "lu": {"seconds": lu}}
 
 
 def hard_plant(name: str) -> Data:

@@ -1,6 +1,6 @@
 """The targets. Each group takes its measurements and yields rows of the report."""
 
-from benchmarks.targets import comparisons, scaling, structures, tasks, varying
+from benchmarks.targets import comparisons, frequencies, scaling, structures, tasks, varying
 
 GROUPS = {
     group.__name__: group
@@ -21,6 +21,8 @@ GROUPS = {
         structures.beam,
         structures.design,
         structures.hard,
+        frequencies.response,
+        frequencies.truncation,
         scaling.cylinder,
         tasks.simulation,
         tasks.actuators,

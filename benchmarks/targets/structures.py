@@ -37,6 +37,7 @@ def design(bench: Bench) -> Iterator[Row]:
     if path := bench.data_file("cylinder.mat"):
         run = bench("structures.design", path=path, repeats=bench.args.repeats)
         yield time_ratio(case, 60, run, run["lu"])
+        yield time_ratio("the same, with `reduce` and its margins", 100, run["whole"], run["lu"])
     else:
         yield missing(case, "set --rail-data to the folder with that file")
 
