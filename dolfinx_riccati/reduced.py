@@ -128,7 +128,10 @@ class ReducedController:
         return SmallCompensator(self._arrays, self._estimator, self._sensors)
 
     def to_control(self) -> Any:
-        """Return a `control.StateSpace` from y − y0 to u − u0. Close its loop with `sign=1`."""
+        """Return a `control.StateSpace` from y − y0 to u − u0, for a loop with `sign=1`.
+
+        Like the arrays, it leaves the `delay` to the plant.
+        """
         return export.to_control(self._system)
 
     def to_pymor(self) -> Any:

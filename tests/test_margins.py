@@ -175,6 +175,29 @@ def test_an_integrator_that_a_zero_of_the_plant_cancels_is_never_stable():
         assert not dr.margins(d.but(D=d.C @ la.solve(d.A, d.B)).system(), -0.1 - 0.1 / s).stable
 
 
+def test_a_fraction_of_a_sample_destabilises_a_resonance_at_the_nyquist_frequency():
+    A, B = np.array([[-0.01, math.pi], [-math.pi, -0.01]]), np.array([[0.0], [1.0]])
+    K = Own.from_arrays([], [], [], -0.1, dt=1.0)
+    delay = dr.margins(dr.System.from_matrices(A, B, B.T), K).delay
+    assert 0 < delay < 0.1
+    for share in *np.linspace(0.0, 0.99, 12), 1.01:
+        values = plants.closed((A, B, B.T, np.zeros((1, 1))), K, delay=share * delay)
+        assert (values.real.max() < 0) == (share < 1)
+
+
+def test_a_sampled_loop_that_rests_on_a_feedthrough_takes_no_delay():
+    K = Own.from_arrays([], [], [], -2.0, dt=0.01)
+    assert dr.margins(system_of(1 + 1 / (s + 1))[0], K).delay == 0
+
+
+def test_a_deadbeat_loop():
+    decay = math.exp(-1.0)
+    K = Own.from_arrays([], [], [], -decay / (1 - decay), dt=1.0)
+    margins = dr.margins(system_of(1 / (s + 1))[0], K)
+    assert margins.stable
+    assert margins.gain == pytest.approx((0.0, 1 + math.e), rel=1e-4)
+
+
 def heated(cells, reaction):
     model = models.standard(
         mesh.create_unit_interval(COMM, cells), ("Lagrange", 2), 0.2, 0.5, reaction
@@ -217,7 +240,7 @@ def test_a_compensator_on_its_own_projection_and_on_another_plant(sparse_only):
 @pytest.mark.slow
 @pytest.mark.core
 @pytest.mark.thinned(3)
-@pytest.mark.parametrize("seed", [2545, 2242, 2278, 2216, 2226, 2261, 2310, 2259, 2268, 2277])
+@pytest.mark.parametrize("seed", [2545, 2242, 2278, 2216, 2226, 2261, 2310, 2259, 2268, 2277, 2404])
 def test_hard_loops(seed):
     report = loops.trial(loops.case(seed), None, COMM)
     assert report.verdict == "right", report

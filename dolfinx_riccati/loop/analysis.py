@@ -28,9 +28,9 @@ class OpenLoop(NamedTuple):
     plant: Plant
     ports: Ports
     controller: StateSpace
-    #: Bases of A and of Aᵀ from earlier solves, and the loads of a gain that is known to stabilise.
+    #: What earlier solves give a `Projection`: bases, and the number of a stabilising gain's rows.
     known: tuple[Array, ...] = ()
-    gain: Array | None = None
+    stabilised: int = 0
 
 
 class Analysis(NamedTuple):
@@ -46,7 +46,7 @@ class Analysis(NamedTuple):
 def margins_of(loop: OpenLoop) -> LoopMargins:
     """Return the margins of a loop."""
     with loop.ports.dynamics(loop.plant) as dynamics:
-        projection = Projection(dynamics, loop.ports, loop.known, loop.gain)
+        projection = Projection(dynamics, loop.ports, loop.known, loop.stabilised)
         found = analysed(loop.plant, projection, loop.controller).margins
         dynamics.pencil.keep()
     return found

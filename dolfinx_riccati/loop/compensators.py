@@ -31,7 +31,7 @@ from dolfinx_riccati.support.clocks import backwards
 from dolfinx_riccati.transfer.ports import Ports
 
 # For its margins, a compensator is modelled as for a reduction to this tolerance.
-_MODEL_RTOL = 1e-3
+_MODEL_RTOL = 1e-5
 
 
 class KalmanFilter(NamedTuple):
@@ -107,7 +107,7 @@ class FullOrderCompensator(LoopController):
             loop = OpenLoop(sensed, Ports.of(sensed), model.whole_controller())
         if sensed is not parts.sensed:
             return loop
-        return loop._replace(ports=parts.ports, known=parts.known, gain=parts.K)
+        return loop._replace(ports=parts.ports, known=parts.known, stabilised=self.shape[0])
 
     def noise(self, plant: Plant, seed: int) -> Noise:
         """Return the noises of its filter."""

@@ -154,7 +154,7 @@ class StateFeedback(LoopController):
         ports, law = self._ports(plants.bare), StateSpace.static(-np.eye(self.inputs))
         if plants.bare.space is not self.space:
             return OpenLoop(plants.bare, ports, law)
-        return OpenLoop(plants.bare, ports, law, gain=ports.C)
+        return OpenLoop(plants.bare, ports, law, stabilised=self.inputs)
 
     def law(self, stages: Stages, like: State, period: float | None, stack: ExitStack) -> Law:
         """Return a law that solves each stage directly, if the plant is on this very space."""

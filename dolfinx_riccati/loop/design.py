@@ -17,8 +17,8 @@ from dolfinx_riccati.loop import analysis
 from dolfinx_riccati.lti import sampled
 from dolfinx_riccati.lti.coprime import Observer
 from dolfinx_riccati.lti.gramians import Balancing
-from dolfinx_riccati.lti.loop import spectral_radii
 from dolfinx_riccati.lti.orders import Candidates
+from dolfinx_riccati.lti.resolvent import spectral_radii
 from dolfinx_riccati.lti.statespace import StateSpace
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.subspace.interface import Result
@@ -32,6 +32,7 @@ from dolfinx_riccati.transfer.projection import Estimate, Excess, Projection
 _MODEL_SLACK = 10.0
 # The projection aims at this share of that, and at no more than this.
 _SHARE, _LARGEST = 0.01, 1e-5
+_NO_FEEDBACK = "There is nothing to reduce: the readings do not change the control."
 
 
 class Parts(NamedTuple):
@@ -116,7 +117,7 @@ class Designer:
             self._require_resolved(self._error)
         candidates = self._continuous() if dt is None else self._sampled(dt, delay)
         if not candidates.most:
-            raise ValueError("There is nothing to reduce: the readings do not change the control.")
+            raise ValueError(_NO_FEEDBACK)
         if order is not None and order > candidates.most:
             raise ValueError(
                 f"order = {order} is more than the {candidates.most} states that are resolved."
@@ -147,8 +148,7 @@ class Designer:
     def _judge(self, estimate: Estimate, tolerance: float) -> Excess:
         """Weigh the four blocks of the error as they enter the controller's coprime factors.
 
-        These are U = −S G_Ke and V = I + G_ye + G_yu U, with S = (I + G_Ku)⁻¹. A small S ΔG_Ku also
-        shows that the model has as many unstable poles as the plant, since K stabilises both.
+        These are U = −S G_Ke and V = I + G_ye + G_yu U, with S = (I + G_Ku)⁻¹.
         """
         G, E, m, p = estimate.response, estimate.model.errors, len(self._R), len(self._N)
         S = np.linalg.inv(np.eye(m) + G[:, p:, :m])
@@ -188,8 +188,10 @@ class Designer:
         problem = sampled.Problem(self._plant, self._K, self._R, load, self._N, cross)
 
         def designed() -> Candidates:
+            if not (compressed := problem.compressed()).plant.order:
+                raise ValueError(_NO_FEEDBACK)
             try:
-                observer = problem.compressed().observer(dt, delay)
+                observer = compressed.observer(dt, delay)
             except OverflowError as error:
                 raise ConvergenceError(f"The plant's state {error}.") from None
             return Candidates(observer, observer.balancing())
@@ -202,5 +204,5 @@ def designer(parts: Parts, rtol: float) -> Iterator[Designer]:
     """Yield a `Designer` for this tolerance, and leave its solvers with the plant."""
     ports = parts.ports
     with ports.dynamics(parts.sensed) as dynamics:
-        yield Designer(parts, Projection(dynamics, ports, parts.known, parts.K), rtol)
+        yield Designer(parts, Projection(dynamics, ports, parts.known, parts.K.shape[1]), rtol)
         dynamics.pencil.keep()

@@ -22,8 +22,8 @@ GAIN_RANGE = 1e6
 _STEP, _NEAR_STEP, _CROSSING_STEP = 0.2, 0.02, 1e-3
 # An interval is cut into up to so many parts, in up to so many rounds.
 _PARTS, _ROUNDS = 8, 14
-# Noise or a locus that winds for ever could call for any number of frequencies.
-_MAX_FREQUENCIES = 40_000
+#: Noise, or a locus that winds for ever, could call for any number of frequencies.
+MAX_FREQUENCIES = 40_000
 # Frequencies whose rough μ exceeds the largest μ so far by less than this factor are not examined.
 _SAME_PEAK = 1.001
 # A peak lies at an end of the axis unless it exceeds the value there by this factor.
@@ -41,14 +41,14 @@ class Loci(NamedTuple):
     values: Any
 
     @classmethod
-    def traced(cls, sensitivity: Sensitivity, frequencies: Array) -> "Loci":
+    def traced(cls, sensitivity: Sensitivity, frequencies: Array, most: int = MAX_FREQUENCIES) -> "Loci":
         """Add frequencies to these until every locus is smooth, and its crossings are sharp."""
         T = sensitivity(frequencies)
         values = _eigenvalues(T)
         for _ in range(_ROUNDS):
             values = _in_order(values)
             parts = np.minimum(np.ceil(_coarseness(values)), _PARTS).astype(int)
-            if parts.max(initial=0) <= 1 or len(frequencies) > _MAX_FREQUENCIES:
+            if parts.max(initial=0) <= 1 or len(frequencies) > most:
                 break
             new = np.concatenate(
                 [

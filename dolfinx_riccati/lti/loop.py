@@ -5,11 +5,12 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.optimize
 
+from dolfinx_riccati.lti.delays import sampled_delay_margin
+from dolfinx_riccati.lti.loci import MAX_FREQUENCIES
 from dolfinx_riccati.lti.margins import LoopMargins, margins_of
 from dolfinx_riccati.lti.model import Model, unmoved
-from dolfinx_riccati.lti.resolvent import Resolvent, resonances, sharpened
+from dolfinx_riccati.lti.resolvent import Resolvent, resonances, sharpened, spectral_radii
 from dolfinx_riccati.lti.statespace import StateSpace, closed_loop
 from dolfinx_riccati.support.arrays import EPS, Array
 from dolfinx_riccati.support.errors import ConvergenceError
@@ -22,6 +23,8 @@ _RAISE = 10.0
 _NOISE = 2 * EPS
 # A loop is stable if other rounding errors leave this share of its slowest rate of decay.
 _LEAST_SHARE = 0.5
+# Rounding spreads a multiple eigenvalue to the right too, so a rate of growth must keep this share.
+_GROWTH_SHARE = 0.9
 # A pole that is zero but for rounding passes that test once in about seven draws, so it gets these.
 _DRAWS = 8
 # Two computations of a figure must agree to this. Where T differs by more than the second number,
@@ -32,11 +35,9 @@ _LEAST_GAIN = 1e-2
 # The uncertainty of a limit of the gain is taken at this fraction of the way to it. Where there is
 # no limit, it is taken at this factor.
 _NEAR_LIMIT, _FAR_GAIN = 0.9, 1e4
-# At those gains the uncertainty counts with this weight, since each limit needs only two digits.
-_LIMIT_WEIGHT = 0.01
-# A sampled loop's delay margin is phase / frequency from so many samples on. Below, the loop is
-# discretised anew with these multiples of that delay, and the first change of sign is refined.
-_MANY_SAMPLES, _DELAYS, _DELAY_RTOL = 20, (0.5, 0.9, 1.02, 1.1, 1.3, 1.6, 2.0, 3.0, 5.0), 1e-3
+# It counts with these weights. The first makes it the limit's relative error. With the second, the
+# most that a result may have is the small gain theorem's 1.
+_LIMIT_WEIGHT, _FAR_WEIGHT = 1 - _NEAR_LIMIT, 0.01
 
 
 class Loop:
@@ -49,9 +50,9 @@ class Loop:
         self._resolvent = Resolvent(self._closed.A)
         self._poles = _poles(self._closed, self._resolvent.values)
 
-    def _joined(self, plant: StateSpace, delay: float = 0.0) -> StateSpace:
+    def _joined(self, plant: StateSpace) -> StateSpace:
         dt = self._controller.dt
-        return closed_loop(plant if dt is None else plant.held(dt, delay), self._controller)
+        return closed_loop(plant if dt is None else plant.held(dt), self._controller)
 
     @functools.cached_property
     def _perturbed(self) -> StateSpace:
@@ -74,13 +75,16 @@ class Loop:
         return [first, *map(self._abscissa, others)]
 
     def _abscissa(self, poles: Any) -> float:
-        dt = self._controller.dt
-        return float(np.max(poles.real + _ROUNDING * (np.abs(poles) if dt is None else 1 / dt)))
+        """Return the largest Re λ, or with a sample time (|μ| − 1) / dt, with its rounding."""
+        if (dt := self._controller.dt) is None:
+            return float(np.max(poles.real + _ROUNDING * np.abs(poles)))
+        return float((np.expm1(dt * poles.real.max()) + _ROUNDING) / dt)
 
     @property
     def _neutral(self) -> float:
         """Rounding can move a double pole at zero this far."""
-        return float(math.sqrt(_ROUNDING) * np.median(np.abs(self._poles)))
+        fastest = 1 / self._controller.dt if self._controller.dt else math.inf
+        return math.sqrt(_ROUNDING) * min(float(np.median(np.abs(self._poles))), fastest)
 
     @property
     def rightmost(self) -> complex:
@@ -92,7 +96,10 @@ class Loop:
     @property
     def reliable_rightmost(self) -> complex:
         """The same, or NaN if rounding decides its real part."""
-        agree = _agree(min(self._abscissae), max(self._abscissae))
+        low, high = min(self._abscissae), max(self._abscissae)
+        if dt := self._controller.dt:
+            low, high = (math.log1p(max(x * dt - _ROUNDING, EPS - 1)) for x in (low, high))
+        agree = _agree(low, high)
         return self.rightmost if agree else complex(math.nan, math.nan)
 
     @property
@@ -110,7 +117,8 @@ class Loop:
         low, high = min(self._abscissae), max(self._abscissae)
         if high < _LEAST_SHARE * low < 0:
             return True
-        if low > 0 or max(-low, high) <= self._neutral:
+        on_axis = 0 < low <= self._neutral or max(-low, high) <= self._neutral
+        if on_axis or low > _GROWTH_SHARE * high > 0:
             return False
         raise ConvergenceError(
             "Rounding decides whether the loop is stable: the largest real part of its eigenvalues "
@@ -126,9 +134,12 @@ class Loop:
         if not self.stable:
             return LoopMargins(False)
         found = self._margins
-        if self._is_sensitive(found.frequency):
+        if len(found.frequencies) > MAX_FREQUENCIES or self._is_sensitive(found.frequency):
             found = _common(found, margins_of(self._perturbed, Resolvent(self._perturbed.A)))
-        return found._replace(delay=self._exact_delay(found.delay))
+        if self._controller.dt is None or math.isnan(found.delay):
+            return found
+        delay = sampled_delay_margin(self._model.system, self._controller, found.delay)
+        return found._replace(delay=delay)
 
     def _is_sensitive(self, frequency: float) -> bool:
         """Tell whether other rounding errors change T, at a frequency or at zero."""
@@ -141,25 +152,6 @@ class Loop:
         T = self._closed.part(slice(m), slice(m)).response(frequencies, self._resolvent)
         change = spectral_radii(np.abs(C @ np.linalg.solve(shifted, B[None]) + D - T))
         return bool(np.any(change > _SENSITIVE * np.maximum(spectral_radii(np.abs(T)), 1.0)))
-
-    def _exact_delay(self, by_phase: float) -> float:
-        """Return the delay margin, given phase / frequency, which holds for whole samples only."""
-        dt = self._controller.dt
-        if dt is None or not by_phase < _MANY_SAMPLES * dt:
-            return by_phase
-
-        @functools.cache
-        def abscissa(delay: float) -> float:
-            loop = self._joined(self._model.system, delay)
-            return float(loop.rates(np.linalg.eigvals(loop.A)).real.max())
-
-        # With a feedthrough, the least delay changes which input a reading sees.
-        delays = by_phase * np.r_[_DELAY_RTOL, _DELAYS]
-        unstable = next((i for i, delay in enumerate(delays) if abscissa(delay) >= 0), None)
-        if not unstable:
-            return by_phase if unstable is None else 0.0
-        bracket = delays[unstable - 1 : unstable + 1]
-        return scipy.optimize.brentq(abscissa, *bracket, xtol=delays[0], rtol=_DELAY_RTOL)
 
     def uncertainty(self, with_limits: bool = False) -> tuple[Array, Array]:
         """Return frequencies, and the spectral radius of |(I − K G)⁻¹ K| |ΔG| at each.
@@ -185,7 +177,8 @@ class Loop:
             gains = [1 + _NEAR_LIMIT * (limit - 1) for limit in (low, high) if 0 < limit < math.inf]
             for gain in gains + [_FAR_GAIN] * math.isinf(high):
                 changed = gain * np.linalg.solve(np.eye(m) + (1 - gain) * minus_T, Q)
-                weights = np.maximum(weights, _LIMIT_WEIGHT * np.abs(changed))
+                share = _FAR_WEIGHT if gain == _FAR_GAIN else _LIMIT_WEIGHT
+                weights = np.maximum(weights, share * np.abs(changed))
         if dt is not None:  # a held input has the spectrum (1 − 1/z) / (s dt), at all aliases of z
             hold = 2 * np.sin(frequencies[below] * dt / 2)[:, None, None]
             aliased = (hold * weights).max(axis=0) / (frequencies[~below] * dt)[:, None, None]
@@ -211,10 +204,3 @@ def _common(margins: LoopMargins, other: LoopMargins) -> LoopMargins:
     gain = kept(margins.gain[0], other.gain[0], _LEAST_GAIN), kept(margins.gain[1], other.gain[1])
     phase, delay, disk = map(kept, margins[2:5], other[2:5])
     return margins._replace(gain=gain, phase=phase, delay=delay, disk=disk)
-
-
-def spectral_radii(X: Array) -> Array:
-    """Return that of each of a stack of matrices, or infinity where an entry is not finite."""
-    finite, radii = np.isfinite(X).all(axis=(1, 2)), np.full(len(X), math.inf)
-    radii[finite] = np.abs(np.linalg.eigvals(X[finite])).max(axis=1)
-    return radii

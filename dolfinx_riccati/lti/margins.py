@@ -14,6 +14,8 @@ from dolfinx_riccati.support.arrays import Array
 _PER_DECADE, _OFFSETS = 6, (-2.0, -0.7, 0.0, 0.7, 2.0)
 # They reach this factor beyond the slowest and the fastest pole of the closed loop.
 _BEYOND = 10 * loci.GAIN_RANGE
+# For the delay alone, their number stops growing at this factor.
+_GROWTH = 10
 
 
 class LoopMargins(NamedTuple):
@@ -31,23 +33,34 @@ class LoopMargins(NamedTuple):
 
 def margins_of(closed: StateSpace, resolvent: Resolvent) -> LoopMargins:
     """Take a `closed_loop` and the resolvent of its A. The delay is phase / frequency."""
-    m, dt, poles = len(closed.D), closed.dt, closed.rates(resolvent.values)
-    inputs, moduli = closed.part(slice(m), slice(m)), np.abs(poles)
-
-    def sensitivity(frequencies: Array) -> Any:
-        return -inputs.response(frequencies, resolvent)
-
-    end = math.inf if dt is None else math.pi / dt
-    top = _BEYOND * moduli.max() if dt is None else end
-    first = np.r_[0.0, logarithmic(min(moduli.min(), top) / _BEYOND, top, _PER_DECADE)]
-    first = np.union1d(first, np.clip(resonances(poles, _OFFSETS), 0.0, top))
+    m, dt = len(closed.D), closed.dt
+    sensitivity, first = _sensitivity(closed, resolvent)
     traced = loci.Loci.traced(sensitivity, first)
-    last = -inputs.D if dt is None else traced.T[-1].real
+    last = -closed.D[:, :m] if dt is None else traced.T[-1].real
     frequencies, angles = traced.crossovers()
-    phase = np.degrees(np.abs(angles).min(initial=math.inf))
-    delay = float(np.min(angles % (2 * math.pi) / frequencies, initial=math.inf))
+    phase, delay = np.degrees(np.abs(angles).min(initial=math.inf)), _delay(frequencies, angles)
     if dt is None and np.any(np.linalg.eigvals(last).real >= 0.5):
         delay = 0.0  # |ℓ| ≥ 1 at infinite frequency
     gain = traced.gain_limits(np.array([traced.T[0].real, last]))
-    disk = traced.disk_margin(sensitivity, last, end)
+    disk = traced.disk_margin(sensitivity, last, math.inf if dt is None else math.pi / dt)
     return LoopMargins(True, gain, float(phase), delay, *disk, traced.frequencies, traced.values)
+
+
+def delay_by_phase(closed: StateSpace) -> float:
+    """Return phase / frequency alone, from fewer frequencies."""
+    sensitivity, first = _sensitivity(closed, Resolvent(closed.A))
+    return _delay(*loci.Loci.traced(sensitivity, first, _GROWTH * len(first)).crossovers())
+
+
+def _delay(frequencies: Array, angles: Array) -> float:
+    return float(np.min(angles % (2 * math.pi) / frequencies, initial=math.inf))
+
+
+def _sensitivity(closed: StateSpace, resolvent: Resolvent) -> tuple[loci.Sensitivity, Array]:
+    """Return T as a function, and the first frequencies for it."""
+    m, poles = len(closed.D), closed.rates(resolvent.values)
+    inputs, moduli = closed.part(slice(m), slice(m)), np.abs(poles)
+    top = _BEYOND * moduli.max() if closed.dt is None else math.pi / closed.dt
+    first = np.r_[0.0, logarithmic(min(moduli.min(), top) / _BEYOND, top, _PER_DECADE)]
+    first = np.union1d(first, np.clip(resonances(poles, _OFFSETS), 0.0, top))
+    return lambda frequencies: -inputs.response(frequencies, resolvent), first

@@ -137,3 +137,10 @@ def resonances(poles: Any, offsets: tuple[float, ...] = (0.0,)) -> Array:
     """Return Im λ + offset · |Re λ| for each lightly damped pole λ of the upper half plane."""
     sharp = poles[np.abs(poles.real) < _RESONANT * poles.imag]
     return (sharp.imag[:, None] + np.abs(sharp.real)[:, None] * offsets).ravel()
+
+
+def spectral_radii(X: Array) -> Array:
+    """Return that of each of a stack of matrices, or infinity where an entry is not finite."""
+    finite, radii = np.isfinite(X).all(axis=(1, 2)), np.full(len(X), math.inf)
+    radii[finite] = np.abs(np.linalg.eigvals(X[finite])).max(axis=1)
+    return radii

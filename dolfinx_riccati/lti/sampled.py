@@ -19,6 +19,8 @@ from dolfinx_riccati.support.errors import ConvergenceError
 
 # The design is made on the states whose Hankel singular values exceed this fraction of the largest.
 _NEGLIGIBLE = 1e-9
+# Newton's method takes up to so many steps, until the gain changes by less than this fraction.
+_STEPS, _SETTLED = 30, 1e-7
 
 
 class Problem(NamedTuple):
@@ -94,7 +96,7 @@ def _gain(
             A, B * units, Q, R * np.outer(units, units), s=S * units
         )
     except (np.linalg.LinAlgError, ValueError):
-        P = np.full_like(A, np.nan)
+        P = _by_newton(A, B * units, Q, R * np.outer(units, units), S * units)
     weight = symmetric(R + B.T @ P @ B)
     if np.isfinite(P).all() and np.all(np.linalg.eigvalsh(weight * np.outer(units, units)) > 0):
         K = np.linalg.solve(weight, B.T @ P @ A + S.T)
@@ -104,3 +106,20 @@ def _gain(
         f"The Riccati equation of the sampled {ports} gave no stabilising solution. Try another "
         "sample time."
     )
+
+
+def _by_newton(A: Array, B: Array, Q: Array, R: Array, S: Array) -> Array:
+    """Return P by Newton's method from P = 0 (Hewer, 1971), or NaN.
+
+    A short sample time leaves the P of the inputs below the rounding errors of a Schur method.
+    """
+    K = np.linalg.solve(R, S.T)
+    for _ in range(_STEPS):
+        if np.any(np.abs(np.linalg.eigvals(closed := A - B @ K)) >= 1):
+            break
+        cost = symmetric(Q + K.T @ (R @ K - 2 * S.T))
+        P: Array = scipy.linalg.solve_discrete_lyapunov(closed.T, cost, "bilinear")
+        K, before = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + S.T), K
+        if np.linalg.norm(K - before) <= _SETTLED * np.linalg.norm(K):
+            return P
+    return np.full_like(A, np.nan)

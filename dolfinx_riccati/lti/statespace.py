@@ -69,6 +69,8 @@ class StateSpace(NamedTuple):
             OverflowError: The state overflows within dt.
         """
         samples, rest = divmod(delay, dt)
+        if round(delay / dt) * dt == delay:  # the product of a whole number and dt is rounded
+            samples, rest = round(delay / dt), 0.0
         Phi, Gamma = _flow(self.A, self.B, dt)
         sampled = self._replace(A=Phi, B=Gamma, dt=dt)
         if rest:  # the input of the sample before acts first, and is still there at the reading

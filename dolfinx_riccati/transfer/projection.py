@@ -15,13 +15,20 @@ from dolfinx_riccati.linalg import blocks, partition
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import on_root, phase
 from dolfinx_riccati.lti.model import Model
-from dolfinx_riccati.lti.resolvent import Resolvent, logarithmic, resonances, stacked_product
+from dolfinx_riccati.lti.resolvent import (
+    Resolvent,
+    logarithmic,
+    resonances,
+    spectral_radii,
+    stacked_product,
+)
 from dolfinx_riccati.lti.statespace import StateSpace
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.subspace.growth import ARNOLDI_TOLERANCE
 from dolfinx_riccati.subspace.interface import MAX_BASIS
 from dolfinx_riccati.subspace.projection import projected
 from dolfinx_riccati.support.arrays import EPS, Array
+from dolfinx_riccati.support.errors import ConvergenceError
 from dolfinx_riccati.transfer import errors
 from dolfinx_riccati.transfer.bases import Bases
 from dolfinx_riccati.transfer.poles import Ladder, zeros
@@ -37,6 +44,8 @@ _GROWTH, _LEAST_SWEEP = 0.4, 20
 _BEYOND, _PER_DECADE = 10.0, 4
 # They stay this fraction of its frequency away from a pole on the axis.
 _CLEARANCE = 1e-3
+# The small gain theorem asks for an error below 1. It is an estimate, so it must be below this.
+_SAME_COUNT = 0.1
 # The search for the modes that do not decay leaves their rates with an error of this fraction of
 # the rate of most rows.
 _MODE_ROUNDING = 10 * EPS
@@ -74,13 +83,14 @@ class Projection:
         dynamics: Dynamics,
         ports: Ports,
         known: tuple[Array, ...] = (),
-        gain: Array | None = None,
+        stabilised: int = 0,
     ) -> None:
         """Start from `known` orthonormal bases of A and of Aᵀ, or else from the ports."""
         self.dynamics, self.ports, self.comm = dynamics, ports, dynamics.comm
-        #: The loads of a gain for the first inputs that makes the plant stable, or else states that
-        #: span its modes that do not decay. With either, other such poles are mirrored.
-        self.gain = gain
+        #: If not zero, the plant is stable with so many last outputs fed back, negated, to as many
+        #: first inputs. Else `modes` may span those that do not decay. With either, the model's
+        #: other growing poles are mirrored.
+        self.stabilised = stabilised
         self.modes: Array | None = None
         self._A = self._rounding = np.zeros((0, 0))
         self._magnitudes = partition.magnitudes(dynamics.matrix)
@@ -132,13 +142,33 @@ class Projection:
             estimate = self.latest
             if self.whole:
                 return estimate, 0.0
+            count = self._count_excess(estimate)
             excess = on_root(self.comm, lambda: judge(estimate))  # noqa: B023
+            excess = Excess(*map(np.concatenate, zip(excess, count, strict=True)))
             if excess.worst <= 1:
                 return estimate, excess.worst
             if self._prefers_whole(self.basis.size) or not self.grow(estimate, excess):
-                if self.dynamics.size > MAX_BASIS:
+                if self.dynamics.size <= MAX_BASIS:
+                    self.take_whole_space()
+                elif count.worst <= 1:
                     return estimate, excess.worst
-                self.take_whole_space()
+                else:
+                    raise ConvergenceError(
+                        f"A basis of {self.basis.size} vectors has not resolved the loop of the "
+                        f"state feedback: it may be wrong by {count.worst * _SAME_COUNT:.0e}."
+                    )
+
+    def _count_excess(self, estimate: Estimate) -> Excess:
+        """Judge the loop of the stabilising gain K, whose return difference is I + G_K.
+
+        If K stabilises the model too and that is nearly right, both have as many unstable poles.
+        """
+        if not (m := self.stabilised):
+            return Excess(np.zeros(0), np.zeros(0))
+        S = np.linalg.inv(np.eye(m) + estimate.response[:, -m:, :m])
+        with np.errstate(invalid="ignore"):
+            radii = spectral_radii(np.abs(S) @ estimate.model.errors[:, -m:, :m])
+        return self.comm.bcast(Excess(estimate.model.frequencies, radii / _SAME_COUNT))
 
     @phase("Project")
     def estimate(self, frequencies: Array | None = None) -> Estimate:
@@ -243,10 +273,10 @@ class Projection:
     def _mirroring(self, system: StateSpace, ritz: Any) -> Array | None:
         """Return the change of A that mirrors the growing poles that the plant does not have."""
         A, Q = system.A, np.eye(system.order)
-        if self.whole or (self.gain is None and self.modes is None):
+        if self.whole or not (self.stabilised or self.modes is not None):
             return None
-        if self.gain is not None:
-            A = A - system.B[:, : self.gain.shape[1]] @ self.basis.inner(self.gain).T
+        if m := self.stabilised:
+            A = A - system.B[:, :m] @ system.C[-m:]
         elif np.any(ritz.real > 0) and self.modes is not None:
             known = self.basis.coordinates(self.modes)
             Q = np.linalg.qr(known, mode="complete")[0][:, known.shape[1] :]

@@ -47,7 +47,7 @@ def reduce(plant: Plant, order: int | None, rtol: float) -> tuple[StateSpace, fl
     tolerance = _SHARE * rtol if order is None else _TOLERANCES[0]
     with ports.dynamics(plant) as dynamics:
         projection, rate = Projection(dynamics, ports), dynamics.bulk
-        for _ in range(_ROUNDS):
+        for rounds_left in reversed(range(_ROUNDS)):
 
             def judge(estimate: Estimate, tolerance: float = tolerance) -> Excess:
                 errors = _Parts(estimate, rate).projection_errors
@@ -61,7 +61,7 @@ def reduce(plant: Plant, order: int | None, rtol: float) -> tuple[StateSpace, fl
                     f"A basis of {projection.basis.size} vectors has left the model's error at "
                     f"{worst * tolerance:.0e}, above rtol = {rtol:.0e}. Try a larger rtol."
                 )
-            last = projection.whole or worst > 1 or tolerance <= _TOLERANCES[1]
+            last = projection.whole or worst > 1 or tolerance <= _TOLERANCES[1] or not rounds_left
             found = on_root(comm, lambda: _Parts(estimate, rate).reduced(order, rtol, last))  # noqa: B023
             if order is not None and not last:
                 wanted = _SHARE * found.truncation if found.system.order == order else 0.0

@@ -1,5 +1,6 @@
 """The frequency response, from a projection where that is exact enough, or by direct solves."""
 
+import itertools
 import math
 from typing import Any
 
@@ -69,13 +70,14 @@ def _projected(projection: Projection, frequencies: Array, rtol: float) -> tuple
 def _allowed(estimate: Estimate, rounding: Array, rtol: float) -> Array:
     """Return rtol |Gᵢⱼ|. Where rounding exceeds that, the largest of its row and column stand in.
 
-    They are compared after each port has been scaled to the norm one.
+    They are compared as they are, and after each port has been scaled to the norm one.
     """
     system, sizes = estimate.model.system, np.abs(estimate.response)
     units = np.outer(np.linalg.norm(system.C, axis=1), np.linalg.norm(system.B, axis=0))
     units[units == 0] = 1.0
-    rows, columns = ((sizes / units).max(axis=axis, keepdims=True) for axis in (2, 1))
-    return np.maximum(rtol * sizes, np.minimum(rounding, rtol * units * np.minimum(rows, columns)))
+    for unit, axis in itertools.product((1.0, units), (1, 2)):
+        rounding = np.minimum(rounding, rtol * unit * (sizes / unit).max(axis=axis, keepdims=True))
+    return np.maximum(rtol * sizes, rounding)
 
 
 def _rounding(estimate: Estimate, unknowns: int) -> Array:

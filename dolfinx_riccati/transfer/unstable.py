@@ -24,7 +24,7 @@ def with_all_modes(
 ) -> tuple[Estimate, float]:
     """Refine a projection that has the plant's modes with Re λ ≥ 0, and no other such poles."""
     estimate, worst = projection.refine(judge)
-    if projection.whole or projection.gain is not None or projection.modes is not None:
+    if projection.whole or projection.stabilised or projection.modes is not None:
         return estimate, worst
     try:
         modes = _nondecaying(plant, projection.dynamics, estimate.model.system.A)

@@ -99,6 +99,16 @@ def judged(margins, abscissa, value=None):
     return ""
 
 
+def _with_fixed_ends(d):
+    """Return the limit of a rod with penalties, in which an end value follows its input at once."""
+    ends, inner = [0, -1], slice(1, -1)
+    values = -d.B[ends] / np.diag(d.A)[ends, None]
+    jump = la.solve(d.M[inner, inner], d.M[inner, ends] @ values)
+    A, C = d.A[inner, inner], d.C[:, inner]
+    B, D = d.B[inner] + d.A[inner, ends] @ values - A @ jump, d.C[:, ends] @ values - C @ jump
+    return d.but(M=d.M[inner, inner], A=A, B=B, C=C, D=D)
+
+
 def _small(case, random, comm):
     make = next(kind for kind in hard.KINDS if case.kind.endswith(kind.__name__))
     d = make(random, n := 2 * int(random.integers(2, 6)), False)
@@ -112,6 +122,8 @@ def _small(case, random, comm):
         compensator = dr.lqg(d.problem(system).solve(rtol=1e-6), estimator)
     except dr.ConvergenceError:
         return
+    if system.dofs < n:  # the penalties are read as Dirichlet conditions
+        d = _with_fixed_ends(d)
     small = compensator.reduce(rtol=10 ** random.uniform(-4, -1))
     yield small.margins, lambda c: exact_abscissa(d, small, c), small.rightmost_eigenvalue
     factor = 10 ** random.uniform(-1, 1)
