@@ -240,6 +240,43 @@ def test_a_compensator_on_its_own_projection_and_on_another_plant(sparse_only):
 @pytest.mark.slow
 @pytest.mark.core
 @pytest.mark.thinned(3)
+@pytest.mark.parametrize("weight", [1e13, 1e9, 1e17])
+def test_an_unstable_rod_whose_input_acts_through_a_penalty(weight):
+    def rod_with(penalty):
+        plant = plants.line(2001, reaction=12.0, outputs=(0.3,))
+        A, B = plant.A.tolil(), np.zeros_like(plant.B)
+        A[0, 0] = A[-1, -1] = -penalty
+        B[0] = penalty
+        return plant._replace(A=A.tocsc(), B=B).system()
+
+    K, system, limit = Own.from_control(-(3 + 1 / s)), rod_with(weight), rod_with(1e30)
+    assert system.dofs == limit.dofs + 2
+    assert_same(expected := dr.margins(limit, K), dr.margins(system, K))
+    assert expected.stable and system.reduce().order <= limit.reduce().order + 1
+
+
+@pytest.mark.slow
+@pytest.mark.core
+def test_a_free_steel_strip_keeps_its_rigid_modes(sparse_only):
+    def strip(cells):
+        domain = mesh.create_rectangle(COMM, [[0, 0], [1, 0.05]], [cells, 5])
+        V = fem.functionspace(domain, ("Lagrange", 1, (2,)))
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        strains = ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
+        k = (1.6e9 * strains + 7e8 * ufl.div(u) * ufl.div(v)) * ufl.dx
+        m, corner = 78 * ufl.dot(u, v) * ufl.dx, [dr.point(V.sub(1), [1.0, 0.05])]
+        return dr.System.second_order(k, corner, (), corner, mass=m, damping=m + 1e-6 * k)
+
+    model, frequencies = (system := strip(80)).reduce(), np.array([0.3, 3.0, 2e3])
+    assert np.sum(np.abs(np.linalg.eigvals(model.A)) < 1e-2) == 3
+    G = dr.frequency_response(system, frequencies)
+    assert np.abs(plants.response(model, frequencies) - G).max() < 1e-3 * np.abs(G).max()
+    assert not dr.margins(system, Own.from_arrays([], [], [], -50.0)).stable
+
+
+@pytest.mark.slow
+@pytest.mark.core
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("seed", [2545, 2242, 2278, 2216, 2226, 2261, 2310, 2259, 2268, 2277, 2404])
 def test_hard_loops(seed):
     report = loops.trial(loops.case(seed), None, COMM)

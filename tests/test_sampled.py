@@ -106,14 +106,14 @@ def least_cost_and_that_of(d, K, noise):
 
 @pytest.mark.core
 @pytest.mark.thinned(2)
-@pytest.mark.parametrize(("dt", "delay"), [(0.5, 0), (1e-3, 0), (0.3, 2), (0.3, 1)])
+@pytest.mark.parametrize(("dt", "delay"), [(0.5, 0), (1e-3, 0), (0.1, 3), (0.3, 1)])
 def test_a_design_for_a_sample_time_is_the_optimal_sampled_controller(dt, delay):
     problem, compensator = small_design()
     digital = compensator.reduce(rtol=1e-8, sample_time=dt, delay=delay)
     assert (digital.dt, digital.delay) == (dt, delay)
     least, found = least_cost_and_that_of(SMALL, digital, 0.01)
     assert found == pytest.approx(least, rel=1e-7)
-    if dt > 0.1:
+    if dt >= 0.1:
         assert_true(digital, Matrices.of(SMALL).dense())
         assert dr.margins(problem.system, digital).gain == pytest.approx(digital.margins.gain)
 
@@ -323,6 +323,21 @@ def test_files_that_are_no_controllers_are_refused(folder):
             dr.load(folder / name)
     with pytest.raises(ValueError, match="needs its system"):
         dr.load(ROOT / "tests/data/version_2/estimator.npz")
+
+
+@pytest.mark.slow
+def test_a_sample_time_far_below_the_time_constants_gives_the_continuous_loop():
+    wall = plants.line(30, diffusion=3e-4).system()
+    solution, estimator = dr.RiccatiProblem(wall, math.inf).solve(), dr.KalmanProblem(wall).solve()
+    expected = (compensator := dr.lqg(solution, estimator)).reduce(rtol=1e-7).margins.disk
+    for dt in 1e-3, 1e-4, 1e-5:
+        assert_close(compensator.reduce(rtol=1e-7, sample_time=dt).margins.disk, expected, 1e-4)
+
+
+@pytest.mark.parametrize("dt", [None, 0.01])
+def test_inputs_that_do_not_act_leave_nothing_to_reduce(dt):
+    compensator = design(SMALL.but(A=-SMALL.M, B=0 * SMALL.B, D=None))[1]
+    assert_raises_everywhere(ValueError, "nothing to", lambda: compensator.reduce(sample_time=dt))
 
 
 @pytest.mark.core

@@ -41,7 +41,9 @@ class Loci(NamedTuple):
     values: Any
 
     @classmethod
-    def traced(cls, sensitivity: Sensitivity, frequencies: Array, most: int = MAX_FREQUENCIES) -> "Loci":
+    def traced(
+        cls, sensitivity: Sensitivity, frequencies: Array, most: int = MAX_FREQUENCIES
+    ) -> "Loci":
         """Add frequencies to these until every locus is smooth, and its crossings are sharp."""
         T = sensitivity(frequencies)
         values = _eigenvalues(T)

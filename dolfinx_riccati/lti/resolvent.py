@@ -7,13 +7,26 @@ import numpy as np
 import scipy.linalg
 
 from dolfinx_riccati.support.arrays import EPS, Array
+from dolfinx_riccati.support.errors import ConvergenceError
 
 # Back substitution takes so many rows one by one, and joins such blocks by matrix products.
 _BLOCK = 16
 # A solution is refined while rounding may have changed it by more than this, up to so many times.
 _ACCURATE, _MAX_REFINEMENTS = 1e-11, 6
+# A load is taken to have at least this share in the mode next to s.
+_TYPICAL = 1e-3
+# If ε‖A‖ exceeds this fraction of the distance to that mode, s gets a factorisation of its own.
+_LOST = 1e-3
+# Their number times n³ may not exceed this, which takes some seconds.
+_MOST_WORK = 5e10
 # A pole with a damping ratio below this makes a peak that a logarithmic grid could step over.
 _RESONANT = 0.3
+# A symmetric matrix is graded if an entry of its diagonal is below this fraction of the largest.
+_GRADED = 1e-10
+
+
+class Unresolved(ConvergenceError):
+    """The Schur form has lost the slow modes, and the matrix is too large to do without it."""
 
 
 def balancing(A: Array) -> Array:
@@ -24,6 +37,16 @@ def balancing(A: Array) -> Array:
     return units
 
 
+def graded_schur(A: Array) -> tuple[Array, Array]:
+    """Return the real Schur form and its vectors, with the digits of the small eigenvalues.
+
+    The QR algorithm keeps those best if the stiffest rows come first.
+    """
+    order = np.argsort(-np.abs(A).sum(axis=1), kind="stable")
+    T, U = scipy.linalg.schur(A[np.ix_(order, order)])
+    return T, U[np.argsort(order)]
+
+
 class Resolvent:
     """A = right · T · left, with an upper triangular T and left = right⁻¹."""
 
@@ -31,15 +54,13 @@ class Resolvent:
         self._A, self._units = A, balancing(A)
         balanced = A * self._units / self._units[:, None]
         self._norm = np.abs(balanced).sum(axis=1).max(initial=0.0)
-        self._diagonal = np.array_equal(A, A.T)
+        rates = np.abs(A.diagonal())  # `eigh` would lose the slow modes beside a penalty
+        self._diagonal = np.array_equal(A, A.T) and np.all(rates >= _GRADED * rates.max(initial=0))
         if self._diagonal:
             values, U = np.linalg.eigh(A)
             self.T, self._units = np.diag(values), np.ones(len(A))
         else:
-            # The QR algorithm keeps small eigenvalues best if the stiffest rows come first.
-            order = np.argsort(-np.abs(balanced).sum(axis=1), kind="stable")
-            self.T, U = scipy.linalg.rsf2csf(*scipy.linalg.schur(balanced[np.ix_(order, order)]))
-            U = U[np.argsort(order)]
+            self.T, U = scipy.linalg.rsf2csf(*graded_schur(balanced))
         self.right, self.left = self._units[:, None] * U, U.conj().T / self._units
         #: The eigenvalues of A.
         self.values = self.T.diagonal().astype(complex)
@@ -60,7 +81,20 @@ class Resolvent:
         with np.errstate(all="ignore"):
             X = self._from_schur(shifts, np.tile(into @ B, count), transposed)
             columns = np.tile(np.arange(m), count)
-            rough = np.flatnonzero(EPS * self._norm * norms(X) > _ACCURATE * norms(B)[columns])
+            # Both estimate the resolvent's norm. A load on a stiff row hides it from the first.
+            gains = norms(X) / norms(B)[columns]
+            nearest = np.abs(np.subtract.outer(points, self.values)).min(axis=1, initial=math.inf)
+            gains = np.fmax(gains, _TYPICAL / np.repeat(nearest, m))
+            rough = np.flatnonzero(EPS * self._norm * gains > _ACCURATE)
+            lost = EPS * self._norm > _LOST * nearest
+            if lost.sum() * n**3 > _MOST_WORK:
+                raise Unresolved(
+                    f"The rates of a model with {n} states are too far apart: from "
+                    f"{np.abs(self.values).min():.0e} to {np.abs(self.values).max():.0e}."
+                )
+            for i in np.flatnonzero(lost):
+                X[:, i * m : (i + 1) * m] = _by_elimination(points[i] * np.eye(n) - A, B)
+            rough = rough[~lost[rough // m]]
             for _ in range(_MAX_REFINEMENTS):
                 if not len(rough):
                     break
@@ -83,6 +117,14 @@ class Resolvent:
         else:
             _back_substitute(self.T, shifts, Y)
         return _times(self.left.T if transposed else self.right, Y)
+
+
+def _by_elimination(A: Any, B: Any) -> Any:
+    """Return A⁻¹ B, with the pivots chosen as if all rows had one size, and refined once."""
+    rows = 1 / np.abs(A).max(axis=1, keepdims=True)
+    factors, pivots, _ = scipy.linalg.lapack.zgetrf(rows * A)
+    X = scipy.linalg.lapack.zgetrs(factors, pivots, rows * B)[0]
+    return X + scipy.linalg.lapack.zgetrs(factors, pivots, rows * (B - A @ X))[0]
 
 
 def stacked_product(matrix: Array, stack: Any) -> Any:
@@ -124,7 +166,7 @@ def sharpened(A: Array, values: Any) -> Any:
     reciprocals = np.linalg.eigvals(inverse)
     reciprocals = reciprocals[np.argsort(-np.abs(reciprocals))]
     # Each of the two has more digits on its own side of the geometric mean of the extremes.
-    count = np.sum(np.abs(reciprocals) ** 2 * abs(values[-1]) > abs(reciprocals[0]))
+    count = np.sum(np.abs(reciprocals) > math.sqrt(abs(reciprocals[0]) / abs(values[-1])))
     return np.r_[1 / reciprocals[:count], values[count:]]
 
 

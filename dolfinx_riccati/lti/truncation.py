@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from dolfinx_riccati.lti.gramians import Balancing, Gramians
-from dolfinx_riccati.lti.resolvent import balancing
+from dolfinx_riccati.lti.resolvent import balancing, graded_schur
 from dolfinx_riccati.lti.statespace import StateSpace
 from dolfinx_riccati.support.arrays import Array
 
@@ -20,7 +20,7 @@ def split(system: StateSpace, rate: float) -> tuple[StateSpace, StateSpace]:
     """Return G as the sum of a part with D and the poles Re λ ≥ rate, and the rest."""
     units = balancing(system.A)
     system = system.projected(np.diag(1 / units), np.diag(units))
-    T, U = scipy.linalg.schur(system.A)
+    T, U = graded_schur(system.A)
     T, U, _, _, count, *_ = scipy.linalg.lapack.dtrsen(T.diagonal() >= rate, T, U, job="N")
     a, b, B, C = slice(count), slice(count, None), U.T @ system.B, system.C @ U
     X = np.zeros(T[a, b].shape)

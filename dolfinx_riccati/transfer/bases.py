@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.subspace.chains import Chain, PairedChain
+from dolfinx_riccati.subspace.stiff import Splitter
 from dolfinx_riccati.support.arrays import Array
 
 # A unit vector of one side joins the basis only if it is this far from it.
@@ -24,16 +25,17 @@ class Bases:
 
     With a symmetric A, or a structure with proportional damping, one recurrence serves both sides.
     Otherwise each has a basis of its own, since its next step must not start from the other's
-    vectors.
+    vectors. With penalty rows, each state of a side joins as a slow and a stiff part.
     """
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.basis = dynamics.basis(slack=_SLACK)
         self.sides: list[Basis] = [self.basis] * 2
         self._chains: list[Chain | PairedChain]
+        self._splitter = Splitter(dynamics, varies=False)
         if dynamics.proportional is not None:
             self._chains = [PairedChain(self.basis, dynamics.proportional)]
-        elif dynamics.symmetric:
+        elif dynamics.symmetric and not self._splitter.active:
             self._chains = [Chain(self.basis, dynamics)]
         else:
             self.sides = [dynamics.basis(), dynamics.basis()]
@@ -47,7 +49,7 @@ class Bases:
                 self.sides[side].adopt(columns)
             else:
                 self._chains[0].hold(columns)
-        if bases and len(self._chains) > 1:
+        if bases and len(self._chains) > 1 and not self._splitter.active:
             self.basis.adopt(bases[0])
             self._joined[0] = self.basis.size
         self._join()
@@ -70,5 +72,6 @@ class Bases:
     def _join(self) -> None:
         if len(self._chains) > 1:
             for i, side in enumerate(self.sides):
-                self.basis.extend(side.columns[:, self._joined[i] :], _HELD, np.inf)
+                for part in reversed(self._splitter(side.columns[:, self._joined[i] :])):
+                    self.basis.extend(part, _HELD, np.inf)
                 self._joined[i] = side.size

@@ -24,6 +24,8 @@ from dolfinx_riccati.support.arrays import Array
 
 # So many random states sketch the residuals.
 _SKETCH = 4
+# A pole below this fraction of the rate of most rows is slow.
+_SLOW = 1e-3
 # A mode outside the basis is taken to have the least damping ratio of the Ritz values within this
 # factor of its frequency, and of so many more on each side, but no less than this.
 _OCTAVE, _NEIGHBOURS, _LEAST_DAMPING = 2.0, 4, 1e-6
@@ -64,8 +66,10 @@ class Residuals:
             share, mixed = comm.bcast((g.sum(axis=0).real, np.hstack(mixes)))
             x, moved = np.hsplit(basis.combine(mixed), 2)
             r = self.loads * share + dynamics.times(x) - dynamics.mass.times(moved)
-            w = dynamics.solve(pole, r, ARNOLDI_TOLERANCE)[1]
             sketched = np.linalg.norm(blocks.inner(comm, self._Z, r), axis=0)
+            if pole < _SLOW * dynamics.bulk:  # Vᵀ r is rounding, which such a solve magnifies
+                r = r - dynamics.mass.times(basis.combine(basis.inner(r)))
+            w = dynamics.solve(pole, r, ARNOLDI_TOLERANCE)[1]
             sketched[sketched == 0] = np.inf
             found.state[served] *= basis.norms(w) / sketched
             found.energy[served] *= np.sqrt(np.abs(total(comm, np.sum(r * w, axis=0)))) / sketched

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 from petsc4py import PETSc
 
 from dolfinx_riccati.linalg import blocks, partition
@@ -17,6 +16,7 @@ from dolfinx_riccati.linalg.parallel import on_root, phase
 from dolfinx_riccati.lti.model import Model
 from dolfinx_riccati.lti.resolvent import (
     Resolvent,
+    graded_schur,
     logarithmic,
     resonances,
     spectral_radii,
@@ -24,6 +24,7 @@ from dolfinx_riccati.lti.resolvent import (
 )
 from dolfinx_riccati.lti.statespace import StateSpace
 from dolfinx_riccati.model.dynamics import Dynamics
+from dolfinx_riccati.subspace import stiff
 from dolfinx_riccati.subspace.growth import ARNOLDI_TOLERANCE
 from dolfinx_riccati.subspace.interface import MAX_BASIS
 from dolfinx_riccati.subspace.projection import projected
@@ -95,6 +96,8 @@ class Projection:
         self._A = self._rounding = np.zeros((0, 0))
         self._magnitudes = partition.magnitudes(dynamics.matrix)
         self.basis, self.whole = dynamics.basis(), False
+        gap = stiff.gap(dynamics)
+        self._ordinary_rate = min(dynamics.bulk, math.inf if gap is None else 2.0 ** (gap[0] + 1))
         self._latest: Estimate | None = None
         least = max(sum(X.shape[1] for X in known), LEAST_STEPS * sum(ports.D.shape))
         if dynamics.size <= ALWAYS_WHOLE or self._prefers_whole(least):
@@ -192,7 +195,7 @@ class Projection:
             found += np.abs(response - before)
         rounding = self._rounding
         if not self.whole and self.modes is not None and self.modes.shape[1]:
-            rounding = rounding + _MODE_ROUNDING * self.dynamics.bulk * np.eye(system.order)
+            rounding = rounding + _MODE_ROUNDING * self._ordinary_rate * np.eye(system.order)
         model = Model(system, rounding, frequencies, found)
         return Estimate(model, resolvent, response, (X, Z))
 
@@ -278,6 +281,9 @@ class Projection:
         if m := self.stabilised:
             A = A - system.B[:, :m] @ system.C[-m:]
         elif np.any(ritz.real > 0) and self.modes is not None:
+            lasting = (ritz.real > -(EPS**0.5) * np.abs(ritz)) | zeros(ritz, self._ordinary_rate)
+            if lasting.sum() <= self.modes.shape[1]:
+                return None
             known = self.basis.coordinates(self.modes)
             Q = np.linalg.qr(known, mode="complete")[0][:, known.shape[1] :]
         else:
@@ -287,10 +293,9 @@ class Projection:
 
 def _mirror(A: Array, Q: Array) -> Array | None:
     """Return the change of A that negates each Re λ > 0 of QᵀAQ, if there is one."""
-    A = Q.T @ A @ Q
-    if not np.any(np.linalg.eigvals(A).real > 0):
+    T, U = graded_schur(Q.T @ A @ Q)
+    if not np.any(T.diagonal() > 0):
         return None
-    T, U = scipy.linalg.schur(A)
     return -2 * (Q @ U * np.maximum(T.diagonal(), 0.0)) @ (Q @ U).T
 
 

@@ -102,7 +102,8 @@ class _Parts:
         """Take the rate of the plant's rows, against which a pole counts as zero."""
         self._estimate, self._model, poles = estimate, estimate.model, estimate.resolvent.values
         system, moduli = self._model.system, np.abs(poles)
-        border = max(ROUNDING * moduli.max(), 2 * moduli[zeros(poles, rate)].max(initial=0.0))
+        fastest = min(moduli.max(), rate)  # penalty rows do not round the slow poles
+        border = max(ROUNDING * fastest, 2 * moduli[zeros(poles, rate)].max(initial=0.0))
         peaks = np.abs(estimate.response).max(axis=0)
         self._kept, self._stable = StateSpace.static(system.D), system._replace(D=0 * system.D)
         if np.any(poles.real >= -border):

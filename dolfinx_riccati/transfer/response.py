@@ -1,5 +1,6 @@
 """The frequency response, from a projection where that is exact enough, or by direct solves."""
 
+import contextlib
 import itertools
 import math
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_riccati.linalg import blocks
-from dolfinx_riccati.lti.resolvent import stacked_product
+from dolfinx_riccati.lti.resolvent import Unresolved, stacked_product
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.subspace.interface import MAX_BASIS
 from dolfinx_riccati.support.arrays import EPS, Array
@@ -33,7 +34,8 @@ def response(dynamics: Dynamics, ports: Ports, frequencies: Array, rtol: float) 
         projection = Projection(dynamics, ports)
         for start in range(0, len(frequencies), _PASS):
             some = slice(start, start + _PASS)
-            found[some], missing[some] = _projected(projection, frequencies[some], rtol)
+            with contextlib.suppress(Unresolved):  # direct solves take these frequencies
+                found[some], missing[some] = _projected(projection, frequencies[some], rtol)
         dynamics.pencil.keep()
         whole = projection.whole_space
     if missing.any():
@@ -75,7 +77,7 @@ def _allowed(estimate: Estimate, rounding: Array, rtol: float) -> Array:
     system, sizes = estimate.model.system, np.abs(estimate.response)
     units = np.outer(np.linalg.norm(system.C, axis=1), np.linalg.norm(system.B, axis=0))
     units[units == 0] = 1.0
-    for unit, axis in itertools.product((1.0, units), (1, 2)):
+    for unit, axis in itertools.product((np.ones_like(units), units), (1, 2)):
         rounding = np.minimum(rounding, rtol * unit * (sizes / unit).max(axis=axis, keepdims=True))
     return np.maximum(rtol * sizes, rounding)
 

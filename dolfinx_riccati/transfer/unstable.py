@@ -12,7 +12,7 @@ from dolfinx_riccati.dense.splitting import Scheme
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.equation import LyapunovEquation
 from dolfinx_riccati.model.plant import Plant
-from dolfinx_riccati.subspace import decay, search
+from dolfinx_riccati.subspace import decay, search, stiff
 from dolfinx_riccati.subspace.interface import MAX_BASIS, Settings, Task
 from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.errors import ConvergenceError
@@ -45,7 +45,15 @@ def _nondecaying(plant: Plant, dynamics: Dynamics, A: Array) -> Array:
             return dynamics.noise(0)
         if balance.growing and not dynamics.symmetric:
             return _by_decay(dynamics, A)
-    return _by_search(plant, dynamics)
+    try:
+        return _by_search(plant, dynamics)
+    except search.Unsettled:
+        if stiff.gap(dynamics) is not None:  # the rounding of a penalty keeps the search unsettled
+            return _by_decay(dynamics, A)
+        raise ConvergenceError(
+            "The search for the modes of the plant that do not decay has not settled. If it is a "
+            "structure without damping, give it one."
+        ) from None
 
 
 def _by_decay(dynamics: Dynamics, A: Array) -> Array:
@@ -67,12 +75,6 @@ def _by_search(plant: Plant, dynamics: Dynamics) -> Array:
     equation = LyapunovEquation(plant, dynamics, dynamics.noise(0), np.zeros((0, 0)))
     task = Task.of(equation.as_riccati(math.inf), Scheme(math.inf), Settings(decay.TOLERANCE))
     found, width = dynamics.noise(0), 1
-    try:
-        while (more := search.candidates(task, dynamics, width)).size > found.shape[1]:
-            found, width = more.columns, 2 * width
-    except search.Unsettled:
-        raise ConvergenceError(
-            f"The modes of the plant that do not decay were not found with {MAX_BASIS} vectors. "
-            "An undamped structure has too many; give it a damping."
-        ) from None
+    while (more := search.candidates(task, dynamics, width)).size > found.shape[1]:
+        found, width = more.columns, 2 * width
     return found
