@@ -97,9 +97,9 @@ def with_rightmost(plant: Plant, projection: Projection, controller: StateSpace)
     found = analysed(plant, projection, controller)
     if found.margins.stable and slow.with_slow_modes(projection, found.rightmost.real):
         found = analysed(plant, projection, controller)
-    if not (
-        found.margins.stable and len(spurious := slow.spurious_poles(projection, found.rightmost))
-    ):
+    if not found.margins.stable:
+        return found
+    if not len(spurious := slow.spurious_poles(projection, found.rightmost)):
         return found
     model = found.model._replace(spurious=spurious)
 

@@ -155,9 +155,8 @@ class Designer:
         U, filtered = np.abs(S @ G[:, p:, m:]), np.abs(np.linalg.inv(np.eye(p) + G[:, :p, m:]))
         units = np.outer(np.sqrt(np.diag(self._R)), np.sqrt(np.diag(self._N)))
         with np.errstate(invalid="ignore"):
-            of_U = (units * (np.abs(S) @ E[:, p:, m:])).max(axis=(1, 2)) / (
-                (units * U).max() or 1.0
-            )
+            peak = (units * U).max() or 1.0
+            of_U = (units * (np.abs(S) @ E[:, p:, m:])).max(axis=(1, 2)) / peak
             of_V = spectral_radii(filtered @ (E[:, :p, m:] + E[:, :p, :m] @ U))
             errors = np.fmax(of_U, np.maximum(of_V, spectral_radii(np.abs(S) @ E[:, p:, :m])))
         return Excess(estimate.model.frequencies, errors / tolerance)

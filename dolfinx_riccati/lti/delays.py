@@ -62,10 +62,9 @@ def _fractions(plant: StateSpace, controller: StateSpace) -> Array:
     dt = controller.dt
     assert dt is not None
     resolvent, least = Resolvent(plant.A), math.pi / (2 * dt)
-    # Irrational multiples of the Nyquist frequency miss the poles on the circle.
-    gains = np.abs(controller.response(logarithmic(least / math.e**4, least * 1.999, 8))).max(
-        axis=0
-    )
+    # The controller's largest gain, away from 0 and the Nyquist frequency, where poles may lie.
+    below = logarithmic(least / math.e**4, least * 1.999, 8)
+    gains = np.abs(controller.response(below)).max(axis=0)
     peaks = resonances(resolvent.values, (0.5,))
     frequencies = np.r_[logarithmic(least, 1e3 * least, 3), peaks[peaks > least]]
     held = 2 / np.maximum(frequencies * dt, 2.0)[:, None, None]

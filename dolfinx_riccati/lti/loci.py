@@ -86,9 +86,8 @@ class Loci(NamedTuple):
         rows, columns = np.nonzero(_crosses(part(start), part(step)))
         start, step = start[rows, columns], step[rows, columns]
         share = -part(start) / part(step)
-        return self.frequencies[rows] + share * np.diff(self.frequencies)[
-            rows
-        ], start + share * step
+        frequencies = self.frequencies[rows] + share * np.diff(self.frequencies)[rows]
+        return frequencies, start + share * step
 
     def disk_margin(self, sensitivity: Sensitivity, last: Any, end: float) -> tuple[float, float]:
         """Return 1 / max μ(I/2 − T) and its frequency, given T at the `end` of the axis."""

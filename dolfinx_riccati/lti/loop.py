@@ -143,10 +143,8 @@ class Loop:
 
     def _is_sensitive(self, frequency: float) -> bool:
         """Tell whether other rounding errors change T, at a frequency or at zero."""
-        m, frequencies = (
-            len(self._closed.D),
-            np.array([0.0, frequency][: 1 + (frequency < math.inf)]),
-        )
+        m = len(self._closed.D)
+        frequencies = np.array([0.0, frequency] if frequency < math.inf else [0.0])
         A, B, C, D, _ = self._perturbed.part(slice(m), slice(m))
         shifted = self._closed.points(frequencies)[:, None, None] * np.eye(len(A)) - A
         T = self._closed.part(slice(m), slice(m)).response(frequencies, self._resolvent)

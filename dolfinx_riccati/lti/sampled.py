@@ -67,9 +67,8 @@ class Problem(NamedTuple):
         # The control is for the state at which it arrives, as far as e and the earlier inputs tell.
         plant, L = self.plant.held(dt, delay * dt), np.pad(gain.T, ((0, delay * m), (0, 0)))
         if delay:
-            earlier = np.pad(K, ((0, 0), (0, delay * m))) @ np.linalg.matrix_power(
-                plant.A, delay - 1
-            )
+            ahead = np.linalg.matrix_power(plant.A, delay - 1)
+            earlier = np.pad(K, ((0, 0), (0, delay * m))) @ ahead
             return Observer.of(plant, earlier @ plant.A, L, -earlier @ L, R, N)
         # What e tells of the state now, and through the cross term of the load that is to come.
         E = -K @ np.linalg.solve(N, C @ covariance).T

@@ -71,9 +71,7 @@ class Truncation:
 
     def __call__(self, order: int) -> StateSpace:
         """Return the model of this order. The states that are kept come first."""
-        kept, rest = (
-            self._kept,
-            self._stable.projected(*self._balancing.leading(order - self.least)),
-        )
+        kept = self._kept
+        rest = self._stable.projected(*self._balancing.leading(order - self.least))
         A = scipy.linalg.block_diag(kept.A, rest.A).reshape(order, order)
         return StateSpace(A, np.vstack([kept.B, rest.B]), np.hstack([kept.C, rest.C]), kept.D)

@@ -84,9 +84,7 @@ def reduce(plant: Plant, order: int | None, rtol: float) -> tuple[StateSpace, fl
 def _checked(projection: Projection, found: Reduced) -> tuple[float, Array]:
     """Return the model's error against direct solves, and their states. Collective."""
     dynamics = projection.dynamics
-    if not (
-        projection.whole or dynamics.recipes.factorise
-    ):  # the plant is too large for a factorisation
+    if not (projection.whole or dynamics.recipes.factorise):  # the plant is too large
         return 0.0, dynamics.noise(0)
     with blocks.temporary(Direct(dynamics, projection.ports, projection.whole_space)) as direct:
         solves = [direct(frequency, _SHARE * found.error) for frequency in found.checks.tolist()]
@@ -142,10 +140,8 @@ class _Parts:
 
     def _measured(self, system: StateSpace) -> Reduced:
         """Also sample between the projection's frequencies, and at the model's own resonances."""
-        model, poles = (
-            self._model,
-            np.linalg.eigvals(system.A[self._kept.order :, self._kept.order :]),
-        )
+        model, stable = self._model, slice(self._kept.order, None)
+        poles = np.linalg.eigvals(system.A[stable, stable])
         between = np.sqrt(model.frequencies[:-1] * model.frequencies[1:])
         more = np.r_[between[between > 0], resonances(poles.astype(complex), _OFFSETS)]
         frequencies = np.r_[model.frequencies, more]
