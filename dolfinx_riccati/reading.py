@@ -11,8 +11,7 @@ from mpi4py import MPI
 
 from dolfinx_riccati.fem.kinds import Signal
 from dolfinx_riccati.io.roles import blamed, read_matrices
-from dolfinx_riccati.linalg.parallel import one_thread, phase, private, together
-from dolfinx_riccati.model import second_order
+from dolfinx_riccati.linalg.parallel import private, together
 from dolfinx_riccati.problem import RiccatiProblem
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.system import System
@@ -37,8 +36,9 @@ def read_problem(
         horizon: T, or `math.inf`.
         control_weight: R as for `RiccatiProblem`, or the name of a matrix in the file.
         output_weight: W, likewise.
-        names: Other names for "A", "B", "C", "mass", "G" or "D", and for "K", "damping" or
-            the velocity outputs "Cv"; None leaves a matrix out. {"C": "B"} means C = Bᵀ.
+        names: Other names for "A", "B", "C", "mass", "G" or "D", and for "K", "damping", the
+            velocity outputs "Cv" or the acceleration outputs "Ca"; None leaves a matrix out.
+            {"C": "B"} means C = Bᵀ.
         comm: The ranks to use. Each of them reads the file.
 
     Raises:
@@ -70,10 +70,10 @@ def _system(data: Mapping[str, Any], comm: MPI.Intracomm) -> System:
     if "A" in data:
         A, B, C = data["A"], data["B"], data["C"]
         return System.from_matrices(A, B, C, data.get("mass"), comm, feedthrough=data.get("D"))
-    roles = "K", "B", "C", "Cv", "mass", "damping"
-    given = second_order.SecondOrderArguments._make([*map(data.get, roles), None])
-    with one_thread(), phase("Assemble"):
-        return System(*second_order.from_matrices(given, comm, data.get("D")))
+    K, B, C, Cv, Ca, M, damping, D = map(data.get, "K B C Cv Ca mass damping D".split())
+    return System.second_order(
+        K, B, C, Cv, M, damping, comm=comm, acceleration_outputs=Ca, feedthrough=D
+    )
 
 
 def _one_triangle(files: Mapping[str, str]) -> str:

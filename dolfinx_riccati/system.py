@@ -131,6 +131,8 @@ class System:
         source: Functional | Varying[Columns] | None = None,
         *,
         comm: MPI.Intracomm | None = None,
+        acceleration_outputs: Varying[Functionals] = (),
+        feedthrough: Varying[ArrayLike] | None = None,
     ) -> "System":
         """Make M q'' + D q' + K q = B u + f from forms on one space, or from matrices. Collective.
 
@@ -143,7 +145,7 @@ class System:
             stiffness: K, as a bilinear form or an (n, n) matrix. It may have rigid modes.
             inputs: The forces, as linear forms and points or as an (n, m) matrix.
             outputs: The first entries of y, on q: linear forms and points, or a (p, n) matrix.
-            velocity_outputs: The other entries of y, on q', likewise.
+            velocity_outputs: The next entries of y, on q', likewise.
             mass: M, symmetric positive definite. Default: the L² product, or the identity.
             damping: D, which need not be symmetric. Default: none.
             bcs: Dirichlet conditions on q, for forms. There q' is zero.
@@ -151,10 +153,13 @@ class System:
             source: The force f. With matrices it may be a function of the plant's time, and so
                 may the inputs and outputs.
             comm: For matrices, the ranks to use. Default: those of a PETSc argument, or all.
+            acceleration_outputs: The last entries of y, on q'', likewise. Every force reaches
+                them at once: the inputs, the source, and a filter's disturbances.
+            feedthrough: An array of shape (outputs, inputs), whose product with u is added to y.
         """
         with one_thread(), phase("Assemble"):
             data = stiffness, inputs, outputs, velocity_outputs, mass, damping, source
-            given = SecondOrderArguments(*data)
+            given = SecondOrderArguments(*data, acceleration_outputs, feedthrough)
             return cls(*second_order.from_either(given, bcs, constraints, comm))
 
     def __repr__(self) -> str:

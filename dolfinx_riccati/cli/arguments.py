@@ -105,6 +105,7 @@ def _files() -> _Parser:
         ("K", "the stiffness"),
         ("damping", "the damping, or none"),
         ("Cv", "the outputs on the velocity, or none"),
+        ("Ca", "the outputs on the acceleration, or none"),
     ):
         meaning = f"for a second-order system, the name in FILE of {meaning}"
         files.add_argument(f"--{role}", metavar="NAME", help=meaning)

@@ -20,6 +20,7 @@ from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import private, together
 from dolfinx_riccati.linalg.partition import symmetric_part
 from dolfinx_riccati.model import second_order
+from dolfinx_riccati.model.accelerations import with_accelerations
 from dolfinx_riccati.model.dissipation import is_flutter_free
 from dolfinx_riccati.model.energy import energy_shift
 from dolfinx_riccati.model.plant import Plant
@@ -71,6 +72,7 @@ def from_forms(
         inputs = linear(given.inputs, "inputs", _VELOCITY)
         outputs = linear(given.outputs, "outputs", _Q)
         outputs += linear(given.velocity_outputs, "velocity_outputs", _VELOCITY)
+        accelerations = linear(given.acceleration_outputs, "acceleration_outputs", _VELOCITY)
         source = given.source
         if source is not None:
             source = _functional(parts, spaces, source, "source", _VELOCITY)
@@ -84,9 +86,10 @@ def from_forms(
     both += [replace(tie, V=spaces[_VELOCITY]) for tie in (at_rest, *ties)]
     a, mass = forces - placed(s, spaces, _Q, _VELOCITY), placed(s, spaces, _Q, _Q) + kinetic
     first = assembly.FormArguments(
-        a, inputs, outputs, mass, bcs, both, None, source, None, None, None
+        a, inputs, outputs + accelerations, mass, bcs, both, None, source, None, None, None
     )
-    return replace(assembly.from_forms(first, PairSpace), flutter_free=flutter_free), shift
+    plant = replace(assembly.from_forms(first, PairSpace), flutter_free=flutter_free)
+    return with_accelerations(plant, len(accelerations), given.feedthrough), shift
 
 
 def _space_of(stiffness: Any) -> fem.FunctionSpace:

@@ -15,12 +15,13 @@ from dolfinx_riccati.support import checks
 
 #: The part that each matrix plays, and the names it has unless the user says otherwise.
 ROLES = {"A": "A", "B": "B", "C": "C", "mass": "EM", "G": "G", "D": "D"}
-#: The further parts in M q'' + damping q' + K q = B u, whose outputs are C q and then Cv q'.
-SECOND_ORDER_ROLES = ("K", "damping", "Cv")
+#: The further parts in M q'' + damping q' + K q = B u, whose outputs are C q, Cv q' and Ca q''.
+SECOND_ORDER_ROLES = ("K", "damping", "Cv", "Ca")
 ALL_ROLES = (*ROLES, *SECOND_ORDER_ROLES)
 
 _SQUARE = ("A", "K", "mass", "damping")
-_USUAL_NAMES = {"K": ("K",), "mass": ("M",), "C": ("C", "CP"), "Cv": ("CV",), "damping": ("E",)}
+_OUTPUTS = {"C": "q", "Cv": "q'", "Ca": "q''"}
+_USUAL_NAMES = {"mass": ("M",), "C": ("C", "CP"), "damping": ("E",)}
 
 
 def read_matrices(
@@ -91,10 +92,11 @@ def _second_order_roles(
     chosen = {role: _choose(found, role, names, (), required=False) for role in names}
     rest = [item for item in found if item not in chosen.values()]
     for role in (role for role in roles if role not in names):
-        usual = _USUAL_NAMES.get(role, (role,))
+        usual = _USUAL_NAMES.get(role, (role.upper(),))
         # What is named for one part has no other, but B also serves as the outputs.
         chosen[role] = _choose(found if role == "B" else rest, role, {}, usual, required=False)
-    for role in "K", "B", "Cv" if chosen["Cv"] else "C":
+    outputs = [role for role in _OUTPUTS if chosen[role]]
+    for role in "K", "B", *(outputs or ["C"]):
         if chosen[role] is None:
             raise _missing(found, role, None)
     if chosen["mass"] is None and "mass" not in names:
@@ -108,14 +110,16 @@ def _second_order_roles(
                 "it holds K, but neither A nor M. Name A with --A, or for a second-order system "
                 "the mass with --mass, which may be none"
             )
-    if chosen["C"] and chosen["Cv"] and "Cv" not in names:
-        raise ValueError(
-            "it is ambiguous: are the outputs on q and on q' separate, or added up? Read them "
-            f"as separate with --Cv {chosen['Cv'].origin}, or say --Cv none"
-        )
+    for role in outputs[1:]:
+        if role not in names and (item := chosen[role]):
+            raise ValueError(
+                f"it is ambiguous: are the outputs on {_OUTPUTS[outputs[0]]} and on "
+                f"{_OUTPUTS[role]} separate, or added up? Read them as separate with --{role} "
+                f"{item.origin}, or say --{role} none"
+            )
     if "damping" not in names:
         _find_damping(chosen, names)
-    return {role: chosen[role] for role in ("K", "B", "C", "Cv", "mass", "damping", "G", "D")}
+    return {role: chosen[role] for role in ("K", "B", *_OUTPUTS, "mass", "damping", "G", "D")}
 
 
 def _find_damping(chosen: dict[str, Variable | None], names: Mapping[str, str | None]) -> None:
@@ -132,7 +136,7 @@ def _find_damping(chosen: dict[str, Variable | None], names: Mapping[str, str | 
                 f"it is ambiguous: which of {D.origin} and {E.origin} is the damping? Name it "
                 "with --damping, and say --D none"
             )
-        outputs = sum(math.prod(shape(role)) for role in ("C", "Cv") if chosen[role])
+        outputs = sum(math.prod(shape(role)) for role in _OUTPUTS if chosen[role])
         if shape("B") == square and outputs == math.prod(square):
             raise ValueError(
                 f"it is ambiguous: is {D.origin} the damping or the feedthrough? Name it with "
@@ -181,14 +185,14 @@ def _read(path: Path, chosen: dict[str, Variable]) -> dict[str, Any]:
     data: dict[str, Any] = {}
     for role, variable in chosen.items():
         # One matrix in both parts is B, unless the file itself calls it C.
-        if role in ("C", "Cv") and variable is chosen["B"] and variable.names[0].upper() != "C":
+        if role in _OUTPUTS and variable is chosen["B"] and variable.names[0].upper() != "C":
             data[role] = data["B"].T
             continue
         with blamed(str(path / variable.origin) if path.is_dir() else f"{path}: {variable.origin}"):
             value = _matrix(_value(variable, role))
             if role == "D":
                 if abs(value).sum():  # a zero of any shape means none
-                    outputs = sum(data[name].shape[0] for name in ("C", "Cv") if name in data)
+                    outputs = sum(data[name].shape[0] for name in _OUTPUTS if name in data)
                     data["D"] = _feedthrough(value, (outputs, data["B"].shape[1]))
             elif 0 not in value.shape or role in ("A", "K", "B", "C"):  # MATLAB's [] is "none"
                 n = data.get("A", data.get("K", value)).shape[0]
@@ -218,7 +222,7 @@ def _value(variable: Variable, role: str) -> Any:
     try:
         return variable.read()
     except ValueError as error:
-        if not variable.numeric and role in ("mass", "damping", "Cv", "G", "D"):
+        if not variable.numeric and role in ("mass", "damping", "Cv", "Ca", "G", "D"):
             raise ValueError(f"{error}; leave it out with --{role} none") from None
         raise
 
@@ -238,7 +242,7 @@ def _oriented(value: Any, role: str, n: int) -> Any:
     rows, columns = value.shape
     if role in _SQUARE and (rows, columns) != (n, n):
         raise ValueError(f"its shape is {rows} x {columns}, but {role} must be {n} x {n}")
-    if role in ("B", "C", "Cv", "G"):
+    if role in ("B", *_OUTPUTS, "G"):
         require_within_limits(value.shape)  # these are held dense
         axis = 0 if role == "B" else 1
         if value.shape[axis] == 1 and value.shape[1 - axis] == n:

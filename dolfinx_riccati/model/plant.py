@@ -47,6 +47,8 @@ class Plant:
     rewired: Callable[[Term[Array] | None, Term[Array] | None], "Plant"] | None = None
     #: If penalty rows have been eliminated, this makes the plant that still has them.
     with_penalties: Callable[[], "Plant"] | None = None
+    #: If outputs are accelerations, the Z for which any further load b adds Zᵀ b to y.
+    load_readings: Term[Array] | None = None
 
     @property
     def inputs(self) -> int:

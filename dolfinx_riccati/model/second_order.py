@@ -20,11 +20,14 @@ from dolfinx_riccati.linalg import blocks, distribute
 from dolfinx_riccati.linalg.parallel import together
 from dolfinx_riccati.linalg.partition import symmetric_part
 from dolfinx_riccati.model import matrices, penalties
+from dolfinx_riccati.model.accelerations import with_accelerations
 from dolfinx_riccati.model.dissipation import is_flutter_free
 from dolfinx_riccati.model.energy import energy_shift
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.support.arrays import Array, Indices
 from dolfinx_riccati.support.checks import is_function
+
+_OUTPUTS = ("outputs", "velocity_outputs", "acceleration_outputs")
 
 
 class SecondOrderArguments(NamedTuple):
@@ -37,11 +40,11 @@ class SecondOrderArguments(NamedTuple):
     mass: Any
     damping: Any
     source: Any
+    acceleration_outputs: Any
+    feedthrough: Any
 
 
-def from_matrices(
-    given: SecondOrderArguments, comm: MPI.Intracomm | None, feedthrough: Any = None
-) -> tuple[Plant, float]:
+def from_matrices(given: SecondOrderArguments, comm: MPI.Intracomm | None) -> tuple[Plant, float]:
     """Return the first-order plant, and the ω² of its inner product. Collective."""
     comm = matrices.communicator(comm, given)
     squares = {"stiffness": given.stiffness, "mass": given.mass, "damping": given.damping}
@@ -61,19 +64,24 @@ def from_matrices(
 
         return _mapped(comm, stacked, getattr(given, name))
 
+    def rows(value: Any, name: str) -> Array:
+        value = [] if value is None else value
+        return distribute.columns(comm, value, stack.half, name, transposed=True)
+
     def sensors(*values: Any) -> list[PETSc.Vec]:
-        on_q, on_v = (
-            distribute.columns(comm, [] if x is None else x, stack.half, name, transposed=True)
-            for x, name in zip(values, ("outputs", "velocity_outputs"), strict=True)
-        )
+        on_q, *others = map(rows, values, _OUTPUTS)
+        on_v = np.hstack(others)  # an acceleration is differentiated later
         return stack.vectors(np.hstack([on_q, 0 * on_v]), np.hstack([0 * on_q, on_v]))
 
-    B, C = loads("inputs"), _mapped(comm, sensors, given.outputs, given.velocity_outputs)
+    B, C = loads("inputs"), _mapped(comm, sensors, *(getattr(given, name) for name in _OUTPUTS))
+    count = _mapped(comm, lambda x: rows(x, _OUTPUTS[-1]).shape[1], given.acceleration_outputs)
     source = None if given.source is None else loads("source")
     first = _first_order(given, stack)
     with blocks.temporary(first.A, first.mass) as (A, mass):
-        plant = matrices.from_matrices(A, B, C, mass, comm, source, feedthrough, first.held)
-    return dataclasses.replace(plant, flutter_free=first.flutter_free), first.shift
+        plant = matrices.from_matrices(A, B, C, mass, comm, source, None, first.held)
+    plant = dataclasses.replace(plant, flutter_free=first.flutter_free)
+    count = count(0.0) if is_function(count) else count
+    return with_accelerations(plant, count, given.feedthrough), first.shift
 
 
 class _FirstOrder(NamedTuple):
