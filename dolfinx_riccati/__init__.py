@@ -6,6 +6,7 @@ from dolfinx_riccati.support import stack  # noqa: F401  # first: it loads MPI a
 from dolfinx_riccati import examples
 from dolfinx_riccati.compensator import Compensator, lqg
 from dolfinx_riccati.controller import Controller
+from dolfinx_riccati.digital import DigitalLaw
 from dolfinx_riccati.errors import ConvergenceError
 from dolfinx_riccati.estimator import Estimator
 from dolfinx_riccati.fem.periodic import periodic
@@ -31,6 +32,7 @@ __all__ = [
     "Compensator",
     "Controller",
     "ConvergenceError",
+    "DigitalLaw",
     "Estimator",
     "KalmanProblem",
     "Margins",

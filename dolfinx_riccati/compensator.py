@@ -5,16 +5,16 @@ import warnings
 import numpy as np
 
 from dolfinx_riccati.estimator import Estimator
-from dolfinx_riccati.fem.kinds import Target
+from dolfinx_riccati.fem.kinds import Limits, Target
 from dolfinx_riccati.linalg.distribute import require_same
 from dolfinx_riccati.linalg.parallel import long_run, one_thread, phase, together
-from dolfinx_riccati.loop import design, modes
-from dolfinx_riccati.loop.compensators import FullOrderCompensator, KalmanFilter
-from dolfinx_riccati.loop.controllers import StateFeedback, require_stationary
-from dolfinx_riccati.reduced import ReducedController
+from dolfinx_riccati.loop import design
+from dolfinx_riccati.loop.compensators import FullOrderCompensator
+from dolfinx_riccati.loop.controllers import StateFeedback, checked_limits, require_stationary
+from dolfinx_riccati.loop.start import unknowns
+from dolfinx_riccati.reduced import ReducedController, members
 from dolfinx_riccati.robustness import published, summary
 from dolfinx_riccati.solution import Solution
-from dolfinx_riccati.subspace.interface import Result
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.handles import inner
@@ -24,11 +24,14 @@ _THIN = 0.1
 
 
 class Compensator:
-    """u = −K x̂ + feedforward, where x̂ is the filter's estimate. Made by `lqg`."""
+    """u = −K x̂ + feedforward, where x̂ is the filter's estimate. Made by `lqg`.
 
-    def __init__(self, solution: Result, filter: KalmanFilter, estimate: Array) -> None:
-        self._inner = FullOrderCompensator(StateFeedback(solution), filter, estimate)
-        self._results = solution, filter.result
+    With drifts, u also cancels their estimated steady effect. With limits it is clipped, and the
+    filter sees the clipped value.
+    """
+
+    def __init__(self, compensator: FullOrderCompensator) -> None:
+        self._inner = compensator
 
     def __repr__(self) -> str:
         sizes = f"{self._inner.shape[1]} readings to {self._inner.shape[0]} inputs"
@@ -38,6 +41,11 @@ class Compensator:
     def horizon(self) -> float:
         """The time for which both the feedback and the filter are known."""
         return self._inner.ends_at
+
+    @property
+    def limits(self) -> Array | None:
+        """The rows `low` and `high`, or None."""
+        return None if (limits := self._inner.feedback.limits) is None else limits.copy()
 
     def reduce(
         self,
@@ -49,8 +57,11 @@ class Compensator:
     ) -> ReducedController:
         """Return a controller of few states that holds the full plant. Collective.
 
+        It keeps the limits, the initial estimate, and an exact integrator for each drift.
+
         Args:
-            order: The number of states. Default: the least that meets `rtol` and is stable.
+            order: The number of states, with the integrators. Default: the least that meets `rtol`
+                and is stable.
             rtol: Each characteristic value that is left out is below this fraction of the largest,
                 and the mean cost rises by less than this fraction of the control's own.
             sample_time: With it, the controller is the optimal one for inputs that are held so
@@ -66,7 +77,7 @@ class Compensator:
             UserWarning: The loop's disk margin is below 0.1.
         """
         filter = self._inner.filter
-        with together(comm := self._results[0].space.comm):
+        with together(comm := filter.sensing.plant.space.comm):
             require_stationary(self.horizon, "reduce")
             order = None if order is None else checks.count(order, "order")
             dt = None if sample_time is None else checks.positive(sample_time, "sample_time")
@@ -75,35 +86,53 @@ class Compensator:
             )
         require_same(comm, np.log([x or 0.5 for x in request]), "order, rtol, sample_time or delay")
         with long_run(comm), phase("ReduceController"):
-            with design.designer(parts := self._inner.parts, request.rtol) as designer:
-                controller, values, (found, value, reported, model) = designer.reduced(request)
-            forward = 0.0 - self._inner.feedback.at(0.0)[1][-1]
-            y0, u0 = modes.set_point(parts.sensed, parts.K, forward, -value.real)
-            sensors, margins = filter.sensing.sensor_norms(), published(found)
+            with design.designer(self._inner.parts, request.rtol) as designer:
+                found = designer.reduced(request, self.limits is not None)
+            law, encoder = self._inner.completed(found)
+            sensors, uniform = filter.sensing.sensor_norms(), encoder.uniform()
+        margins = published(found.loop.margins)
         if not margins.disk >= _THIN:
             warnings.warn(
-                f"The loop of the controller of order {controller.order} has thin margins: "
+                f"The loop of the controller of order {law.system.order} has thin margins: "
                 f"{summary(margins)}. A slightly different plant may be unstable with it.",
                 stacklevel=2,
             )
-        arrays = *controller[:4], y0, u0, values.copy()
         return ReducedController(
-            *arrays, reported, dt, sensors, filter, request.delay, margins, model
+            **members(law),
+            characteristic_values=found.values.copy(),
+            rightmost_eigenvalue=found.loop.reported,
+            margins=margins,
+            _sensors=sensors,
+            _estimator=filter,
+            _model=found.loop.model,
+            _uniform=uniform,
+            _encoder=encoder,
         )
 
 
-def lqg(solution: Solution, estimator: Estimator, *, estimate: Target | None = None) -> Compensator:
+def lqg(
+    solution: Solution,
+    estimator: Estimator,
+    *,
+    estimate: Target | None = None,
+    limits: Limits | None = None,
+) -> Compensator:
     """Return the feedback on the readings that joins a solution and an estimator. Collective.
 
-    Both must belong to the same `System`. `estimate` is the filter's state at t = 0, which should
-    be the mean of the plant's: a state, an expression or a number. Default: zero.
+    Args:
+        solution: The solved control problem.
+        estimator: A filter for the same `System`.
+        estimate: The filter's state at t = 0, which should be the mean of the plant's: a state, an
+            expression or a number. Default: zero, and for a reduced controller its set-point.
+        limits: (low, high), as for `Solution.controller`. The filter sees the clipped control, so
+            it does not wind up. Limits can lose an unstable plant.
     """
     if not (isinstance(solution, Solution) and isinstance(estimator, Estimator)):
         raise TypeError("lqg takes a Solution and an Estimator, in that order.")
-    if (space := inner(solution).space) is not inner(estimator).result.space:
+    result, filter = inner(solution), inner(estimator)
+    if (space := result.space) is not filter.sensing.plant.space:
         raise ValueError("The solution and the estimator must belong to the same System.")
-    start = np.zeros((len(space.free), 1))
-    if estimate is not None:
-        with one_thread():
-            start = space.project(space.field(estimate, "estimate")(0.0))
-    return Compensator(inner(solution), inner(estimator), start)
+    feedback = StateFeedback(result, checked_limits(space.comm, limits, result.task.plant.inputs))
+    with one_thread():
+        start = None if estimate is None else unknowns(space, estimate)
+        return Compensator(FullOrderCompensator(feedback, filter, start))

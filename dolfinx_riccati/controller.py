@@ -7,7 +7,10 @@ from dolfinx_riccati.support.arrays import Array
 
 
 class Controller:
-    """u(t) = −K(t) x + feedforward(t), in the plant's time t. Made by `Solution.controller`."""
+    """u(t) = −K(t) x + feedforward(t), in the plant's time t. Made by `Solution.controller`.
+
+    With limits, u is clipped.
+    """
 
     def __init__(self, feedback: StateFeedback) -> None:
         self._inner = feedback
@@ -15,6 +18,11 @@ class Controller:
     def __repr__(self) -> str:
         inputs, horizon = self._inner.inputs, self._inner.cost.horizon
         return f"<Controller for {inputs} inputs over the horizon {horizon:g}>"
+
+    @property
+    def limits(self) -> Array | None:
+        """The rows `low` and `high`, or None."""
+        return None if self._inner.limits is None else self._inner.limits.copy()
 
     @one_thread()
     def __call__(self, t: float, x: State) -> Array:

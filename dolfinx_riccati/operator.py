@@ -8,7 +8,7 @@ from dolfinx_riccati.linalg.parallel import one_thread
 from dolfinx_riccati.model.space import Space
 from dolfinx_riccati.stepwise import lowrank
 from dolfinx_riccati.subspace.acceptance import OPERATOR_CUTOFF
-from dolfinx_riccati.subspace.interface import Factored, Result
+from dolfinx_riccati.subspace.interface import Factored
 from dolfinx_riccati.support.arrays import Array, symmetric
 from dolfinx_riccati.support.handles import inner
 
@@ -78,10 +78,9 @@ class Operator:
         return f"<Operator of rank {self.rank} and norm {self.norm():.6g}>"
 
 
-def resolved(result: Result, s: float) -> Operator:
-    """Return the operator at the time to go s, with the eigenvalues that rtol resolves."""
-    cutoff = max(OPERATOR_CUTOFF * result.task.settings.rtol, 1e-15)
-    return Operator(result.space, result.evolution.at(s), cutoff)
+def resolved(space: Space, factored: Factored, rtol: float) -> Operator:
+    """Return an operator with the eigenvalues that a solve to rtol resolves."""
+    return Operator(space, factored, max(OPERATOR_CUTOFF * rtol, 1e-15))
 
 
 @one_thread()

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from dolfinx_riccati.system import System
 class RiccatiProblem:
     """Minimise J = ∫₀ᵀ ℓ dt + |G x(T)|² + q_T(e(T), e(T)), where e = x − x_d and
 
-        ℓ = (y − r)ᵀ W (y − r) + q(e, e) + 2 xᵀ N u + uᵀ R u.
+        ℓ = (y − r)ᵀ W (y − r) + q(e, e) + 2 xᵀ N u + (u − u_d)ᵀ R (u − u_d).
 
     Collective. Functions of time take the plant's time t.
 
@@ -38,6 +39,11 @@ class RiccatiProblem:
         reference: r: one value or one for each output, like R. Default 0.
         cross_weight: N, a linear form for each input or an (n, m) array. It may vary.
         target: x_d, a state, a UFL expression, a number, or a function of t. Default 0.
+        control_target: u_d: one value or one for each input, like R. Default 0. With "steady" it
+            is the input that holds the outputs at the reference, so that the loop settles there.
+
+    Warns:
+        UserWarning: With "steady", no input holds the reference. The nearest in W is then used.
     """
 
     def __init__(
@@ -53,6 +59,7 @@ class RiccatiProblem:
         *,
         cross_weight: Varying[Functionals] | None = None,
         target: Target | None = None,
+        control_target: Signal | Literal["steady"] | None = None,
     ) -> None:
         if not isinstance(system, System):
             raise TypeError(f"system must be a System, not {type(system).__name__}.")
@@ -60,7 +67,8 @@ class RiccatiProblem:
         R = signals.plain(control_weight, plant.space.clock, "control_weight")
         W = signals.plain(output_weight, plant.space.clock, "output_weight")
         r = signals.plain(reference, plant.space.clock, "reference")
-        rest = state_weight, terminal_weight, cross_weight, target
+        u_d = signals.plain(control_target, plant.space.clock, "control_target")
+        rest = state_weight, terminal_weight, cross_weight, target, u_d
         R, W = (X.copy() if isinstance(X, np.ndarray) else X for X in (R, W))  # for `_inner`
         self._given = CostArguments(horizon, terminal, R, W, r, *rest)
         with one_thread():

@@ -70,7 +70,8 @@ def _system(data: Mapping[str, Any], comm: MPI.Intracomm) -> System:
     if "A" in data:
         A, B, C = data["A"], data["B"], data["C"]
         return System.from_matrices(A, B, C, data.get("mass"), comm, feedthrough=data.get("D"))
-    K, B, C, Cv, Ca, M, damping, D = map(data.get, "K B C Cv Ca mass damping D".split())
+    K, B, C, Cv, M, damping = map(data.get, ("K", "B", "C", "Cv", "mass", "damping"))
+    Ca, D = data.get("Ca"), data.get("D")
     return System.second_order(
         K, B, C, Cv, M, damping, comm=comm, acceleration_outputs=Ca, feedthrough=D
     )

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from dolfinx_riccati.compensator import Compensator
-from dolfinx_riccati.fem.kinds import Law, PetscOptions, State
+from dolfinx_riccati.fem import signals
+from dolfinx_riccati.fem.kinds import Law, PetscOptions, Signal, State
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.distribute import require_same
 from dolfinx_riccati.linalg.options import SolverOptions
@@ -61,6 +62,7 @@ def simulate(
     noise: int | None = None,
     petsc_options: PetscOptions | None = None,
     observer: Callable[[float, State], object] | None = None,
+    set_point: Signal | None = None,
 ) -> Run:
     """Run the plant from x0 under a feedback law, with equal implicit steps of order 2. Collective.
 
@@ -78,9 +80,11 @@ def simulate(
         callback: A function (t, x) that sees the state at each time.
         sample_time: The time for which each control is held. The law is called once for each.
             Default: that of a sampled controller, or else continuous feedback.
-        noise: A seed for the disturbances and the sensor noise of the controller's estimator.
+        noise: A seed for the disturbances, drifts and sensor noise of the controller's estimator.
         petsc_options: Options for the KSP of the implicit stages.
         observer: Another name for `callback`.
+        set_point: The readings that a `ReducedController` is to hold: one value, one for each, or
+            a function of t. Default: its own `y0`. The cost is still that of the problem.
     """
     if not isinstance(problem, RiccatiProblem):
         raise TypeError(f"problem must be a RiccatiProblem, not {type(problem).__name__}.")
@@ -97,6 +101,9 @@ def simulate(
             raise ValueError(f"The compensator ends at t = {end:g}, before the run does.")
     require_same(comm, np.array([sample_time or 0.0]), "sample_time")
     require_same(comm, np.array([seed % 9973 if seed > 0 else seed]), "noise")
+    require_same(comm, np.array([float(set_point is None)]), "set_point")
+    if set_point is not None:
+        feedback = feedback.following(signals.plain(set_point, space.clock, "set_point"), comm)
     with long_run(comm), phase("Simulate"), contextlib.ExitStack() as stack:
         x = space.project(space.column(x0, "x0"))
         stages = stack.enter_context(blocks.temporary(Stages(plant, options)))

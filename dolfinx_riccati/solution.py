@@ -11,12 +11,12 @@ import numpy as np
 
 from dolfinx_riccati.controller import Controller
 from dolfinx_riccati.estimator import Estimator
-from dolfinx_riccati.fem.kinds import State
+from dolfinx_riccati.fem.kinds import Limits, State
 from dolfinx_riccati.io import format as storage
 from dolfinx_riccati.io import small
 from dolfinx_riccati.linalg.parallel import long_run, one_thread, together
 from dolfinx_riccati.loop.compensators import KalmanFilter
-from dolfinx_riccati.loop.controllers import StateFeedback
+from dolfinx_riccati.loop.controllers import StateFeedback, checked_limits
 from dolfinx_riccati.operator import Operator, resolved
 from dolfinx_riccati.reduced import ReducedController, restored_controller
 from dolfinx_riccati.reduced_model import ReducedModel, restored_model
@@ -64,15 +64,15 @@ class Solution:
         every s gives the same operator.
         """
         s = checks.time(s, self.horizon, "s")
-        if self._inner.task.cost.folded:
-            return resolved(self._in_the_whole_space, s)
-        if self._inner.task.cost.whole_state:
+        task = self._inner.task
+        if task.cost.whole_state and not task.cost.folded:
             raise ValueError(
                 "With state_weight or terminal_weight, P has full rank, so it has no low-rank "
                 "factors, and only its action on the inputs was computed. Use controller() and "
                 "cost(x0) instead."
             )
-        return resolved(self._inner, s)
+        result = self._in_the_whole_space if task.cost.folded else self._inner
+        return resolved(self._space, result.evolution.at(s), task.settings.rtol)
 
     @functools.cached_property
     def _in_the_whole_space(self) -> Result:
@@ -104,9 +104,14 @@ class Solution:
             costs = least_costs(self._inner, moments)
         return float(costs[0]) if several is None else costs
 
-    def controller(self) -> Controller:
-        """Return the optimal feedback law, which runs on the plant's time."""
-        return Controller(StateFeedback(self._inner))
+    def controller(self, *, limits: Limits | None = None) -> Controller:
+        """Return the optimal feedback law, which runs on the plant's time.
+
+        With `limits` = (low, high) its control is clipped, and the call is collective. Each side is
+        one value, one for each input, or None. Limits can lose an unstable plant.
+        """
+        bounds = checked_limits(self._space.comm, limits, self._inner.task.plant.inputs)
+        return Controller(StateFeedback(self._inner, bounds))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the solution to one file that `load` opens on any number of ranks. Collective.

@@ -40,6 +40,8 @@ Gains: TypeAlias = list[State] | Array
 Target: TypeAlias = Varying[State | ufl.classes.Expr | Sequence[ufl.classes.Expr]]
 #: A feedback law (t, x) ↦ u.
 Law: TypeAlias = Callable[[float, State], ArrayLike]
+#: (low, high), each one value or one for each input. None or an infinity stands for no limit.
+Limits: TypeAlias = Sequence[ArrayLike | Sequence[float | None] | None] | Array
 PetscOptions: TypeAlias = Mapping[str, str | float | bool | None]
 
 

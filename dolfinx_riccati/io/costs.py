@@ -78,10 +78,7 @@ def write(
     functionals("terminal", cost.G.block)
     file.small("terminal_offset", cost.G.offset)
     for name, signal in zip(_SIGNALS, (cost.R, cost.W, cost.r), strict=True):
-        if signal.varies:
-            _write_pieces(file, name, signal.pieces(T, 0.0))
-        else:
-            file.small(name, signal(0.0))
+        write_signal(file, name, signal, T)
     for name, Q in _weights(cost).items():
         tables.write_term(name, Q, interpolation, weight)
     if cost.final is not None:
@@ -97,6 +94,14 @@ def write(
         tables.write_term("cross_weight", running.N, interpolation, functionals)
         tables.write_term("input_weight", running.S, interpolation, file.small)
         column("push", running.input_linear)
+
+
+def write_signal(file: archive.Writer, name: str, signal: Signal, horizon: float) -> None:
+    """Add a small array, or the polynomials of one that varies. Collective."""
+    if signal.varies:
+        _write_pieces(file, name, signal.pieces(horizon, 0.0))
+    else:
+        file.small(name, signal(0.0))
 
 
 def _write_pieces(file: archive.Writer, name: str, pieces: Piecewise) -> None:
@@ -116,9 +121,7 @@ class Reader:
 
     def cost(self, header: dict[str, Any], horizon: float, inputs: int) -> Cost:
         """Return the cost."""
-        file, comm = self._file, self._space.comm
-        values = {x: self._pieces(x) if x in header["varying"] else file.small(x) for x in _SIGNALS}
-        R, W, r = (Signal.given(comm, value, name) for name, value in values.items())
+        file, (R, W, r) = self._file, (self.signal(x, x in header["varying"]) for x in _SIGNALS)
         G, final = Rows(self._functionals("terminal"), file.small("terminal_offset")), None
         if "terminal_weight" in header["whole_state"]:
             columns = (self._column(f"terminal_weight_{part}") for part in ("linear", "constant"))
@@ -126,6 +129,12 @@ class Reader:
         running = self._running("state_weight" in header["whole_state"], header["version"], inputs)
         switches = (header[name] for name in ("signed", "targeted", "folded"))
         return Cost(horizon, R, W, r, G, running, final, *switches)
+
+    def signal(self, name: str, varies: bool = False) -> Signal:
+        """Return a small array. It varies if it has breaks, which it must have if it `varies`."""
+        varies = varies or self._file.has(f"{name}_breaks")
+        value = self._pieces(name) if varies else self._file.small(name)
+        return Signal.given(self._space.comm, value, name)
 
     def term(self, name: str, load: Callable[[str], Any]) -> Term[Any]:
         """Return a member that may vary, given the way to load one value."""

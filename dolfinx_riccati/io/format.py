@@ -16,19 +16,23 @@ from dolfinx_riccati.io import archive, costs, identity, numbering, tables
 from dolfinx_riccati.linalg.basis import Basis
 from dolfinx_riccati.linalg.parallel import largest
 from dolfinx_riccati.model import tabulation
+from dolfinx_riccati.model.border import Border, BorderedSpace
+from dolfinx_riccati.model.duality import as_dual
 from dolfinx_riccati.model.equation import RiccatiEquation
 from dolfinx_riccati.model.known import Tabulated
 from dolfinx_riccati.model.plant import Plant
-from dolfinx_riccati.model.sensing import Sensing, as_dual
+from dolfinx_riccati.model.sensing import Sensing
+from dolfinx_riccati.model.space import Space
 from dolfinx_riccati.model.terms import Term
 from dolfinx_riccati.stepwise import march
 from dolfinx_riccati.subspace import interface
 from dolfinx_riccati.subspace.acceptance import Error
 from dolfinx_riccati.subspace.interface import Factored, Result, Settings, Stored, Task
 from dolfinx_riccati.subspace.projected import SubspaceSolution
+from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
 
-FORMAT, FILTER_FORMAT, VERSION = "dolfinx_riccati solution", "dolfinx_riccati estimator", 2
+FORMAT, FILTER_FORMAT, VERSION = "dolfinx_riccati solution", "dolfinx_riccati estimator", 3
 _SCHEME = ("horizon", "method", "steps", "shift")
 _HEADER = (
     *("format", "version", "engine", *_SCHEME, "rtol", "max_basis", "error_estimate"),
@@ -39,7 +43,7 @@ _SWITCHES = ("dense_steps", "extended_precision", "signed", "targeted", "folded"
 # A core that is computed again must agree with the stored one to so many times rtol.
 _SAME_CORE = 100.0
 _OF_A_FILTER = {"B": "the sensors", "C": "the disturbances", "D": "the sensors"}
-_PORTS = ("disturbances", "sensors")
+_PORTS = ("disturbances", "sensors", "drifts")
 # Rows of a basis that its free unknowns do not reproduce to this belong to other constraints.
 _SAME_CONSTRAINTS = 1e-8
 
@@ -51,6 +55,7 @@ def write(path: Path, result: Result, sensing: Sensing | None = None) -> None:
     stored, ports = evolution.stored(), _ports(sensing, scheme.horizon)
     interpolation = _interpolation(task, list(ports.values()))
     version = _lowest_version(task) if sensing is None and interpolation is None else 2
+    version = 3 if sensing and (sensing.space or sensing.cross) else version
     header = {
         "format": FORMAT if sensing is None else FILTER_FORMAT,
         "version": version,
@@ -64,6 +69,7 @@ def write(path: Path, result: Result, sensing: Sensing | None = None) -> None:
         "error_estimate": result.error_estimate,
         "coefficients": int(space.layout[-1]),
         **costs.header(cost, version),
+        **({"drift_units": space.drift_units.tolist()} if version > 2 else {}),
     }
     labels, sides = numbering.labels(space), space.sides()
     orientation = numbering.Orientation(space)
@@ -83,12 +89,31 @@ def write(path: Path, result: Result, sensing: Sensing | None = None) -> None:
         costs.write(file, orientation, task, interpolation, version)
         for name, term in ports.items():
             tables.write_term(name, term.map(orientation.store_loads), interpolation, file.rows)
+        if sensing is not None and sensing.cross is not None:
+            costs.write_signal(file, "cross_intensity", sensing.cross, scheme.horizon)
 
 
 def _ports(sensing: Sensing | None, horizon: float) -> dict[str, Term[Array]]:
-    """Return the disturbances and sensors that are not the system's own, on the adjoint's clock."""
-    both = zip(_PORTS, (sensing.loads, sensing.sensors) if sensing else (), strict=False)
-    return {name: term.reversed(horizon) for name, term in both if term is not None}
+    """Return the loads and sensors that are not the system's own, on the adjoint's clock."""
+    if sensing is None:
+        return {}
+    ports = zip(_PORTS, (sensing.loads, sensing.sensors, sensing.drifts), strict=True)
+    return {name: X.reversed(horizon).map(sensing.border.padded) for name, X in ports if X}
+
+
+def _read_sensing(
+    file: archive.Reader, reader: costs.Reader, plant: Plant, space: Space, horizon: float
+) -> Sensing:
+    cut = Border(space.comm, space.drift_units).cut
+    loads, sensors, drifts = (
+        reader.term(name, reader.loads).reversed(horizon).map(cut)
+        if file.has(name) or file.has(f"{name}@0")
+        else None
+        for name in _PORTS
+    )
+    cross = reader.signal("cross_intensity") if file.has("cross_intensity") else None
+    bordered = space if isinstance(space, BorderedSpace) else None
+    return Sensing(plant, loads, sensors, cross, bordered, drifts)
 
 
 def _interpolation(task: Task, ports: list[Term[Array]]) -> EmpiricalInterpolation | None:
@@ -119,6 +144,8 @@ def read(path: Path, plant: Plant) -> tuple[Result, Sensing | None]:
     space = plant.space
     with contextlib.closing(archive.Reader(space.comm, path)) as file:
         header = _header(file, path)
+        if len(header["drift_units"]):
+            space = BorderedSpace(space, header["drift_units"])
         rows = numbering.match(file, space) if header["coefficients"] == space.layout[-1] else None
         if rows is None and plant.with_penalties is not None:  # version 1 has them as unknowns
             return read(path, plant.with_penalties())
@@ -131,14 +158,10 @@ def read(path: Path, plant: Plant) -> tuple[Result, Sensing | None]:
         horizon = math.inf if header["horizon"] is None else header["horizon"]
         reader, sensing = costs.Reader(file, space, rows, orientation), None
         if header["format"] == FILTER_FORMAT:
-            loads, sensors = (
-                reader.term(name, reader.loads).reversed(horizon)
-                if file.has(name) or file.has(f"{name}@0")
-                else None
-                for name in _PORTS
-            )
-            sensing = Sensing(plant, loads, sensors)
-            plant = sensing.disturbed.adjoint(horizon)
+            sensing = _read_sensing(file, reader, plant, space, horizon)
+            if sensing.space and sensing.drifting.inputs != sensing.border.count:
+                raise ValueError(f"{path} belongs to another system: its inputs differ.")
+            plant = sensing.noisy.adjoint(horizon)
         scheme = Scheme(horizon, header["method"], header["steps"], header["shift"])
         settings = Settings(header["rtol"], max_basis=header["max_basis"])
         marched, factors = header["engine"] == "stepwise", {}
@@ -182,8 +205,9 @@ def _header(file: archive.Reader, path: Path) -> dict[str, Any]:
         )
     with file.intact():
         switches = {name: bool(header.get(name)) for name in _SWITCHES}
-        stepping = {"stepping": header.get("stepping")}
-        return {name: header[name] for name in _HEADER} | switches | stepping
+        units = checks.array(header["drift_units"] if version > 2 else [], "drift_units").ravel()
+        optional = {"stepping": header.get("stepping"), "drift_units": units}
+        return {name: header[name] for name in _HEADER} | switches | optional
 
 
 def _require_same_plant(

@@ -5,15 +5,20 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import Any, Protocol, runtime_checkable
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.basis import Basis
+from dolfinx_riccati.linalg.distribute import require_same
+from dolfinx_riccati.linalg.parallel import together
 from dolfinx_riccati.loop.analysis import OpenLoop
 from dolfinx_riccati.loop.feedback import Feedback
 from dolfinx_riccati.loop.modes import TOLERANCE, factorised
 from dolfinx_riccati.loop.noise import Noise
 from dolfinx_riccati.loop.stepping import Law, Stages
+from dolfinx_riccati.lti.limits import clipped, clipping
 from dolfinx_riccati.lti.statespace import StateSpace
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.outputs import Plants
@@ -46,6 +51,12 @@ class LoopController(Protocol):
         """Return it as a small linear system, with the ports of a constant plant that it needs."""
         raise TypeError("controller must come from a solve here, and not be a function.")
 
+    def following(self, set_point: Any, comm: MPI.Intracomm) -> "LoopController":
+        """Return it with a set-point of the user's."""
+        raise ValueError(
+            "set_point needs a ReducedController. Any other follows the reference of its problem."
+        )
+
     def noise(self, plant: Plant, seed: int) -> Noise:
         """Return the noises on a plant that it was designed for."""
         raise ValueError(
@@ -60,6 +71,16 @@ def require_stationary(horizon: float, call: str) -> None:
             f"{call} needs a constant controller, and this one varies with time. Solve with "
             "horizon=math.inf."
         )
+
+
+def checked_limits(comm: MPI.Intracomm, given: Any, inputs: int) -> Array | None:
+    """Return the rows `low` and `high` of a user's limits. Collective if there are any."""
+    if given is None:
+        return None
+    with together(comm):
+        limits = checks.limits(given, inputs)
+    require_same(comm, np.arcsinh(np.nan_to_num(limits)), "limits")
+    return limits
 
 
 def loop_controller(given: Any) -> LoopController:
@@ -92,9 +113,13 @@ class FunctionFeedback(LoopController):
 
 
 class StateFeedback(LoopController):
-    """The optimal law u = −K(t) x + feedforward(t) of a solved problem."""
+    """The optimal law u = −K(t) x + feedforward(t) of a solved problem.
 
-    def __init__(self, result: Result) -> None:
+    Its limits act on calls and in time steps. All else is of the linear law.
+    """
+
+    def __init__(self, result: Result, limits: Array | None = None) -> None:
+        self.limits = limits
         self.space, self.cost, self._evolution = result.space, result.task.cost, result.evolution
         self.result, self.inputs = result, result.task.plant.inputs
         self._law: tuple[float, Basis, Array] | None = None
@@ -115,7 +140,7 @@ class StateFeedback(LoopController):
         basis, law = self.at(t)
         if self._dual is None or self._dual[0] is not basis:
             self._dual = basis, self.space.dual(basis.columns)
-        return -np.append(self.space.pair(self._dual[1], x, "x"), 1.0) @ law
+        return clipped(-np.append(self.space.pair(self._dual[1], x, "x"), 1.0) @ law, self.limits)
 
     def on_unknowns(self, t: float, block: Array) -> tuple[Array, Array]:
         """Return K · block, and the feedforward."""
@@ -169,4 +194,9 @@ class StateFeedback(LoopController):
     def _solve_stage(self, t: float, x: Array, Z: Array) -> Array:
         """Return the u that is the control for the free unknowns x + Z u."""
         gain_times, forward = self.on_unknowns(t, np.hstack([x, Z]))
-        return np.linalg.solve(np.eye(Z.shape[1]) + gain_times[:, 1:], forward - gain_times[:, 0])
+        loop = np.eye(self.inputs) + gain_times[:, 1:]
+        u = np.linalg.solve(loop, forward - gain_times[:, 0])
+        if self.limits is None:
+            return u
+        H = np.linalg.inv(loop)
+        return clipped(u + H @ clipping(u, H, self.limits), self.limits)

@@ -37,8 +37,8 @@ def rightmost_of(loops: Iterable[Dynamics], count: int) -> Values:
     return values[from_the_right(values)[:count]]
 
 
-def set_point(sensed: Plant, K: Array, forward: Array, rate: float) -> tuple[Array, Array]:
-    """Return the readings and the control at which the plant rests under u = forward − Kᵀ x̂.
+def set_point(sensed: Plant, K: Array, forward: Array, rate: float) -> tuple[Array, Array, Array]:
+    """Return the unknowns, readings and control at which the plant rests under u = forward − Kᵀ x̂.
 
     It is reached by implicit steps that are long beside 1/`rate`, since A itself may be singular.
     """
@@ -56,4 +56,4 @@ def set_point(sensed: Plant, K: Array, forward: Array, rate: float) -> tuple[Arr
         else:
             raise ConvergenceError(f"The set-point still moves by {moved / size:.0e} of itself.")
     u = forward - blocks.inner(comm, K, x)[:, 0]
-    return sensed.outputs_at(0.0, x, u), u
+    return x, sensed.outputs_at(0.0, x, u), u

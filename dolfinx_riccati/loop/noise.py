@@ -10,9 +10,9 @@ from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import largest
 from dolfinx_riccati.loop.stepping import NoiseSample
 from dolfinx_riccati.model.cost import Cost
-from dolfinx_riccati.model.plant import Plant
+from dolfinx_riccati.model.sensing import Sensing
 from dolfinx_riccati.model.space import Space
-from dolfinx_riccati.support.arrays import Array
+from dolfinx_riccati.support.arrays import Array, conditional
 from dolfinx_riccati.support.clocks import backwards
 from dolfinx_riccati.support.errors import ConvergenceError
 
@@ -26,25 +26,45 @@ _PARTS, _OFF_THE_GRID = 2.0**32, 0.318309886
 class Noise:
     """The noises that a filter was designed for. Every method is collective."""
 
-    def __init__(self, seed: int, disturbed: Plant, dual: Cost) -> None:
-        """Take the plant from the disturbances to the sensors, and the filter's cost."""
-        self._random, self._plant, self._dual = np.random.default_rng(seed), disturbed, dual
-        self._keys = None if dual.running.Q is None else _keys(disturbed.space)
+    def __init__(self, seed: int, sensing: Sensing, dual: Cost) -> None:
+        """Take the filter's sensing on the simulated plant, and its cost."""
+        self._random, self._sensing, self._dual = np.random.default_rng(seed), sensing, dual
+        self._Q = dual.running.Q and dual.running.Q.map(sensing.border.leading)
+        self._keys = None if self._Q is None else _keys(sensing.plant.space)
+        self._drifts = np.zeros(sensing.border.count)
 
     def sample(self, start: float, tau: float, reading_time: float) -> NoiseSample:
         """Draw the noise of a step. A reading stands for a span of `reading_time`."""
-        plant, dual, t = self._plant, self._dual, start + tau / 2
-        s = backwards(dual.horizon, t)
-        w, v = (self._draw(intensity(s)) for intensity in (dual.W, dual.R))
-        load = plant.B(t) @ w[:, None]
-        if dual.running.Q is not None and self._keys is not None:
+        sensing, plant, dual, t = (
+            self._sensing,
+            self._sensing.disturbed,
+            self._dual,
+            start + tau / 2,
+        )
+        s, q = backwards(dual.horizon, t), plant.inputs
+        (w, rates), G, N = np.split(self._draw(V := dual.W(s)), [q]), 0 * plant.D(t), dual.R(s)
+        if sensing.cross is not None:
+            G, N = conditional(V[:q, :q], sensing.cross(t), N)
+        load, errors = plant.B(t) @ w[:, None], (plant.D(t) + G) @ w + self._draw(N)
+        if self._Q is not None and self._keys is not None:
             salt = self._random.integers(2**63, dtype=np.uint64)
-            spread = _root_times(dual.running.Q(s), _normal(_mixed(self._keys ^ salt)))
+            spread = _root_times(self._Q(s), _normal(_mixed(self._keys ^ salt)))
             load = load + (spread if plant.E is None else plant.E(t).load(spread))
-        return NoiseSample(load / math.sqrt(tau), (plant.D(t) @ w + v) / math.sqrt(reading_time))
+            if plant.load_readings is not None:
+                errors = (
+                    errors + blocks.inner(plant.space.comm, plant.load_readings(t), spread)[:, 0]
+                )
+        load, errors = load / math.sqrt(tau), errors / math.sqrt(reading_time)
+        if len(rates):  # a random walk from zero
+            d = self._drifts = self._drifts + math.sqrt(tau) * rates
+            load, errors = (
+                load + sensing.drifting.B(t) @ d[:, None],
+                errors + sensing.drifting.D(t) @ d,
+            )
+        return NoiseSample(load, errors)
 
     def _draw(self, intensity: Array) -> Array:
-        sizes = np.sqrt(np.diag(intensity))
+        sizes = np.sqrt(np.maximum(np.diag(intensity), 0.0))
         units = np.where(sizes > 0, sizes, 1.0)
         values, vectors = np.linalg.eigh(intensity / units / units[:, None])
         root = vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T

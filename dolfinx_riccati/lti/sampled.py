@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from dolfinx_riccati.lti.coprime import Observer
+from dolfinx_riccati.lti.coprime import Integrators, Observer
 from dolfinx_riccati.lti.gramians import Balancing, Gramians
 from dolfinx_riccati.lti.statespace import StateSpace, first_step, increments
 from dolfinx_riccati.support.arrays import Array, square_root, symmetric
@@ -23,8 +23,17 @@ _NEGLIGIBLE = 1e-9
 _STEPS, _SETTLED = 30, 1e-7
 
 
+class Drifts(NamedTuple):
+    """The steady state, inputs and readings that go with unit drifts, and the intensity of d'."""
+
+    X: Array
+    U: Array
+    Y: Array
+    intensity: Array
+
+
 class Problem(NamedTuple):
-    """A plant with the optimal u = −K x for the weight R, and with white noises."""
+    """A plant with the optimal u − U d = −K (x − X d) for the weight R, and with white noises."""
 
     plant: StateSpace
     K: Array
@@ -33,12 +42,15 @@ class Problem(NamedTuple):
     load: Array
     N: Array
     cross: Array
+    drifts: Drifts
+    #: Its state for each state of the plant that it was made from.
+    encoder: Array
 
     def compressed(self) -> "Problem":
         """Return the problem on the states that matter between its ports, in balanced units."""
         (A, B, C, D, _), K, root = self.plant, self.K, np.linalg.cholesky
         gramians = Gramians(A - B @ K)
-        inputs = np.linalg.solve(root(self.R), B.T).T, square_root(self.load)
+        inputs = np.linalg.solve(root(self.R), B.T).T, square_root(self._load()[: len(A), : len(A)])
         outputs = root(self.R).T @ K, np.linalg.solve(root(self.N), C - D @ K)
         Z, Y = [*map(gramians.controllability, inputs)], [*map(gramians.observability, outputs)]
         # Each of the four groups of ports counts alike.
@@ -47,32 +59,50 @@ class Problem(NamedTuple):
         balancing = Balancing.of(*(np.linalg.qr(np.hstack(X).T, mode="r").T for X in (Y, Z)))
         left, right = balancing.leading(int(np.sum(balancing.values > _NEGLIGIBLE)))
         plant, load = self.plant.projected(left, right), left.T @ self.load @ left
-        return self._replace(plant=plant, K=K @ right, load=load, cross=left.T @ self.cross)
+        cross, X, encoder = (left.T @ X for X in (self.cross, self.drifts.X, self.encoder))
+        drifts = self.drifts._replace(X=X)
+        return Problem(plant, K @ right, self.R, load, self.N, cross, drifts, encoder)
 
     def observer(self, dt: float, delay: int) -> Observer:
         """Return the optimal controller, for inputs that arrive so many samples after the reading.
 
         A reading has the noise of the mean over a sample, N / dt.
         """
-        (A, B, C, *_), (n, m) = self.plant, self.plant.B.shape
+        (A, B, *_), (n, m), (_, U, Y, _) = self.plant, self.plant.B.shape, self.drifts
         Phi, Gamma = self.plant.held(dt)[:2]
         errors = np.hstack([self.K, np.eye(m)])
         cost = _integral(
             np.pad(np.hstack([A, B]), ((0, m), (0, 0))), errors.T @ self.R @ errors, dt
         )
         K, R = _gain(Phi, Gamma, cost[:n, :n], cost[n:, n:], cost[:n, n:], "inputs")[:2]
-        cross = self.plant._replace(B=self.cross, D=0 * self.N).held(dt).B / dt
-        load = _integral(A.T, self.load, dt)
-        gain, N, covariance = _gain(Phi.T, C.T, load, self.N / dt, cross, "sensors")
-        # The control is for the state at which it arrives, as far as e and the earlier inputs tell.
-        plant, L = self.plant.held(dt, delay * dt), np.pad(gain.T, ((0, delay * m), (0, 0)))
-        if delay:
+        gain, update, N = self._filter(dt)
+        # A change of d moves the origin of the inputs that are on their way.
+        L, plant = np.vstack([gain[:n], *[-U @ gain[n:]] * delay]), self.plant.held(dt, delay * dt)
+        if delay:  # the control is for the state at which it arrives, as far as e tells
             ahead = np.linalg.matrix_power(plant.A, delay - 1)
             earlier = np.pad(K, ((0, 0), (0, delay * m))) @ ahead
-            return Observer.of(plant, earlier @ plant.A, L, -earlier @ L, R, N)
-        # What e tells of the state now, and through the cross term of the load that is to come.
-        E = -K @ np.linalg.solve(N, C @ covariance).T
-        return Observer.of(plant, K, L, E, R, N)
+            K, E = earlier @ plant.A, U @ gain[n:] - earlier @ L
+        else:
+            E = np.hstack([-K, U]) @ update
+        encoder = np.pad(self.encoder, ((0, delay * m), (0, 0)))
+        found = Observer.of(plant, K, L, E, R, N)
+        return found._replace(encoder=encoder, drifts=Integrators(gain[n:], U, Y))
+
+    def _filter(self, dt: float) -> tuple[Array, Array, Array]:
+        """Return what e tells of (x − X d, d) at the next sample and now, and its covariance."""
+        (A, B, C, D, _), (_, U, Y, intensity) = self.plant, self.drifts
+        below = (0, len(intensity)), (0, 0)
+        A, C = np.pad(np.hstack([A, -B @ U]), below), np.hstack([C, Y - D @ U])
+        Phi, cross = StateSpace(A, np.pad(self.cross, below), C, 0 * self.N).held(dt)[:2]
+        load = _integral(A.T, self._load(), dt)
+        gain, N, covariance = _gain(Phi.T, C.T, load, self.N / dt, cross / dt, "sensors")
+        return gain.T, np.linalg.solve(N, C @ covariance).T, N
+
+    def _load(self) -> Array:
+        """Return the intensity of the load on (x − X d, d)."""
+        X, _, _, intensity = self.drifts
+        rates = np.vstack([-X, np.eye(len(intensity))])
+        return np.pad(self.load, (0, len(intensity))) + rates @ intensity @ rates.T
 
 
 def _integral(A: Array, Q: Array, dt: float) -> Array:

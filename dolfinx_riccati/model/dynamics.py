@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.linalg
@@ -32,6 +32,17 @@ _MASS_SPREAD = 4.0
 _MOVE, _MAX_MOVES = 3.0, 20
 
 
+class Structured(Protocol):
+    """An operator that knows better ways to solve than its sparse matrices show."""
+
+    @property
+    def recipes(self) -> Recipes:
+        """The solvers to try for a real pole."""
+
+    def mass_solve(self, load: Array, tolerance: float) -> Array:
+        """Return M⁻¹ · load."""
+
+
 class Dynamics:
     """An operator A on the states that meet a constraint, in the inner product of M.
 
@@ -44,10 +55,10 @@ class Dynamics:
         A: pencil.PencilOperator,
         M: PETSc.Mat,
         constraint: Constraint | None = None,
-        second_order: SecondOrder | None = None,
+        structured: Structured | None = None,
     ) -> None:
-        """If A is a structure, or a change of one, its `second_order` operator solves with M."""
-        self._second_order = A if isinstance(A, SecondOrder) else second_order
+        """If A is a `Structured` operator or a change of one, that one solves with M."""
+        self._structured = A if isinstance(A, SecondOrder) else structured
         self.operator, self.pencil, self.M, self.constraint = A, A.pencil, M, constraint
         self.matrix, self.times, self.transpose_times = A.matrix, A.times, A.transpose_times
         self.extended_times, self.mass, self.comm = A.extended_times, Products(M), A.pencil.comm
@@ -88,7 +99,12 @@ class Dynamics:
         return self if found is None else self._like(found)
 
     def _like(self, A: pencil.PencilOperator) -> "Dynamics":
-        return Dynamics(A, self.M, self.constraint, self._second_order)
+        return Dynamics(A, self.M, self.constraint, self._structured)
+
+    @property
+    def unbordered(self) -> "Dynamics":
+        """The same without a filter's drifts."""
+        return self
 
     @property
     def is_elastic(self) -> bool:
@@ -104,7 +120,7 @@ class Dynamics:
     @property
     def recipes(self) -> Recipes:
         """The solvers that a real pole gets."""
-        return (self._second_order or self.pencil).recipes
+        return (self._structured or self.pencil).recipes
 
     def destroy(self) -> None:
         """Free the solvers and the adjoint, also for any operator that shares them."""
@@ -136,8 +152,8 @@ class Dynamics:
 
     def mass_solve(self, load: Array, tolerance: float = 1e-14) -> Array:
         """Return M⁻¹ · load."""
-        if self._second_order is not None:
-            return self._second_order.mass_solve(load, tolerance)
+        if self._structured is not None:
+            return self._structured.mass_solve(load, tolerance)
         if self.constraint is not None:
             return self.constraint.split(load)[0]
         return mass_solve(self.M, load, tolerance)
@@ -225,8 +241,8 @@ class Dynamics:
         return self.recipes.factorise and not self.pencil.options.chosen()
 
     def _balance(self, rate: float) -> EnergyBalance:
-        if self._second_order is not None and self.is_elastic:
-            return self._second_order.balance(rate)
+        if isinstance(self.operator, SecondOrder) and self.is_elastic:
+            return self.operator.balance(rate)
         if self._growth_bound() < rate:
             return EnergyBalance(0)
         found = dissipation.balance(self.matrix, self.M, rate, self._counts_pivots)

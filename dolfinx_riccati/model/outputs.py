@@ -43,7 +43,8 @@ class Plants:
         """Return the cost of many outputs on the bare plant, if it is that simple. Collective."""
         if self._C is None:
             return None
-        terms = given.reference, given.state_weight, given.cross_weight, given.target
+        terms = [given.reference, given.state_weight, given.cross_weight]
+        terms += [given.target, given.control_target]
         weights = given.control_weight, given.output_weight
         if any(term is not None for term in terms) or any(map(checks.is_function, weights)):
             return None

@@ -116,6 +116,12 @@ class Plant:
 
 def feedthrough_of(comm: MPI.Intracomm, value: Any, shape: tuple[int, int]) -> Term[Array]:
     """Check a user's D, or function of time that returns it. Collective."""
+    signal = matrix_of(comm, 0.0 if value is None else value, shape, "feedthrough")
+    return Term(signal, signal.varies)
+
+
+def matrix_of(comm: MPI.Intracomm, value: Any, shape: tuple[int, int], name: str) -> Signal:
+    """Check a small matrix likewise. A row or a column may be a vector. Collective."""
 
     def check(D: Any, name: str) -> Array:
         D = checks.array(D, name)
@@ -125,5 +131,4 @@ def feedthrough_of(comm: MPI.Intracomm, value: Any, shape: tuple[int, int]) -> T
             raise ValueError(f"{name} has shape {D.shape}; it must have shape {shape}.")
         return D.reshape(shape)
 
-    signal = Signal(comm, 0.0 if value is None else value, check, "feedthrough")
-    return Term(signal, signal.varies)
+    return Signal(comm, value, check, name)

@@ -90,6 +90,8 @@ class Space(abc.ABC):
     has_definite_mass = False
     #: If rows have been read as Dirichlet conditions, the values that loads on them bring about.
     boundary_values: Callable[[Array], Array] | None = None
+    #: If the last unknowns are a filter's drifts, the roots of their masses.
+    drift_units: Array = np.zeros(0)
 
     def __init__(
         self, mass: PETSc.Mat, elimination: Elimination | None, walls: Term[Array], shapes: Array
@@ -178,6 +180,11 @@ class Space(abc.ABC):
         """Tell whether another space has the same coefficients on the same ranks."""
         same = self.comm == other.comm and self.function_space is other.function_space
         return same and np.array_equal(self.layout, other.layout)
+
+    @property
+    def unbordered(self) -> "Space":
+        """The space without a filter's drifts."""
+        return self
 
     def noise(self) -> Array:
         """Return seeded random coefficients."""

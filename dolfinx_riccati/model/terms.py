@@ -14,7 +14,7 @@ from dolfinx_riccati.dense.extended import Matrix, rounded
 from dolfinx_riccati.linalg.distribute import require_same
 from dolfinx_riccati.linalg.parallel import on_root, together
 from dolfinx_riccati.support.arrays import Array
-from dolfinx_riccati.support.checks import is_function, weight
+from dolfinx_riccati.support.checks import is_function, values, weight
 from dolfinx_riccati.support.clocks import backwards
 
 T = TypeVar("T", covariant=True)
@@ -106,6 +106,11 @@ class Signal:
     def weight(cls, comm: MPI.Intracomm, value: Any, size: int, name: str, definite: bool) -> Self:
         """Return the signal of a semidefinite or `definite` matrix. Collective."""
         return cls(comm, value, lambda x, label: weight(x, size, label, definite=definite), name)
+
+    @classmethod
+    def values(cls, comm: MPI.Intracomm, value: Any, size: int, name: str) -> Self:
+        """Return the signal of so many numbers, or of one for all. Collective."""
+        return cls(comm, value, lambda x, label: values(x, size, label), name)
 
     @functools.cached_property
     def _constant(self) -> Array:

@@ -18,6 +18,7 @@ from dolfinx_riccati.linalg.solvers import definite_solve, definiteness
 from dolfinx_riccati.model.cost import Cost, RunningCost, weight_scale
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.space import Quadratic, Space
+from dolfinx_riccati.model.steady import steady_input
 from dolfinx_riccati.model.terms import Driver, Signal, Term, constant, derived
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array, symmetric
@@ -26,8 +27,6 @@ from dolfinx_riccati.support.arrays import Array, symmetric
 SEMIDEFINITE = 1e-9
 # So many steps of conjugate gradients look for a negative direction.
 _SEARCH_STEPS = 100
-# Weights that vary are checked against a cross term at so many equal times.
-_CHECKED_TIMES = 33
 
 
 class CostArguments(NamedTuple):
@@ -42,6 +41,7 @@ class CostArguments(NamedTuple):
     terminal_weight: Any
     cross_weight: Any
     target: Any
+    control_target: Any = None
 
 
 def make_cost(plant: Plant, given: CostArguments) -> Cost:
@@ -65,7 +65,36 @@ def make_cost(plant: Plant, given: CostArguments) -> Cost:
         cost = replace(cost, input_share=_require_semidefinite(plant, cost))
     if _has_direct_terms(plant):
         _require_weighted_inputs(plant, cost)
+    if given.control_target is not None:
+        cost = _about_input(cost, _control_target(plant, cost, given.control_target))
+        _require_fitting_data(plant, cost)
     return cost
+
+
+def _control_target(plant: Plant, cost: Cost, value: Any) -> Term[Array]:
+    """Return u_d as a column."""
+    comm = plant.space.comm
+    if len(set(comm.allgather(isinstance(value, str)))) > 1:
+        raise ValueError("control_target must be the same on every rank.")
+    if isinstance(value, str):
+        with together(comm):
+            if value != "steady":
+                raise ValueError(f'control_target must be numbers or "steady", not {value!r}.')
+        return steady_input(plant, cost)
+    signal = Signal.values(comm, value, plant.inputs, "control_target")
+    return Term(lambda t: signal(t)[:, None], signal.varies)
+
+
+def _about_input(cost: Cost, target: Term[Array]) -> Cost:
+    """Return the cost with (u − u_d)ᵀ R (u − u_d) in the place of uᵀ R u."""
+    running = cost.running
+    pull = Term(lambda t: to_extended(cost.R(t)) @ target(t), target.varies or cost.R.varies)
+    linear = derived(lambda t: running.input_linear(t) - pull(t), running.input_linear, pull)
+    level = derived(lambda t: running.constant(t) + target(t).T @ pull(t), running.constant, pull)
+    drivers = running.drivers + (Driver("control_target", pull),) * pull.varies
+    return replace(
+        cost, running=replace(running, input_linear=linear, constant=level, drivers=drivers)
+    )
 
 
 def _has_direct_terms(plant: Plant) -> bool:
@@ -75,16 +104,11 @@ def _has_direct_terms(plant: Plant) -> bool:
 
 def _signals(plant: Plant, given: CostArguments) -> tuple[Signal, Signal, Signal]:
     comm, m, p, r = plant.space.comm, plant.inputs, plant.outputs, given.reference
-
-    def outputs(value: Any, name: str) -> Array:
-        value = checks.array(value, name)
-        return checks.vector(value if value.ndim else np.full(p, value), p, name)
-
     if r is not None and not p:
         raise ValueError("reference needs an output to track, and the system has none.")
     R = Signal.weight(comm, given.control_weight, m, "control_weight", not _has_direct_terms(plant))
     W = Signal.weight(comm, given.output_weight, p, "output_weight", definite=False)
-    return R, W, Signal(comm, 0.0 if r is None else r, outputs, "reference")
+    return R, W, Signal.values(comm, 0.0 if r is None else r, p, "reference")
 
 
 def _target(space: Space, given: CostArguments) -> Term[Array]:
@@ -194,7 +218,7 @@ def _require_fitting_data(plant: Plant, cost: Cost) -> None:
 def _require_weighted_inputs(plant: Plant, cost: Cost) -> None:
     """Refuse a singular control weight, unless the other terms of the cost make up for it."""
     varies = plant.D.varies or cost.varying()
-    for t in np.linspace(0, cost.horizon, _CHECKED_TIMES).tolist() if varies else [0.0]:
+    for t in checks.some_times(cost.horizon, bool(varies)):
         own, whole = cost.R(t), cost.input_weight(t, plant.D(t))
         if largest(cost.R.comm, not (checks.is_definite(own) or checks.is_definite(whole))):
             when = f" at t = {t:g}" if varies else ""
@@ -211,7 +235,7 @@ def _require_semidefinite(plant: Plant, cost: Cost) -> float:
     """
     dynamics, running, share = plant.A(0.0), cost.running, 1.0
     varies = plant.C.varies or plant.D.varies or cost.varying()
-    for t in np.linspace(0, cost.horizon, _CHECKED_TIMES).tolist() if varies else [0.0]:
+    for t in checks.some_times(cost.horizon, bool(varies)):
         loads, weight = np.hstack([plant.C(t), running.N(t)]), running.Q and running.Q(t)
         with dynamics.basis() as basis:
             if weight is not None and weight_scale(Products(weight), plant.space.M):

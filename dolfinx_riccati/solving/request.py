@@ -58,8 +58,10 @@ def solve(equation: RiccatiEquation, given: Request) -> Result:
         settings = Settings(
             checks.tolerance(given.rtol), options, _poles(given.poles), limit, report
         )
-        if given.start is not None and given.start.task.plant.space is not plant.space:
+        if given.start is not None and given.start.space.unbordered is not plant.space.unbordered:
             raise ValueError("start must have been solved, or loaded, for the same System.")
+        if given.start is not None and given.start.space.unknowns != plant.space.unknowns:
+            raise ValueError("start must have as many drifts as this filter.")
         if given.start is not None and engine == "stepwise":
             raise ValueError('start gives a basis, which engine="stepwise" does not use.')
     shared = {"horizon": cost.horizon, "steps": scheme.steps, "rtol": settings.rtol}
@@ -67,7 +69,7 @@ def solve(equation: RiccatiEquation, given: Request) -> Result:
     for name, value in shared.items():
         require_same(comm, np.log([min(value, 1e300)]), name)
     with long_run(comm), report:
-        start = None if given.start is None else _start(given.start)
+        start = None if given.start is None else _start(given.start, plant)
         task, stepwise = _task(equation, scheme, replace(settings, start=start), engine)
         evolution = march.solve(task) if stepwise else driver.solve(task)
         if evolution.error.gain > settings.rtol:
@@ -75,11 +77,19 @@ def solve(equation: RiccatiEquation, given: Request) -> Result:
     return Result(task.but(start=None), evolution, evolution.error.reported(settings.rtol))
 
 
-def _start(earlier: Result) -> Start:
+def _start(earlier: Result, plant: Plant) -> Start:
     if isinstance(earlier.evolution, SubspaceSolution):
-        return earlier.evolution.start
-    basis = earlier.evolution.at(earlier.task.cost.horizon).basis
-    return Start(basis.columns, basis.size)
+        start = earlier.evolution.start
+    else:
+        basis = earlier.evolution.at(earlier.task.cost.horizon).basis
+        start = Start(basis.columns, basis.size)
+    if earlier.space is plant.space:
+        return start
+    with plant.A(0.0).basis() as basis:  # the drifts have other units
+        basis.span(start.columns[:, : start.before])
+        before = basis.size
+        basis.span(start.columns[:, start.before :])
+    return Start(basis.columns, before)
 
 
 def _task(

@@ -60,12 +60,13 @@ def suited(task: Task, dynamics: Dynamics) -> Dynamics | None:
     """
     if task.settings.poles is not None or task.interpolation is not None or task.plant.A.varies:
         return None
-    if (dynamics := dynamics.structured()).symmetric or not dynamics.recipes.factorise:
+    dynamics = dynamics.structured()
+    if dynamics.unbordered.symmetric or not dynamics.recipes.factorise:
         return None
     if stiff.gap(dynamics) is not None or (task.cost.whole_state and not dynamics.proportional):
         return None
     large = dynamics.size >= max(_LEAST_SIZE, _LEAST_LOAD * dynamics.width)
-    return dynamics if large or dynamics.is_elastic else None
+    return dynamics if large or dynamics.unbordered.is_elastic else None
 
 
 class _Probe(NamedTuple):

@@ -52,12 +52,12 @@ class FewPoles:
     def __init__(self, dynamics: Dynamics, horizon: float) -> None:
         self._comm, self._cost = dynamics.comm, dynamics.recipes.solves_per_factorisation
         first = 0.0
-        if not dynamics.is_elastic:
+        if not dynamics.unbordered.is_elastic:
             first = rounded_pole(
                 max(dynamics.bulk / math.sqrt(dynamics.size), _BASE / horizon) or 1.0
             )
         elif not dynamics.proportional:
-            first = rounded_pole(_FAR * _lowest_frequency(dynamics))
+            first = rounded_pole(_FAR * _lowest_frequency(dynamics.unbordered))
         #: The poles of the next sweep, all so far, and the steps since the latest was added.
         self.cycle, self.used, self.steps = [first], [first], 0
 

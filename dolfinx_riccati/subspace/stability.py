@@ -94,14 +94,19 @@ def _safe_error(
     if balance.growing or not (share := task.equation.input_share(0.0)):
         return -1.0
     (basis, law), inputs = solution.feedback(0.0, math.inf), task.equation.inputs(0.0)
-    root, ritz = inverse_root(inputs.R), np.linalg.eigvals(A)
+    root, ritz, units = inverse_root(inputs.R), np.linalg.eigvals(A), task.plant.space.drift_units
+    ritz = ritz[np.argsort(np.abs(ritz))[len(units) :]]  # those of drifts are zero
     loads, gains = inputs.B @ root, law[:-1] @ inputs.R @ root
     input_norms = np.maximum(dynamics.load_norms(loads), np.linalg.norm(basis.inner(loads), axis=0))
     if not (size := _UNDERESTIMATE * np.linalg.norm(gains) * np.linalg.norm(input_norms)):
         return math.inf
     # An overdamped structure has real eigenvalues near −K/D, which can lie inside the margin of D.
-    margin = min(balance.margin / _OVERESTIMATE, np.abs(ritz).min())
-    margin = margin or _LEAST_DAMPING * np.median(-ritz.real)
+    margin = min(balance.margin / _OVERESTIMATE, np.abs(ritz).min(initial=math.inf))
+    margin = margin or (_LEAST_DAMPING * np.median(-ritz.real) if len(ritz) else 0.0)
+    if len(units):  # the same inequality bounds the drifts, by their own weight in the cost
+        weight = task.cost.W(0.0)[-len(units) :, -len(units) :] * np.outer(units, units)
+        least = max(np.linalg.eigvalsh(weight)[0], np.finfo(float).tiny)
+        size += _UNDERESTIMATE * np.linalg.norm(gains) * abs(margin) / math.sqrt(least)
     return dynamics.comm.bcast(float(math.sqrt(share) * margin / size))
 
 

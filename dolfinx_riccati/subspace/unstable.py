@@ -69,7 +69,7 @@ def frozen_modes(task: Task, dynamics: Dynamics, t: float) -> Unstable:
     rate = max(search.slowest_rate(dynamics, T), 0.0)
     balance = dissipation.UNKNOWN if flutter_free else dynamics.balance(rate)
     found, count = Unstable(dynamics.noise(0), np.zeros(0), balance), 0
-    decays = balance.margin and (balance.damped or dynamics.is_elastic)
+    decays = balance.margin and (balance.damped or dynamics.unbordered.is_elastic)
     if balance.growing or not (math.isfinite(T) or decays):
         try:
             states, rates, count = _by_search(task, dynamics)

@@ -38,6 +38,16 @@ def square_root(X: Array) -> Array:
     return vectors[:, values > 0] * np.sqrt(values[values > 0])
 
 
+def conditional(V: Array, S: Array, N: Array) -> tuple[Array, Array]:
+    """Return G and the covariance of v − G w, which is independent of w.
+
+    (w, v) has the covariance [[V, S], [Sᵀ, N]].
+    """
+    units = np.where(np.diag(V) > 0, np.diag(V), 1.0) ** -0.5
+    G = S.T * units @ np.linalg.pinv(V * np.outer(units, units), 1e-12, hermitian=True) * units
+    return G, symmetric(N - G @ S)
+
+
 def by_parts(action: Callable[[Array], Array], block: Any) -> Any:
     """Apply a real linear map of columns to a block that may be complex."""
     if not np.iscomplexobj(block):

@@ -12,6 +12,8 @@ from dolfinx_riccati.support.errors import ConvergenceError
 
 #: Times that differ by this fraction of the horizon may differ by rounding alone.
 TIME_SLACK = 1e-11
+# Data that vary are checked at so many equal times.
+_CHECKED_TIMES = 33
 # Objects of these packages can be called or indexed without being functions of time or arrays.
 _FEM_PACKAGES = {"ufl", "dolfinx", "basix", "petsc4py", "slepc4py"}
 
@@ -97,6 +99,16 @@ def time(value: Any, horizon: float, name: str) -> float:
     return min(max(result, 0.0), horizon)
 
 
+def some_times(horizon: float, varies: bool) -> list[float]:
+    """Return the times at which data are checked."""
+    return np.linspace(0, horizon, _CHECKED_TIMES).tolist() if varies else [0.0]
+
+
+def listed(values: Array) -> str:
+    """Return a few numbers for a message."""
+    return f"[{', '.join(f'{value:.4g}' for value in values)}]"
+
+
 def choice(value: Any, name: str, allowed: tuple[str, ...]) -> str:
     """Return one of the allowed words."""
     if not isinstance(value, str | None):
@@ -128,6 +140,28 @@ def vector(value: Any, size: int, name: str) -> Array:
     if result.size != size or (size and np.squeeze(result).ndim > 1):
         raise ValueError(f"{name} has shape {result.shape}; it must have shape ({size},).")
     return result.reshape(size)
+
+
+def values(value: Any, size: int, name: str) -> Array:
+    """Return `size` numbers, from as many or from one for all."""
+    result = array(value, name)
+    return vector(result if result.ndim else np.full(size, result), size, name)
+
+
+def limits(value: Any, size: int) -> Array:
+    """Return the rows `low` and `high` of a pair. A side or an entry that is None has no limit."""
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise ValueError("limits must be a pair (low, high), each one value or one for each input.")
+    rows = []
+    for side, none in zip(value, (-math.inf, math.inf), strict=True):
+        entries = np.array(_numeric(side, "limits"), dtype=object)
+        absent = np.vectorize(lambda x: x is None or x == none, otypes=[bool])(entries)  # noqa: B023
+        given = values(np.where(absent, 0.0, entries).tolist(), size, "A side of limits")
+        rows.append(np.where(absent.ravel(), none, given))
+    if np.any(rows[0] > rows[1]):
+        raise ValueError("limits must be a pair (low, high), but a low one exceeds its high one.")
+    return np.array(rows)
 
 
 def unit_diagonal(matrix: Array) -> Array:

@@ -1,0 +1,139 @@
+"""The steady states A x + B u + (further loads) g = 0 of a plant. Everything is collective.
+
+A may be singular. With T = σ (σM − A)⁻¹ M and Z = (σM − A)⁻¹ · loads, a steady state solves
+(I − T) x = Z (u, g). A small σ leaves T few eigenvalues that are not small, so a short block
+Arnoldi recurrence from Z holds all solutions.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_riccati.dense import steady
+from dolfinx_riccati.dense.steady import Objective
+from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg.options import SolverOptions
+from dolfinx_riccati.linalg.parallel import on_root
+from dolfinx_riccati.model.dynamics import Dynamics
+from dolfinx_riccati.model.plant import Plant
+from dolfinx_riccati.model.structure import SecondOrder
+from dolfinx_riccati.support.arrays import Array
+from dolfinx_riccati.support.errors import ConvergenceError
+
+# σ as a fraction of `Dynamics.bulk`. A free structure needs more, since its solves have σ².
+_POLE, _POLE_OF_A_FREE_STRUCTURE = 1e-6, 1e-4
+_SOLVE_TOLERANCE, _STEPS_EXPECTED, _MAX_STEPS = 1e-12, 8, 300
+# A singular value of the recurrence below this belongs to a steady state.
+_NULL = 1e-14
+# A given load whose share of all steady states is below this has none.
+_UNBALANCED = 1e-9
+
+
+class States(NamedTuple):
+    """Steady states as columns, with the size of each load in them."""
+
+    X: Array
+    U: Array
+
+    def combined(self, coefficients: Array) -> "States":
+        """Return linear combinations."""
+        return States(blocks.mix(self.X, coefficients), self.U @ coefficients)
+
+    def plus(self, other: "States") -> "States":
+        """Return the sums."""
+        return States(self.X + other.X, self.U + other.U)
+
+    def readings(self, plant: Plant, D: Array) -> Array:
+        """Return Cᵀ X + D U."""
+        return blocks.inner(plant.space.comm, plant.C(0.0), self.X) + D @ self.U
+
+
+class Equilibria:
+    """All steady states under some loads, of which the first are the inputs."""
+
+    def __init__(self, plant: Plant, loads: Array, inputs: int) -> None:
+        self._comm, self._m, self._dynamics = plant.space.comm, inputs, plant.A(0.0)
+        solvers = self._dynamics.with_solvers(SolverOptions(), _STEPS_EXPECTED * loads.shape[1])
+        with blocks.temporary(solvers.structured()) as dynamics:
+            X, shares, units = _null_space(dynamics, loads)
+        #: The size of each load whose Z has the norm one.
+        self.units, self._all = units, States(X, shares * units[:, None])
+        self._svd = on_root(self._comm, lambda: np.linalg.svd(shares[inputs:]))
+        #: A basis of those in which only the inputs act. Its states have norms of at most one.
+        self.free = self._all.combined(self._svd[2][len(shares) - inputs :].T)
+
+    def forced(self, name: str) -> States:
+        """Return one for the unit size of each further load. These have a name in messages."""
+        left, values, rows = self._svd
+        if values.min(initial=1.0) < _UNBALANCED:
+            raise ValueError(
+                f"The plant has no steady state under {name}: A is singular, and no input "
+                "balances that load."
+            )
+        return self._all.combined(rows[: len(values)].T / values @ left.T / self.units[self._m :])
+
+    def on_readings(self, plant: Plant, D: Array, weight: Array, wanted: Array) -> Objective:
+        """Return the objective that the `free` states give the readings Cᵀ x + D u these values."""
+        return Objective(self.free.readings(plant, D), self.sizes(plant, D), weight, wanted)
+
+    def on_inputs(self, weight: Array, wanted: Array) -> Objective:
+        """Return the same for the inputs."""
+        return Objective(self.free.U[: self._m], self.units[: self._m], weight, wanted)
+
+    def sizes(self, plant: Plant, D: Array) -> Array:
+        """Return the size of the terms of each reading of a `free` state."""
+        direct = np.abs(D[:, : self._m]) @ self.units[: self._m]
+        return self._dynamics.load_norms(plant.C(0.0)) + direct
+
+    def misses(self, states: States, plant: Plant, D: Array, wanted: Array | float = 0.0) -> Array:
+        """Return the readings less those that are wanted, with zero in the place of rounding."""
+        loads = np.linalg.norm(states.U / self.units[:, None], axis=0)
+        terms = np.abs(D) @ np.abs(states.U) + np.outer(
+            self._dynamics.load_norms(plant.C(0.0)), self._dynamics.state_norms(states.X) + loads
+        )
+        missed = states.readings(plant, D) - wanted
+        return self._comm.bcast(np.where(np.abs(missed) > steady.CANCELLED * terms, missed, 0.0))
+
+    def coefficients(self, objectives: list[Objective]) -> Array:
+        """Return those of the `free` states that minimise some objectives, one after the other."""
+        shape = self._m, objectives[0].wanted.shape[1]
+        return on_root(self._comm, lambda: steady.nearest(objectives, shape))
+
+
+def _null_space(dynamics: Dynamics, loads: Array) -> tuple[Array, Array, Array]:
+    """Return a basis of the steady states X, and the loads in them in some units, with those."""
+    count, basis = loads.shape[1], dynamics.basis()
+    pole, Z = dynamics.solve(_pole(dynamics), loads, _SOLVE_TOLERANCE)
+    units = 1 / np.where((norms := basis.norms(Z)) > 0, norms, 1.0)
+    basis.extend(Z := Z * units)
+    start, H = basis.coordinates(Z), np.zeros((basis.size, 0))
+    for _ in range(_MAX_STEPS):
+        new, size = basis.columns[:, H.shape[1] :], basis.size
+        images = 0.0 * new
+        if pole and new.shape[1]:
+            basis.extend(images := pole * dynamics.resolve(pole, new, _SOLVE_TOLERANCE))
+        H = np.hstack([np.pad(H, ((0, basis.size - size), (0, 0))), basis.coordinates(images)])
+        start = np.pad(start, ((0, basis.size - size), (0, 0)))
+        equations = np.hstack([np.eye(*H.shape) - H, -start])
+        null = on_root(dynamics.comm, lambda: _null_vectors(equations))  # noqa: B023
+        if null.shape[1] > count:
+            raise ConvergenceError(
+                "The steady states are not unique: A has a mode at zero that no input reaches."
+            )
+        if null.shape[1] == count:
+            return blocks.mix(basis.columns[:, :size], null[:size]), null[size:], units
+    raise ConvergenceError(f"The steady states have not been found in {_MAX_STEPS} steps.")
+
+
+def _null_vectors(matrix: Array) -> Array:
+    if not len(matrix):
+        return np.eye(matrix.shape[1])
+    _, values, rows = np.linalg.svd(matrix)
+    return rows[int(np.sum(values > _NULL)) :].T
+
+
+def _pole(dynamics: Dynamics) -> float:
+    if dynamics.is_elastic:
+        return 0.0
+    share = _POLE_OF_A_FREE_STRUCTURE if isinstance(dynamics.operator, SecondOrder) else _POLE
+    return share * dynamics.bulk or 1.0
