@@ -32,6 +32,7 @@ class Compensator:
 
     def __init__(self, compensator: FullOrderCompensator) -> None:
         self._inner = compensator
+        self._results = compensator.feedback.result, compensator.filter.result
 
     def __repr__(self) -> str:
         sizes = f"{self._inner.shape[1]} readings to {self._inner.shape[0]} inputs"
@@ -77,7 +78,7 @@ class Compensator:
             UserWarning: The loop's disk margin is below 0.1.
         """
         filter = self._inner.filter
-        with together(comm := filter.sensing.plant.space.comm):
+        with together(comm := self._results[0].space.comm):
             require_stationary(self.horizon, "reduce")
             order = None if order is None else checks.count(order, "order")
             dt = None if sample_time is None else checks.positive(sample_time, "sample_time")

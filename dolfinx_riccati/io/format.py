@@ -32,7 +32,9 @@ from dolfinx_riccati.subspace.projected import SubspaceSolution
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
 
-FORMAT, FILTER_FORMAT, VERSION = "dolfinx_riccati solution", "dolfinx_riccati estimator", 3
+FORMAT, FILTER_FORMAT = "dolfinx_riccati solution", "dolfinx_riccati estimator"
+#: The newest version of each format.
+VERSIONS = {FORMAT: 2, FILTER_FORMAT: 3}
 _SCHEME = ("horizon", "method", "steps", "shift")
 _HEADER = (
     *("format", "version", "engine", *_SCHEME, "rtol", "max_basis", "error_estimate"),
@@ -195,12 +197,12 @@ def _header(file: archive.Reader, path: Path) -> dict[str, Any]:
     text = str(file.small("header"))
     with file.intact():
         header = json.loads(text)
-        if not isinstance(header, dict) or header["format"] not in (FORMAT, FILTER_FORMAT):
+        if not isinstance(header, dict) or header["format"] not in VERSIONS:
             raise ValueError("its header names another format")
-        version = header["version"]
-    if version not in range(1, VERSION + 1):
+        version, newest = header["version"], VERSIONS[header["format"]]
+    if version not in range(1, newest + 1):
         raise ValueError(
-            f"{path} has format version {version}, and this release reads up to {VERSION}. "
+            f"{path} has format version {version}, and this release reads up to {newest}. "
             "Install a newer release of dolfinx_riccati."
         )
     with file.intact():

@@ -60,9 +60,9 @@ class SmallLaw(NamedTuple):
     def held(self, dt: float) -> "SmallLaw":
         """Return the sampled law, which is exact for signals that are held for dt."""
         system, gains = self.system, self.set_point
-        loads = [system.B, self.anti_windup, *([gains.B] if gains else [])]
+        loads = np.hstack([system.B, self.anti_windup, *([gains.B] if gains else [])])
         try:
-            A, whole = system._replace(B=np.hstack(loads)).held(dt)[:2]
+            A, whole = system._replace(B=loads, D=system.C @ (0 * loads)).held(dt)[:2]
         except OverflowError as error:
             raise ValueError(f"The controller's own state {error}.") from None
         B, anti_windup, rest = np.hsplit(whole, np.cumsum([len(self.y0), len(self.u0)]))

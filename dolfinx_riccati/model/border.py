@@ -20,9 +20,7 @@ from dolfinx_riccati.dense.extended import DoubleDouble, to_extended
 from dolfinx_riccati.linalg import blocks, partition
 from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.precise import extended_inner
-from dolfinx_riccati.linalg.recipes import Recipes
 from dolfinx_riccati.linalg.saddle import Constraint
-from dolfinx_riccati.model.dissipation import EnergyBalance
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.space import Space, State
@@ -145,11 +143,6 @@ class BorderedOperator:
         """The same for the transposed matrix."""
         return self.around(self.base.adjoint, flip=True)
 
-    @property
-    def recipes(self) -> Recipes:
-        """Those of A."""
-        return self.base.recipes
-
     def with_solvers(self, options: SolverOptions, width: int) -> Self:
         """Return the same with solvers of its own."""
         return self.around(self.base.with_solvers(options, width))
@@ -198,40 +191,6 @@ class BorderedOperator:
         return blocks.inner(self._border.comm, self._loads, x)
 
 
-class BorderedDynamics(Dynamics):
-    """The `Dynamics` of a `BorderedOperator`. What is known of A carries over."""
-
-    operator: BorderedOperator
-
-    def __init__(self, A: BorderedOperator, M: PETSc.Mat, constraint: Constraint | None) -> None:
-        super().__init__(A, M, constraint, A)
-
-    @property
-    def unbordered(self) -> Dynamics:
-        """A alone."""
-        return self.operator.base
-
-    @property
-    def adjoint(self) -> Dynamics:
-        """The same for the transposed matrix."""
-        return self._with(self.operator.adjoint)
-
-    def with_solvers(self, options: SolverOptions, width: int) -> Dynamics:
-        """Return the same with solvers of its own."""
-        return self._with(self.operator.with_solvers(options, width))
-
-    def structured(self) -> Dynamics:
-        """Return the same around the `structured` A."""
-        return self._with(self.operator.around(self.unbordered.structured()))
-
-    def balance(self, rate: float) -> EnergyBalance:
-        """Return that of A. The border adds only the eigenvalue 0."""
-        return self.unbordered.balance(rate)
-
-    def _with(self, A: BorderedOperator) -> Dynamics:
-        return BorderedDynamics(A, self.M, self.constraint)
-
-
 class _BorderedConstraint(Constraint):
     """The constraint on x, with its solver."""
 
@@ -258,7 +217,7 @@ def bordered(plant: Plant, drifting: Plant, space: BorderedSpace) -> Plant:
     return replace(
         plant,
         space=space,
-        A=constant(BorderedDynamics(A, space.M, constraint)),
+        A=constant(Dynamics(A, space.M, constraint)),
         B=plant.B.map(border.padded),
         C=constant(border.padded(plant.C(0.0), drifting.D(0.0).T)),
         f=plant.f.map(border.padded),

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import scipy.linalg
@@ -32,15 +32,17 @@ _MASS_SPREAD = 4.0
 _MOVE, _MAX_MOVES = 3.0, 20
 
 
-class Structured(Protocol):
-    """An operator that knows better ways to solve than its sparse matrices show."""
+@runtime_checkable
+class Bordering(Protocol):
+    """An operator that adds a filter's drifts to another. What is known of that carries over."""
 
-    @property
-    def recipes(self) -> Recipes:
-        """The solvers to try for a real pole."""
+    base: "Dynamics"
+
+    def around(self, base: "Dynamics") -> pencil.PencilOperator:
+        """Return the same border around another operator for the same matrix."""
 
     def mass_solve(self, load: Array, tolerance: float) -> Array:
-        """Return M⁻¹ · load."""
+        """Solve with the bordered mass."""
 
 
 class Dynamics:
@@ -55,10 +57,10 @@ class Dynamics:
         A: pencil.PencilOperator,
         M: PETSc.Mat,
         constraint: Constraint | None = None,
-        structured: Structured | None = None,
+        structured: SecondOrder | Bordering | None = None,
     ) -> None:
-        """If A is a `Structured` operator or a change of one, that one solves with M."""
-        self._structured = A if isinstance(A, SecondOrder) else structured
+        """If A is a structure or is bordered, or is a change of such, that one solves with M."""
+        self._structured = A if isinstance(A, SecondOrder | Bordering) else structured
         self.operator, self.pencil, self.M, self.constraint = A, A.pencil, M, constraint
         self.matrix, self.times, self.transpose_times = A.matrix, A.times, A.transpose_times
         self.extended_times, self.mass, self.comm = A.extended_times, Products(M), A.pencil.comm
@@ -77,7 +79,7 @@ class Dynamics:
         """The same for Aᵀ. It is freed with this object."""
         if self.symmetric:
             return self
-        if isinstance(self.operator, SecondOrder):  # it needs no transposed matrix
+        if self.operator is self._structured:  # it needs no transposed matrix of its own
             return self._like(self.operator.adjoint)
         # An operator that shares the pencil may have destroyed its adjoint.
         if self._adjoint is None or self._adjoint.pencil is not self.pencil.adjoint:
@@ -95,6 +97,8 @@ class Dynamics:
     def structured(self) -> "Dynamics":
         """Return the same with solves of half the size if it is a structure, and else itself."""
         A = self.operator
+        if isinstance(A, Bordering):
+            return self._like(A.around(A.base.structured()))
         found = SecondOrder.of(A) if isinstance(A, pencil.Pencil) else None
         return self if found is None else self._like(found)
 
@@ -104,7 +108,7 @@ class Dynamics:
     @property
     def unbordered(self) -> "Dynamics":
         """The same without a filter's drifts."""
-        return self
+        return self.operator.base if isinstance(self.operator, Bordering) else self
 
     @property
     def is_elastic(self) -> bool:
@@ -120,6 +124,8 @@ class Dynamics:
     @property
     def recipes(self) -> Recipes:
         """The solvers that a real pole gets."""
+        if isinstance(self._structured, Bordering):
+            return self._structured.base.recipes
         return (self._structured or self.pencil).recipes
 
     def destroy(self) -> None:
@@ -231,6 +237,8 @@ class Dynamics:
 
     def balance(self, rate: float) -> EnergyBalance:
         """Tell whether the norm of a state can grow faster than a rate ≥ 0."""
+        if self.unbordered is not self:  # the border adds only the eigenvalue 0
+            return self.unbordered.balance(rate)
         if not self.operator.assembled:
             return dissipation.UNKNOWN
         key = "balance", rate, self.is_elastic, self._counts_pivots
