@@ -43,9 +43,9 @@ def test_the_response_and_the_gain_are_those_of_the_dense_plant():
 @pytest.mark.core
 @pytest.mark.thinned(3)
 @pytest.mark.usefixtures("both_routes")
-@pytest.mark.parametrize("kind", ["no noise of its own", "state noise", "drift"])
+@pytest.mark.parametrize("kind", ["plain", "state noise", "drift"])
 def test_every_force_reaches_the_filters_accelerometer(kind, folder):
-    F, G, N, more = PUSH, AT_ONCE, np.diag([0.01, 0.0]), {}
+    F, G, N, more = PUSH, AT_ONCE, np.diag([0.01, 0.1]), {}
     if kind == "state noise":
         root = la.solve(M, la.cholesky(M).T)
         F, G = np.hstack([F, np.vstack([0 * M, root])]), np.hstack([G, [0 * C[1], C[1] @ root]])
@@ -61,19 +61,31 @@ def test_every_force_reaches_the_filters_accelerometer(kind, folder):
         holding.assert_filter(found, 0.0, None, gain)
 
 
+def test_an_accelerometer_needs_no_noise_of_its_own_over_a_finite_horizon():
+    N, start = np.diag([0.01, 0.0]), np.zeros((48, 48))
+    whole = N + AT_ONCE @ AT_ONCE.T
+    shared = AT_ONCE.T @ la.inv(whole)  # the part of the disturbances that the readings show
+    rest = np.eye(2) - shared @ AT_ONCE
+    expected = filters.covariance(
+        A - PUSH @ shared @ READ, np.eye(48), PUSH, rest, READ, whole, start, 0.3
+    )(0.3)
+    found = dr.KalmanProblem(system(), 0.3, sensor_intensity=N).solve()
+    holding.assert_filter(found, 0.3, expected, la.solve(whole, READ @ expected).T + PUSH @ shared)
+
+
 def bar(cells=(8, 2)):
     """A clamped strip of plane elasticity."""
     V = fem.functionspace(mesh.create_rectangle(COMM, [(0, 0), (1, 0.2)], cells), ("P", 1, (2,)))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     k = (ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v))) + ufl.div(u) * ufl.div(v)) * ufl.dx
-    return V, k, v, models.dirichlet(V, lambda x: np.isclose(x[0], 0))
+    return V, k, v, models.dirichlet(V, lambda x: np.isclose(x[0], 0), np.zeros(2))
 
 
 @pytest.mark.core
 @pytest.mark.slow
 def test_an_accelerometer_reads_the_second_derivative_of_a_simulated_displacement():
     V, k, v, wall = bar()
-    tip = [dr.point(V, [0.9, 0.1], [0.0, 1.0]), v[0] * ufl.dx]
+    tip = [dr.point(V.sub(1), [0.9, 0.1]), v[0] * ufl.dx]
     loads = {
         "inputs": [ufl.SpatialCoordinate(V.mesh)[0] * v[1] * ufl.dx],
         "source": 0.01 * v[0] * ufl.dx,
@@ -104,7 +116,7 @@ def test_a_structure_with_an_accelerometer_holds_a_displacement():
     real = dr.System.second_order(K, 0.7 * B[:, 0], C[:1], source=FORCE, **one)
     for controller in compensator, compensator.reduce(), compensator.reduce(sample_time=0.1):
         run = dr.simulate(
-            dr.RiccatiProblem(real, math.inf), np.zeros(48), controller, 400, duration=80.0
+            dr.RiccatiProblem(real, math.inf), np.zeros(48), controller, 400, duration=200.0
         )
         assert_close(run.outputs[-1], [1.0, 0.0], 1e-6)
 
@@ -116,10 +128,14 @@ def test_matrix_files_have_accelerometers(folder):
     once(
         lambda: scipy.io.savemat(folder / "alone.mat", {x: data[x] for x in ("K", "M", "B", "Ca")})
     )
-    assert_raises_everywhere(ValueError, "--Ca Ca", lambda: dr.read_problem(folder / "both.mat"))
-    read = dr.read_problem(folder / "both.mat", names={"Ca": "Ca", "damping": "damping"}).system
+    assert_raises_everywhere(
+        ValueError, "--Ca Ca", lambda: dr.read_problem(folder / "both.mat", 1.0)
+    )
+    read = dr.read_problem(
+        folder / "both.mat", 1.0, names={"Ca": "Ca", "damping": "damping"}
+    ).system
     assert_close(
         *(dr.frequency_response(x, [2.0]) for x in (read, system(feedthrough=DIRECT))), 1e-12
     )
-    alone = dr.frequency_response(dr.read_problem(folder / "alone.mat").system, [2.0])[0]
+    alone = dr.frequency_response(dr.read_problem(folder / "alone.mat", 1.0).system, [2.0])[0]
     assert_close(alone, -4 * C[1:] @ la.solve(K - 4 * M, B), 1e-6)

@@ -154,7 +154,7 @@ def elastic(domain):
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     a = ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v))) * ufl.dx
     ports = [models.load(V, seed) for seed in (1, 2)]
-    return models.Model(V, a, ports, ports, bcs=[models.dirichlet(V, flows.inlet)])
+    return models.Model(V, a, ports, ports, bcs=[models.dirichlet(V, flows.inlet, np.zeros(2))])
 
 
 @pytest.mark.core

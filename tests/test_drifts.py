@@ -162,13 +162,15 @@ def test_drifts_that_the_sensors_cannot_tell_apart_are_refused():
 @pytest.mark.parametrize("own", [0.0, 1.0])
 @pytest.mark.parametrize("drifting", [False, True])
 def test_correlated_noises_agree_with_scipy(own, drifting, folder):
-    (d, loads), G = two_sensors(), np.array([[0.2, 0.1], [-0.1, 0.3]])
+    (d, loads), G = two_sensors(), np.array([[0.2, 0.1, 0.0], [-0.1, 0.3, 0.1]])
+    V, d = np.diag([1.0, 2.0, 0.5]), d.but(B=np.column_stack([d.B, loads[:, 1]]))
     loads = loads[:, : int(drifting)]
     A, M, F, both, C = holding.bordered(d.A, d.M, d.B, V, d.C, loads, np.eye(int(drifting)))
     G_padded = np.pad(G, ((0, 0), (0, int(drifting))))
     expected = once(lambda: filters.stationary(A, M, F, both, C, own * N, G=G_padded))
     more = {"sensor_intensity": own * N + G @ V @ G.T, "cross_intensity": V @ G.T, "drifts": loads}
-    (estimator := problem(d.system(), **more).solve()).save(folder / "filter.npz")
+    estimator = problem(d.system(), disturbance_intensity=V, **more).solve()
+    estimator.save(folder / "filter.npz")
     for found in estimator, dr.load(folder / "filter.npz", d.system()):
         holding.assert_filter(found, 0.0, *expected)
 
@@ -196,7 +198,7 @@ def test_intensities_that_no_noises_have_are_refused():
         ("cross_intensity is too large", {"cross_intensity": np.eye(2)}),
         (
             "cross_intensity is too large",
-            {"cross_intensity": 1e-9 * np.eye(2), "sensor_intensity": 0},
+            {"cross_intensity": 1e-3 * np.eye(2), "sensor_intensity": 0},
         ),
         (r"must have shape \(2, 2\)", {"cross_intensity": np.ones(2)}),
         ("sensor_intensity must be symmetric positive definite", {"sensor_intensity": [1.0, 0.0]}),

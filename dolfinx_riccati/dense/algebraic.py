@@ -8,13 +8,15 @@ import numpy as np
 from dolfinx_riccati.dense import doubling
 from dolfinx_riccati.dense.extended import DoubleDouble, Matrix, rounded
 from dolfinx_riccati.dense.maps import Blowup, Equation, finite, solve
-from dolfinx_riccati.dense.model import Model
+from dolfinx_riccati.dense.model import Model, rounded_at
 from dolfinx_riccati.dense.trajectory import Trajectory
 from dolfinx_riccati.support.arrays import EPS, Array
 
 # Refinement must gain this factor in each round, and ends with a correction this small.
 # For 200 states it takes a third of the time of doubling in extended precision.
 _CONTRACTION, _REFINED, _MAX_REFINEMENTS = 1e-3, 1e-19, 8
+# A target for u cancels in the first term of the rate, and leaves this fraction of its weight.
+_ROUNDING = 16 * EPS
 
 
 class Stationary(Trajectory):
@@ -38,7 +40,8 @@ class Stationary(Trajectory):
         steady = -solve(closed, f - b @ bq)
         terms = full.Q[k:, k:], 2 * (q.T @ f), -((b.T @ q).T @ bq)
         size = sum(abs(rounded(term).item()) for term in terms)
-        self.rate = rounded(terms[0] + terms[1] + terms[2]).item() / (size or 1.0)
+        floor = _ROUNDING * abs(rounded_at(model.constant, 0.0).item())
+        self.rate = (rounded(terms[0] + terms[1] + terms[2]).item() - floor) / (size or 1.0)
         self.times = [math.inf]
         self.samples = [finite(np.block([[Y, q], [q.T, steady.T @ Y @ steady]]))]
 

@@ -49,7 +49,7 @@ def steady_input(plant: Plant, cost: Cost) -> Term[Array]:
             warnings.warn(
                 f"No input holds the reference{f' at t = {t:g}' * varies}. The nearest steady "
                 f"outputs are used, and miss it by the remainder {checks.listed(missed[:, 0])}.",
-                stacklevel=5,
+                stacklevel=7,
             )
             break
     return Term(lambda t: search.inputs(t, cost.r(t)[:, None] - offset), varies)

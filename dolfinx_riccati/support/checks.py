@@ -156,7 +156,7 @@ def limits(value: Any, size: int) -> Array:
     rows = []
     for side, none in zip(value, (-math.inf, math.inf), strict=True):
         entries = np.array(_numeric(side, "limits"), dtype=object)
-        absent = np.vectorize(lambda x: x is None or x == none, otypes=[bool])(entries)  # noqa: B023
+        absent = np.reshape([x is None or x == none for x in entries.flat], entries.shape)
         given = values(np.where(absent, 0.0, entries).tolist(), size, "A side of limits")
         rows.append(np.where(absent.ravel(), none, given))
     if np.any(rows[0] > rows[1]):

@@ -34,7 +34,13 @@ def assert_filter(estimator, t, covariance, gain, rtol=1e-7):
 def stationary(A, M, F, V, C, N, loads, intensity, direct=None, Q=0.0):
     """Return Σ and L of the bordered plant."""
     Q = np.pad(Q, (0, loads.shape[1])) if np.ndim(Q) else Q
-    return filters.stationary(*bordered(A, M, F, V, C, loads, intensity, direct), N, Q)
+    A, M, F, V, C = bordered(A, M, F, V, C, loads, intensity, direct)
+    S, inverse = filters.stationary(A, M, F, V, C, N, Q)[0], la.inv(M)
+    A, noise = inverse @ A, inverse @ (F @ V @ F.T + Q) @ inverse.T
+    for _ in range(2):  # Newton's method restores the digits that a slow drift costs SciPy
+        L = la.solve(N, C @ S).T
+        S = S - la.solve_continuous_lyapunov(A - L @ C, A @ S + S @ A.T + noise - L @ N @ L.T)
+    return S, la.solve(N, C @ S).T
 
 
 def heated(n=40, **more):
