@@ -56,6 +56,10 @@ DEMOS = {
         "--cells 2 --steps 200",
         lambda out: costs_agree(out, 0.02) and float(out.split()[-1]) < 10,
     ),
+    "hot_plate": (
+        "--nx 8",
+        lambda out: last_numbers(out.split("W:")[1])[0] == 600 and float(out.split()[-1]) < 1e-4,
+    ),
     "cantilever": (
         "--cells 1 --steps 600",
         lambda out: costs_agree(out, 0.02) and float(out.split()[-1]) < 0.01,

@@ -128,6 +128,17 @@ def test_a_structure_has_drifts(damping, free):
     assert_close(found.drift_gain(0.0), gain[60:], 1e-7)
 
 
+def test_a_drift_may_reach_the_sensors_alone():
+    """An input that acts only through the feedthrough is a bias of the readings."""
+    system = dr.System.from_matrices([[-1.0]], [0.0], [1.0], feedthrough=2.0)
+    for loads, variance in ([], 1.5), ([1.0], None):
+        found = dr.KalmanProblem(
+            system, disturbances=loads, drifts="inputs", drift_intensity=9.0
+        ).solve()
+        assert_close(found.drift_gain(0.0), [[3.0]], 1e-7)
+        assert variance is None or math.isclose(found.drift_covariance(0.0).item(), variance)
+
+
 @pytest.mark.core
 def test_drifts_that_the_sensors_cannot_tell_apart_are_refused():
     d, loads = two_sensors(30)

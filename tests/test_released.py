@@ -152,6 +152,20 @@ def test_a_program_with_sensors(folder):
     assert result.readings.shape == (len(seen), 1)
 
 
+def test_a_program_with_a_set_point():
+    system = System.from_matrices([[-1.0]], [1.0], [1.0], comm=COMM)
+    problem = RiccatiProblem(system, math.inf, reference=2.0, control_target="steady")
+    more = {"drifts": [1.0], "drift_intensity": 4.0, "cross_intensity": 0.0}
+    solution, estimator = problem.solve(), dr.KalmanProblem(system, **more).solve()
+    assert_close(estimator.drift_gain(t=0.0), [[2.0]], 1e-7)
+    assert estimator.drift_covariance(t=0.0).shape == (1, 1)
+    assert solution.controller(limits=(0.0, 1.0))(0.0, [0.0]) == 1.0
+    digital = dr.lqg(solution, estimator, limits=(0.0, 5.0)).reduce(sample_time=0.1, delay=0)
+    assert_close(digital.start(estimate=None)(y=[2.0], set_point=None), [2.0], 1e-7)
+    result = dr.simulate(problem, [0.0], digital, duration=30.0, set_point=3.0)
+    assert_close(result.outputs[-1], [3.0], 1e-6)
+
+
 @pytest.mark.slow
 def test_a_program_with_the_examples(folder):
     problem = dr.examples.periodic_heat(4, COMM, horizon=1.0)

@@ -1,9 +1,11 @@
 """Integral action, limits, and the law of a sampled controller."""
 
+import contextlib
 import dataclasses
 import functools
 import math
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -198,6 +200,27 @@ def test_a_saved_controller_runs_as_before(name, folder):
     assert np.array_equal(loaded.limits, controller.limits)
     with pytest.raises(ValueError, match="takes a number"):
         loaded.start(X0)
+
+
+def test_a_controller_of_version_2_still_runs():
+    stored = dr.load(ROOT / "tests/data/version_2/limited_controller.npz")
+    found, expected = (
+        holding.sampled_run(PLANT, lambda _, y, law=x: law(y, [1.0, 1.3]), DT, 100, delay=2)[1]
+        for x in (stored.start(), digital(2).start())
+    )
+    assert_close(found, expected, 0.01)
+
+
+def test_the_manuals_loop_needs_numpy_alone(folder):
+    code = re.findall(r"```python\n(.*?)```", (ROOT / "docs/set_points.md").read_text(), re.DOTALL)
+    (text,), names = [block for block in code if "np.load" in block], {}
+    assert re.findall(r"import (\w+)", text) == ["numpy"]
+    digital().save(folder / "controller.npz")
+    with contextlib.chdir(folder):
+        exec(text, names)
+    law = digital().start()
+    for y, r in np.random.default_rng(1).uniform(0, 4, (50, 2, 2)):
+        assert_close(names["step"](y, r), law(y, r), 1e-12, 7.0)
 
 
 def test_a_bad_reading_leaves_the_law_as_it_was():

@@ -67,6 +67,7 @@ def test_a_file_from_other_ranks_gives_the_same_results(folder, name):
         (2, "crossed"),
         (2, "varying mass"),
         (2, "estimator"),
+        (3, "drifting"),
     ],
 )
 @pytest.mark.core

@@ -93,6 +93,13 @@ def estimator(comm):
     return dr.KalmanProblem(system, 1.0, sensor_intensity=lambda t: 0.1 + t), {}
 
 
+def drifting(comm):
+    model = walled(comm)
+    model.outputs.append(models.load(model.V, 4))
+    more = {"drifts": [models.load(model.V, 5)], "cross_intensity": 0.3 * np.eye(2)}
+    return dr.KalmanProblem(model.system(), **more), {}
+
+
 CASES = {
     "periodic P2": periodic_p2,
     "whole state": whole_state,
@@ -104,6 +111,7 @@ CASES = {
     "crossed": crossed,
     "varying mass": varying_mass,
     "estimator": estimator,
+    "drifting": drifting,
 }
 
 
