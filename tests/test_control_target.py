@@ -85,6 +85,24 @@ def test_the_steady_input_holds_the_reference(kind):
     assert kind == "singular" or abs(rest(d, targeted(d, None).solve())[1] / d.r - 1).max() > 0.01
 
 
+@pytest.mark.filterwarnings("ignore:.*thin margins")
+@pytest.mark.parametrize("kind", ["units", "integrators"])
+def test_a_hard_plant_has_its_steady_states(kind):
+    d = random_problem(8, n=6, m=1, p=1).but(T=math.inf, M=np.eye(6), r=np.array([2.0]))
+    if kind == "units":
+        s = 2.0 ** np.array([20, -20, 5, -12, 0, 17])
+        d = d.but(A=d.A * s / s[:, None], B=d.B / s[:, None], C=d.C * s)
+    else:
+        d = d.but(A=np.eye(6, k=1), B=np.eye(6)[:, -1:], C=np.eye(6)[:1])
+    _, compensator = holding.design(d.system(), d.r, weight=1.0)
+    small = compensator.reduce(rtol=1e-6)
+    loop = np.block([[d.A, d.B @ small.C], [small.B @ d.C, small.A]])
+    known = np.r_[
+        d.B @ (small.u0 + small.D_set_point @ [1.0] + 5), (small.B_set_point - 2 * small.B)[:, 0]
+    ]
+    assert_close(d.C @ np.linalg.solve(loop, -known)[:6], [3.0], 1e-7)
+
+
 @pytest.mark.core
 def test_a_reference_that_no_input_holds_gets_the_nearest():
     d = random_problem(4).but(T=math.inf, r=np.array([1.0, 2.0, -1.0]))

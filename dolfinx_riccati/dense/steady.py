@@ -44,6 +44,7 @@ def nearest(objectives: Iterable[Objective], shape: tuple[int, int]) -> Array:
         root, G, rest = _root(weight) * sizes.T, G @ free / sizes, (wanted - G @ c) / sizes
         if not (len(root) and free.size):
             continue
+        G = np.where(np.linalg.norm(G, axis=1, keepdims=True) > CANCELLED, G, 0.0)
         # What can be reached must not depend on the units, so it is decided without the weight.
         seen = np.linalg.qr(root.T)[0].T if len(root) < len(G) else np.eye(len(G))
         U, values, rows = np.linalg.svd(seen @ G)
@@ -51,7 +52,6 @@ def nearest(objectives: Iterable[Objective], shape: tuple[int, int]) -> Array:
         if rank == len(root):
             step = U.T @ seen @ rest / values[:, None]
         else:
-            G = np.where(np.abs(G).max(axis=1, keepdims=True) > CANCELLED, G, 0.0)
             step = _stiff_least_squares(root @ G @ rows[:rank].T, root @ rest)
         c, free = c + free @ rows[:rank].T @ step, free @ rows[rank:].T
     return c

@@ -148,7 +148,7 @@ class FullOrderCompensator(LoopController):
         z0 = design.law.z0 if self.estimate is None else encoder(self.estimate)
         law = design.law._replace(y0=y0, u0=u0, z0=z0, limits=self.feedback.limits)
         # Without these gains the law still holds its own set-point, and refuses any other.
-        with suppress(ConvergenceError, np.linalg.LinAlgError):
+        with suppress(ConvergenceError):
             aim = self.targets.of_set_points(task.cost.input_weight(0.0, task.plant.D(0.0)))
             law = on_root(encoder.space.comm, lambda: law.with_set_points(aim.Y, aim.U))
         return law, encoder

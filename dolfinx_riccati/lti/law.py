@@ -13,12 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_riccati.lti.limits import clipped
+from dolfinx_riccati.lti.resolvent import balancing
 from dolfinx_riccati.lti.statespace import StateSpace
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
 
 # A remainder below this fraction of its terms counts as none.
 _HELD = 1e-7
+# So does a singular value of a balanced matrix below this fraction of the largest.
+_SINGULAR = 1e-11
 
 
 class SetPointGains(NamedTuple):
@@ -50,12 +53,17 @@ class SmallLaw(NamedTuple):
         return self.system.A - self.anti_windup @ self.system.C
 
     def with_set_points(self, readings: Array, inputs: Array) -> "SmallLaw":
-        """Return the law that rests at these changes of y and u, for a unit change of each r."""
-        _, B, C, D, dt = self.system
+        """Return the law that rests at these changes of y and u, for a unit change of each r.
+
+        Any z would serve as that state of rest. The observer's own makes B_r = anti_windup · D_r,
+        so that it sees a change of the set-point as the change of u that it is.
+        """
+        A, B, C, D, dt = self.system
+        rest = bool(dt) * np.eye(len(A))
         loads = B @ readings + self.anti_windup @ (inputs - D @ readings)
-        z = np.linalg.solve(bool(dt) * np.eye(len(B)) - self.saturated, loads)
-        forward = inputs - C @ z - D @ readings
-        return self._replace(set_point=SetPointGains(self.anti_windup @ forward, forward, readings))
+        z = _least_squares(rest - self.saturated, loads)
+        gains = (rest - A) @ z - B @ readings, inputs - C @ z - D @ readings
+        return self._replace(set_point=SetPointGains(*gains, readings))
 
     def held(self, dt: float) -> "SmallLaw":
         """Return the sampled law, which is exact for signals that are held for dt."""
@@ -101,3 +109,9 @@ class SmallLaw(NamedTuple):
         (A, B, C, D, _), (load, forward) = self.system, self.known(r)
         u = clipped(v := forward + C @ z + D @ (y - self.y0), self.limits)
         return u, A @ z + B @ (y - self.y0) + load + self.anti_windup @ (u - v)
+
+
+def _least_squares(matrix: Array, rhs: Array) -> Array:
+    """Solve with a square matrix that may be singular, whatever its units."""
+    units = balancing(matrix)[:, None]
+    return units * np.linalg.lstsq(matrix * units.T / units, rhs / units, _SINGULAR)[0]

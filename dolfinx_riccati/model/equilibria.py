@@ -5,24 +5,26 @@ A may be singular. With T = σ (σM − A)⁻¹ M and Z = (σM − A)⁻¹ · lo
 Arnoldi recurrence from Z holds all solutions.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_riccati.dense import steady
 from dolfinx_riccati.dense.steady import Objective
-from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg import blocks, partition
 from dolfinx_riccati.linalg.options import SolverOptions
-from dolfinx_riccati.linalg.parallel import on_root
+from dolfinx_riccati.linalg.parallel import largest, on_root
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.structure import SecondOrder
 from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.errors import ConvergenceError
 
-# σ as a fraction of `Dynamics.bulk`. A free structure needs more, since its solves have σ².
-_POLE, _POLE_OF_A_FREE_STRUCTURE = 1e-6, 1e-4
-_SOLVE_TOLERANCE, _STEPS_EXPECTED, _MAX_STEPS = 1e-12, 8, 300
+# σ as a fraction of `Dynamics.bulk`. A chain of k integrators makes Z grow like σ⁻ᵏ, and then gets
+# the k-th root of the second number.
+_POLE, _OF_A_CHAIN = 1e-6, 1e-8
+_SOLVE_TOLERANCE, _STEPS_EXPECTED, _MAX_STEPS, _MAX_SWEEPS = 1e-12, 8, 300, 40
 # A singular value of the recurrence below this belongs to a steady state.
 _NULL = 1e-14
 # A given load whose share of all steady states is below this has none.
@@ -55,7 +57,11 @@ class Equilibria:
         self._comm, self._m, self._dynamics = plant.space.comm, inputs, plant.A(0.0)
         solvers = self._dynamics.with_solvers(SolverOptions(), _STEPS_EXPECTED * loads.shape[1])
         with blocks.temporary(solvers.structured()) as dynamics:
-            X, shares, units = _null_space(dynamics, loads)
+            pole, Z = _responses(dynamics, loads)
+            units = 1 / np.where((norms := dynamics.basis().norms(Z)) > 0, norms, 1.0)
+            X, shares = _null_space(dynamics, pole, Z := Z * units)
+            self._scale = _local_sizes(dynamics, np.hstack([X, Z]))
+            X = _polished(dynamics, pole, X, Z @ shares, self._scale)
         #: The size of each load whose Z has the norm one.
         self.units, self._all = units, States(X, shares * units[:, None])
         self._svd = on_root(self._comm, lambda: np.linalg.svd(shares[inputs:]))
@@ -83,14 +89,16 @@ class Equilibria:
     def sizes(self, plant: Plant, D: Array) -> Array:
         """Return the size of the terms of each reading of a `free` state."""
         direct = np.abs(D[:, : self._m]) @ self.units[: self._m]
-        return self._dynamics.load_norms(plant.C(0.0)) + direct
+        return self._terms(plant) + direct
+
+    def _terms(self, plant: Plant) -> Array:
+        return blocks.inner(self._comm, np.abs(plant.C(0.0)), self._scale)[:, 0]
 
     def misses(self, states: States, plant: Plant, D: Array, wanted: Array | float = 0.0) -> Array:
         """Return the readings less those that are wanted, with zero in the place of rounding."""
         loads = np.linalg.norm(states.U / self.units[:, None], axis=0)
-        terms = np.abs(D) @ np.abs(states.U) + np.outer(
-            self._dynamics.load_norms(plant.C(0.0)), self._dynamics.state_norms(states.X) + loads
-        )
+        sizes = self._dynamics.state_norms(states.X) + loads
+        terms = np.abs(D) @ np.abs(states.U) + np.outer(self._terms(plant), sizes)
         missed = states.readings(plant, D) - wanted
         return self._comm.bcast(np.where(np.abs(missed) > steady.CANCELLED * terms, missed, 0.0))
 
@@ -100,12 +108,10 @@ class Equilibria:
         return on_root(self._comm, lambda: steady.nearest(objectives, shape))
 
 
-def _null_space(dynamics: Dynamics, loads: Array) -> tuple[Array, Array, Array]:
-    """Return a basis of the steady states X, and the loads in them in some units, with those."""
-    count, basis = loads.shape[1], dynamics.basis()
-    pole, Z = dynamics.solve(_pole(dynamics), loads, _SOLVE_TOLERANCE)
-    units = 1 / np.where((norms := basis.norms(Z)) > 0, norms, 1.0)
-    basis.extend(Z := Z * units)
+def _null_space(dynamics: Dynamics, pole: float, Z: Array) -> tuple[Array, Array]:
+    """Return X and c, as an orthonormal basis of the solutions of (I − T) X = Z c."""
+    count, basis = Z.shape[1], dynamics.basis()
+    basis.extend(Z)
     start, H = basis.coordinates(Z), np.zeros((basis.size, 0))
     for _ in range(_MAX_STEPS):
         new, size = basis.columns[:, H.shape[1] :], basis.size
@@ -121,8 +127,27 @@ def _null_space(dynamics: Dynamics, loads: Array) -> tuple[Array, Array, Array]:
                 "The steady states are not unique: A has a mode at zero that no input reaches."
             )
         if null.shape[1] == count:
-            return blocks.mix(basis.columns[:, :size], null[:size]), null[size:], units
+            return blocks.mix(basis.columns[:, :size], null[:size]), null[size:]
     raise ConvergenceError(f"The steady states have not been found in {_MAX_STEPS} steps.")
+
+
+def _local_sizes(dynamics: Dynamics, states: Array) -> Array:
+    """Return the size of each unknown in its own unit. One that cancels gets its neighbours'."""
+    own, A = np.abs(states).max(axis=1, keepdims=True, initial=0.0), dynamics.matrix
+    pivots = np.abs(blocks.diagonal(A)) + (dynamics.bulk or 1.0) * blocks.diagonal(dynamics.M)
+    with blocks.temporary(partition.magnitudes(A)) as magnitudes:
+        return own + blocks.times(magnitudes, own) / pivots
+
+
+def _polished(dynamics: Dynamics, pole: float, X: Array, driven: Array, sizes: Array) -> Array:
+    """Iterate X ← T X + driven, for the unknowns whose units are too small to count in the norm."""
+    last, sizes = math.inf, np.where(sizes > 0, sizes, 1.0)
+    for _ in range(_MAX_SWEEPS if pole else 0):
+        new = pole * dynamics.resolve(pole, X, _SOLVE_TOLERANCE) + driven
+        if not _SOLVE_TOLERANCE < (change := largest(dynamics.comm, (new - X) / sizes)) < last / 2:
+            break
+        X, last = new, change
+    return X
 
 
 def _null_vectors(matrix: Array) -> Array:
@@ -132,8 +157,14 @@ def _null_vectors(matrix: Array) -> Array:
     return rows[int(np.sum(values > _NULL)) :].T
 
 
-def _pole(dynamics: Dynamics) -> float:
+def _responses(dynamics: Dynamics, loads: Array) -> tuple[float, Array]:
+    """Return σ and Z. The length of a chain is −d log ‖Z‖ / d log σ, which is about ‖T Z‖ / ‖Z‖."""
     if dynamics.is_elastic:
-        return 0.0
-    share = _POLE_OF_A_FREE_STRUCTURE if isinstance(dynamics.operator, SecondOrder) else _POLE
-    return share * dynamics.bulk or 1.0
+        return dynamics.solve(0.0, loads, _SOLVE_TOLERANCE)
+    rate, free = dynamics.bulk or 1.0, isinstance(dynamics.operator, SecondOrder)
+    pole, Z = dynamics.solve(rate * (_OF_A_CHAIN**0.5 if free else _POLE), loads, _SOLVE_TOLERANCE)
+    unit = dynamics.basis().normalised(Z)
+    images = pole * dynamics.resolve(pole, unit, _SOLVE_TOLERANCE) if unit.shape[1] else unit
+    if (chain := round(dynamics.basis().norms(images).max(initial=0.0))) > 1 + free:
+        return dynamics.solve(rate * _OF_A_CHAIN ** (1 / chain), loads, _SOLVE_TOLERANCE)
+    return pole, Z

@@ -13,7 +13,7 @@ from dolfinx_riccati.support.arrays import EPS, Array
 from dolfinx_riccati.support.errors import ConvergenceError
 
 # A solve stands if no unit should change by more than this factor. There are up to so many.
-_BALANCED, _ROUNDS = 4.0, 5
+_BALANCED, _ROUNDS = 4.0, 12
 # If one fails in the first units, another to this tolerance looks for better ones.
 _ROUGH = 1e-3
 
