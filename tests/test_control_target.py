@@ -86,7 +86,7 @@ def test_the_steady_input_holds_the_reference(kind):
 
 
 @pytest.mark.filterwarnings("ignore:.*thin margins")
-@pytest.mark.parametrize("kind", ["units", "integrators"])
+@pytest.mark.parametrize("kind", ["units", "integrators", "turned integrators"])
 def test_a_hard_plant_has_its_steady_states(kind):
     d = random_problem(8, n=6, m=1, p=1).but(T=math.inf, M=np.eye(6), r=np.array([2.0]))
     if kind == "units":
@@ -94,6 +94,9 @@ def test_a_hard_plant_has_its_steady_states(kind):
         d = d.but(A=d.A * s / s[:, None], B=d.B / s[:, None], C=d.C * s)
     else:
         d = d.but(A=np.eye(6, k=1), B=np.eye(6)[:, -1:], C=np.eye(6)[:1])
+    if kind == "turned integrators":
+        U = la.qr(random_problem(0, n=6).A)[0]
+        d = d.but(A=U.T @ d.A @ U, B=U.T @ d.B, C=d.C @ U)
     _, compensator = holding.design(d.system(), d.r, weight=1.0)
     small = compensator.reduce(rtol=1e-6)
     loop = np.block([[d.A, d.B @ small.C], [small.B @ d.C, small.A]])

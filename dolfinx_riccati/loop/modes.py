@@ -1,5 +1,6 @@
 """The rightmost eigenvalues of a loop, and the state in which it rests. All is collective."""
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -12,9 +13,9 @@ from dolfinx_riccati.linalg import blocks, recipes
 from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.parallel import largest, phase
 from dolfinx_riccati.model.dynamics import Dynamics
+from dolfinx_riccati.model.equilibria import under_source
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.support.arrays import Array
-from dolfinx_riccati.support.errors import ConvergenceError
 
 #: The tolerance of closed-loop solves. At poles near eigenvalues they stall above a smaller one.
 TOLERANCE = 1e-11
@@ -38,22 +39,32 @@ def rightmost_of(loops: Iterable[Dynamics], count: int) -> Values:
 
 
 def set_point(sensed: Plant, K: Array, forward: Array, rate: float) -> tuple[Array, Array, Array]:
-    """Return the unknowns, readings and control at which the plant rests under u = forward − Kᵀ x̂.
+    """Return the x̂, y and u at which the plant rests under u = forward − Kᵀ x̂."""
+    comm, m = sensed.space.comm, sensed.inputs
+    if (x := _by_steps(sensed, K, forward, rate)) is None:
+        equilibria, start = under_source(sensed)
+        excess = [X.U[:m] + blocks.inner(comm, K, X.X) for X in (equilibria.free, start)]
+        x = start.X + equilibria.free.X @ np.linalg.solve(excess[0], forward[:, None] - excess[1])
+    u = forward - blocks.inner(comm, K, x)[:, 0]
+    return x, sensed.outputs_at(0.0, x, u), u
 
-    It is reached by implicit steps that are long beside 1/`rate`, since A itself may be singular.
+
+def _by_steps(sensed: Plant, K: Array, forward: Array, rate: float) -> Array | None:
+    """Take implicit steps that are long beside 1/`rate`, with residuals in extended precision.
+
+    Returns None unless they contract, as they may not where A is singular.
     """
     load = sensed.B.latest @ forward[:, None] + rounded(sensed.f.latest)
-    x, comm = np.zeros_like(load), sensed.space.comm
+    x, last = np.zeros_like(load), math.inf
     with blocks.temporary(factorised(sensed).structured().updated(sensed.B.latest, K)) as loop:
         for _ in range(_MAX_STEPS):
             residual = loop.extended_times(x).high + load
-            if not largest(comm, residual):
-                break
+            if not largest(loop.comm, residual):
+                return x
             x = x + (change := loop.solve(_LONG_STEP * rate, residual, TOLERANCE)[1])
             moved, size = loop.state_norms(np.hstack([change, x]))
-            if moved <= _SETTLED * size:
+            if not 0 < moved < last:
                 break
-        else:
-            raise ConvergenceError(f"The set-point still moves by {moved / size:.0e} of itself.")
-    u = forward - blocks.inner(comm, K, x)[:, 0]
-    return x, sensed.outputs_at(0.0, x, u), u
+            if (last := moved) <= _SETTLED * size:
+                return x
+    return None

@@ -11,19 +11,19 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_riccati.dense import steady
+from dolfinx_riccati.dense.extended import rounded
 from dolfinx_riccati.dense.steady import Objective
 from dolfinx_riccati.linalg import blocks, partition
 from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.parallel import largest, on_root
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.plant import Plant
-from dolfinx_riccati.model.structure import SecondOrder
 from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.errors import ConvergenceError
 
-# σ as a fraction of `Dynamics.bulk`. A chain of k integrators makes Z grow like σ⁻ᵏ, and then gets
-# the k-th root of the second number.
-_POLE, _OF_A_CHAIN = 1e-6, 1e-8
+# σ as fractions of `Dynamics.bulk`. The first is taken at which |A| |Z| exceeds the loads by no
+# more than this factor, which magnifies rounding errors. A chain of integrators needs a large one.
+_POLES, _MAGNIFICATION = (1e-6, 1e-4, 1e-2, 1e-1, 1.0), 1e9
 _SOLVE_TOLERANCE, _STEPS_EXPECTED, _MAX_STEPS, _MAX_SWEEPS = 1e-12, 8, 300, 40
 # A singular value of the recurrence below this belongs to a steady state.
 _NULL = 1e-14
@@ -108,6 +108,15 @@ class Equilibria:
         return on_root(self._comm, lambda: steady.nearest(objectives, shape))
 
 
+def under_source(plant: Plant) -> tuple[Equilibria, States]:
+    """Return a plant's equilibria with its source as a further load, and one in which that acts."""
+    f, m = rounded(plant.f(0.0)), plant.inputs
+    if not largest(plant.space.comm, f):
+        return Equilibria(plant, plant.B(0.0), m), States(f, np.zeros((m, 1)))
+    equilibria = Equilibria(plant, np.hstack([plant.B(0.0), f]), m)
+    return equilibria, equilibria.forced("its source")
+
+
 def _null_space(dynamics: Dynamics, pole: float, Z: Array) -> tuple[Array, Array]:
     """Return X and c, as an orthonormal basis of the solutions of (I − T) X = Z c."""
     count, basis = Z.shape[1], dynamics.basis()
@@ -158,13 +167,14 @@ def _null_vectors(matrix: Array) -> Array:
 
 
 def _responses(dynamics: Dynamics, loads: Array) -> tuple[float, Array]:
-    """Return σ and Z. The length of a chain is −d log ‖Z‖ / d log σ, which is about ‖T Z‖ / ‖Z‖."""
+    """Return σ and Z."""
     if dynamics.is_elastic:
         return dynamics.solve(0.0, loads, _SOLVE_TOLERANCE)
-    rate, free = dynamics.bulk or 1.0, isinstance(dynamics.operator, SecondOrder)
-    pole, Z = dynamics.solve(rate * (_OF_A_CHAIN**0.5 if free else _POLE), loads, _SOLVE_TOLERANCE)
-    unit = dynamics.basis().normalised(Z)
-    images = pole * dynamics.resolve(pole, unit, _SOLVE_TOLERANCE) if unit.shape[1] else unit
-    if (chain := round(dynamics.basis().norms(images).max(initial=0.0))) > 1 + free:
-        return dynamics.solve(rate * _OF_A_CHAIN ** (1 / chain), loads, _SOLVE_TOLERANCE)
+    allowed = _MAGNIFICATION * dynamics.load_norms(loads)
+    with blocks.temporary(partition.magnitudes(dynamics.matrix)) as magnitudes:
+        for share in _POLES:
+            pole, Z = dynamics.solve(share * (dynamics.bulk or 1.0), loads, _SOLVE_TOLERANCE)
+            if np.all(dynamics.load_norms(blocks.times(magnitudes, np.abs(Z))) <= allowed):
+                break
+            dynamics.destroy()
     return pole, Z

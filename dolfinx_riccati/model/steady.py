@@ -15,7 +15,7 @@ from dolfinx_riccati.linalg import blocks
 from dolfinx_riccati.linalg.parallel import largest
 from dolfinx_riccati.linalg.products import Products
 from dolfinx_riccati.model.cost import Cost, weight_scale
-from dolfinx_riccati.model.equilibria import Equilibria, States
+from dolfinx_riccati.model.equilibria import Equilibria, States, under_source
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.terms import Term
 from dolfinx_riccati.support import checks
@@ -34,11 +34,8 @@ def steady_input(plant: Plant, cost: Cost) -> Term[Array]:
             f'control_target="steady" needs a plant that has steady states, but there is a '
             f"function of time for {' and '.join(varying)}. Pass the input itself instead."
         )
-    f, m = rounded(plant.f(0.0)), plant.inputs
-    loaded = bool(largest(plant.space.comm, f))
-    equilibria = Equilibria(plant, np.hstack([plant.B(0.0), f[:, : int(loaded)]]), m)
-    start = equilibria.forced("its source") if loaded else States(0 * f, np.zeros((m, 1)))
-    D = np.pad(plant.D(0.0), ((0, 0), (0, int(loaded))))
+    equilibria, start = under_source(plant)
+    D = np.pad(plant.D(0.0), ((0, 0), (0, len(start.U) - plant.inputs)))
     search = Search(equilibria, plant, D, cost, start, [cost.W], absolute=True)
     offset, varies = rounded(plant.offset(0.0)), cost.r.varies or bool(cost.varying())
     for t in checks.some_times(cost.horizon, varies):
