@@ -21,6 +21,7 @@ from dolfinx_riccati.reduced import ReducedController
 from dolfinx_riccati.reduced_model import ReducedModel
 from dolfinx_riccati.response import frequency_response
 from dolfinx_riccati.robustness import Margins
+from dolfinx_riccati.shaping import loop_shaping
 from dolfinx_riccati.simulation import Run, simulate
 from dolfinx_riccati.solution import Solution, load
 from dolfinx_riccati.spectrum import spectrum
@@ -47,6 +48,7 @@ __all__ = [
     "examples",
     "frequency_response",
     "load",
+    "loop_shaping",
     "lqg",
     "margins",
     "periodic",

@@ -1,7 +1,5 @@
 """Output feedback: the optimal law, applied to the Kalman filter's estimate."""
 
-import warnings
-
 import numpy as np
 
 from dolfinx_riccati.estimator import Estimator
@@ -13,14 +11,11 @@ from dolfinx_riccati.loop.compensators import FullOrderCompensator
 from dolfinx_riccati.loop.controllers import StateFeedback, checked_limits, require_stationary
 from dolfinx_riccati.loop.start import unknowns
 from dolfinx_riccati.reduced import ReducedController, members
-from dolfinx_riccati.robustness import published, summary
+from dolfinx_riccati.robustness import published, warn_if_thin
 from dolfinx_riccati.solution import Solution
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.handles import inner
-
-# Below this disk margin, a change of 10 % in gain or of 6° in phase can make the loop unstable.
-_THIN = 0.1
 
 
 class Compensator:
@@ -92,12 +87,7 @@ class Compensator:
             law, encoder = self._inner.completed(found)
             sensors, uniform = filter.sensing.sensor_norms(), encoder.uniform()
         margins = published(found.loop.margins)
-        if not margins.disk >= _THIN:
-            warnings.warn(
-                f"The loop of the controller of order {law.system.order} has thin margins: "
-                f"{summary(margins)}. A slightly different plant may be unstable with it.",
-                stacklevel=2,
-            )
+        warn_if_thin(margins, law.system.order)
         return ReducedController(
             **members(law),
             characteristic_values=found.values.copy(),
@@ -133,7 +123,9 @@ def lqg(
     result, filter = inner(solution), inner(estimator)
     if (space := result.space) is not filter.sensing.plant.space:
         raise ValueError("The solution and the estimator must belong to the same System.")
-    feedback = StateFeedback(result, checked_limits(space.comm, limits, result.task.plant.inputs))
+    feedback = StateFeedback(
+        result, checked_limits(space.comm, limits, result.task.equation.controls)
+    )
     with one_thread():
         start = None if estimate is None else unknowns(space, estimate)
         return Compensator(FullOrderCompensator(feedback, filter, start))

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -11,8 +12,9 @@ from dolfinx_riccati.fem.kinds import Bilinear, Functionals, PetscOptions, Signa
 from dolfinx_riccati.linalg.parallel import one_thread
 from dolfinx_riccati.model.equation import RiccatiEquation
 from dolfinx_riccati.model.weights import CostArguments, make_cost
+from dolfinx_riccati.model.worst_case import worst_case
 from dolfinx_riccati.solution import Solution
-from dolfinx_riccati.solving.request import Request, solve
+from dolfinx_riccati.solving.request import Request, least_gamma, solve
 from dolfinx_riccati.subspace.interface import MAX_BASIS
 from dolfinx_riccati.support.handles import inner
 from dolfinx_riccati.support.progress import Observer
@@ -41,6 +43,10 @@ class RiccatiProblem:
         target: x_d, a state, a UFL expression, a number, or a function of t. Default 0.
         control_target: u_d: one value or one for each input, like R. Default 0. With "steady" it
             is the input that holds the outputs at the reference, so that the loop settles there.
+        disturbances: F, the loads of w in M x' = A x + B u + f + F w: linear forms and points, an
+            (n, q) array, or "inputs".
+        gamma: With it, the controller minimises the worst case of J − γ² ∫ |w|² dt. Default: the
+            plain problem, without w.
 
     Warns:
         UserWarning: With "steady", no input holds the reference. The nearest in W is then used.
@@ -60,6 +66,8 @@ class RiccatiProblem:
         cross_weight: Varying[Functionals] | None = None,
         target: Target | None = None,
         control_target: Signal | Literal["steady"] | None = None,
+        disturbances: Varying[Functionals] | Literal["inputs"] | None = None,
+        gamma: float | None = None,
     ) -> None:
         if not isinstance(system, System):
             raise TypeError(f"system must be a System, not {type(system).__name__}.")
@@ -69,17 +77,25 @@ class RiccatiProblem:
         r = signals.plain(reference, plant.space.clock, "reference")
         u_d = signals.plain(control_target, plant.space.clock, "control_target")
         rest = state_weight, terminal_weight, cross_weight, target, u_d
-        R, W = (X.copy() if isinstance(X, np.ndarray) else X for X in (R, W))  # for `_inner`
+        R, W = (X.copy() if isinstance(X, np.ndarray) else X for X in (R, W))  # for `_plain`
         self._given = CostArguments(horizon, terminal, R, W, r, *rest)
         with one_thread():
             folded = inner(system).folded_cost(self._given)
             #: The equation that is solved. With many outputs it is one of the bare plant.
-            self._solved = RiccatiEquation(plant, folded) if folded else self._inner
+            self._solved = RiccatiEquation(plant, folded) if folded else self._plain
+            self._worst = worst_case(self._solved, disturbances, gamma)
+
+    @functools.cached_property
+    def _plain(self) -> RiccatiEquation:
+        plant = inner(self._system).plant
+        return RiccatiEquation(plant, make_cost(plant, self._given))
 
     @functools.cached_property
     def _inner(self) -> RiccatiEquation:
-        plant = inner(self._system).plant
-        return RiccatiEquation(plant, make_cost(plant, self._given))
+        """The equation with all outputs. It has the loads and the γ of any disturbances."""
+        if self._worst is None:
+            return self._plain
+        return replace(self._plain, disturbances=self._worst.disturbances)
 
     def __repr__(self) -> str:
         cost = self._solved.cost
@@ -129,13 +145,37 @@ class RiccatiProblem:
                 saves most of the work in a series over weights. The tolerance holds as without it.
 
         Raises:
-            ConvergenceError: The tolerance cannot be met, or no stabilising feedback exists.
+            ConvergenceError: The tolerance cannot be met, or no stabilising feedback exists. If
+                `gamma` lies below the least, the error has a bracket, and is a ValueError too.
         """
         if not isinstance(start, Solution | None):
             raise TypeError(f"start must be a Solution, not {type(start).__name__}.")
         how = petsc_options, petsc_options_prefix, progress, poles, max_basis
         request = Request(method, steps, rtol, shift, engine, *how, inner(start) if start else None)
-        result = solve(self._inner if engine == "stepwise" else self._solved, request)
+        if self._worst and self._worst.disturbances and self._worst.disturbances.gamma:
+            result = solve(self._worst, request)
+        else:
+            result = solve(self._plain if engine == "stepwise" else self._solved, request)
         if clock := result.space.clock:
             clock.warn_if_unused()
         return Solution(result)
+
+    def least_gamma(
+        self,
+        rtol: float = 1e-4,
+        *,
+        petsc_options: PetscOptions | None = None,
+        max_basis: int = MAX_BASIS,
+    ) -> float:
+        """Return the least γ for which the worst case is bounded, whatever `gamma` is. Collective.
+
+        It is the least ratio of √J to the L² norm of w that a feedback on the state can keep to,
+        from the state zero and without references. The other arguments are those of `solve`.
+
+        Raises:
+            ConvergenceError: The tolerance cannot be met, or no stabilising feedback exists.
+        """
+        if self._worst is None:
+            raise ValueError("least_gamma needs disturbances. Pass them to RiccatiProblem.")
+        how = petsc_options, None, None, None, max_basis, None
+        return least_gamma(self._worst, Request("exact", None, rtol, 0.0, "auto", *how))

@@ -31,7 +31,7 @@ from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
 
 _UNKNOWN = complex(math.nan, math.nan)
-_FIGURES = ("characteristic_values", "rightmost_eigenvalue")
+_FIGURES = ("characteristic_values", "rightmost_eigenvalue", "gamma")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -82,6 +82,9 @@ class ReducedController:
     _uniform: Array | None = None
     #: Gives z for any state of the plant. A pickle leaves it behind.
     _encoder: Encoder | None = None
+    #: What a controller from `loop_shaping` achieves on its plant. None for any other, and after
+    #: `sampled`.
+    gamma: float | None = None
 
     @classmethod
     def from_arrays(
@@ -145,6 +148,7 @@ class ReducedController:
             rightmost_eigenvalue=_UNKNOWN if found is None else found.reported,
             margins=None if found is None else robustness.published(found.margins),
             _model=None,
+            gamma=None,
         )
 
     def start(self, estimate: Target | None = None) -> DigitalLaw:
@@ -266,4 +270,5 @@ def restored_controller(arrays: Mapping[str, Any], version: int) -> ReducedContr
         _sensors=member("sensor_norms", 2, p),
         _holdable=member("holdable", p, p),
         _uniform=member("uniform", n, 2),
+        gamma=checks.array(arrays["gamma"], "gamma").item() if "gamma" in arrays else None,
     )

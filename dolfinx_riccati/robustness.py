@@ -1,6 +1,7 @@
 """The margins of a loop, as users see them and as files hold them."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +10,9 @@ import numpy as np
 from dolfinx_riccati.lti.margins import LoopMargins
 from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.handles import inner
+
+# Below this disk margin, a change of 10 % in gain or of 6° in phase can make the loop unstable.
+_THIN = 0.1
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,6 +45,16 @@ def summary(margins: Margins) -> str:
     (low, high), disk = margins.gain, f"{margins.disk:.3g} at the frequency {margins.frequency:.3g}"
     turn = f"phase {margins.phase:.3g}°, delay {margins.delay:.3g}"
     return f"gain {low:.4g} to {high:.4g}, {turn}, disk {disk}"
+
+
+def warn_if_thin(margins: Margins, order: int) -> None:
+    """Warn the caller's caller of a controller whose loop has little margin."""
+    if not margins.disk >= _THIN:
+        warnings.warn(
+            f"The loop of the controller of order {order} has thin margins: {summary(margins)}. A "
+            "slightly different plant may be unstable with it.",
+            stacklevel=3,
+        )
 
 
 def published(margins: LoopMargins) -> Margins:

@@ -20,7 +20,8 @@ from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.parallel import long_run, phase, private, together
 from dolfinx_riccati.loop import stepping
 from dolfinx_riccati.loop.controllers import loop_controller
-from dolfinx_riccati.loop.stepping import Grid, Stages
+from dolfinx_riccati.loop.disturbance import Disturbance
+from dolfinx_riccati.loop.stepping import Grid, LoopState, Stages
 from dolfinx_riccati.problem import RiccatiProblem
 from dolfinx_riccati.reduced import ReducedController
 from dolfinx_riccati.support import checks
@@ -43,6 +44,8 @@ class Run:
     state: State
     #: For a feedback on the sensors, what they have read, with its noise. Otherwise None.
     readings: Array | None = None
+    #: With a `disturbance`, its values. Otherwise None.
+    disturbances: Array | None = None
 
     def __repr__(self) -> str:
         steps, end = len(self.times) - 1, self.times[-1]
@@ -63,6 +66,7 @@ def simulate(
     petsc_options: PetscOptions | None = None,
     observer: Callable[[float, State], object] | None = None,
     set_point: Signal | None = None,
+    disturbance: Law | None = None,
 ) -> Run:
     """Run the plant from x0 under a feedback law, with equal implicit steps of order 2. Collective.
 
@@ -85,10 +89,13 @@ def simulate(
         observer: Another name for `callback`.
         set_point: The readings that a `ReducedController` is to hold: one value, one for each, or
             a function of t. Default: its own `y0`. The cost is still that of the problem.
+        disturbance: A function (t, x) ↦ w for the problem's `disturbances`, such as
+            `Solution.worst_disturbance`. It is implicit, like a law. With `gamma`, the cost is
+            J − γ² ∫ |w|² dt.
     """
     if not isinstance(problem, RiccatiProblem):
         raise TypeError(f"problem must be a RiccatiProblem, not {type(problem).__name__}.")
-    plant, cost = inner(problem).plant, inner(problem).cost
+    plant, cost, given = inner(problem).plant, inner(problem).cost, inner(problem).disturbances
     space, comm = plant.space, private(plant.space.comm)
     with together(comm):
         feedback, duration = loop_controller(controller), _duration(cost.horizon, duration)
@@ -96,6 +103,10 @@ def simulate(
         grid = Grid.of(duration, checks.count(steps, "steps"), sample_time)
         options = SolverOptions.checked(petsc_options, None)
         callback = _checked_callback(callback, observer)
+        if disturbance is not None and not checks.is_function(disturbance):
+            raise TypeError("disturbance must be a function of (t, x), or None.")
+        if disturbance is not None and given is None:
+            raise ValueError("disturbance needs a problem with disturbances, which are its loads.")
         seed = -1 if noise is None else _seed(noise)
         if duration > (end := feedback.ends_at) * (1 + checks.TIME_SLACK):
             raise ValueError(f"The compensator ends at t = {end:g}, before the run does.")
@@ -111,11 +122,19 @@ def simulate(
         draw_noise = None if noise is None else feedback.noise(plant, seed).sample
         if file is not None:
             writer = stack.enter_context(contextlib.closing(space.writer(Path(file), ["state"])))
+        driver, price = None, ((given and given.gamma) or 0.0) ** 2
+        if given is not None and disturbance is not None:
+            driver = Disturbance(disturbance, stages, given.loads, feedback.sensors_on(plant), x0)
+
+        def outputs(now: LoopState) -> Array:
+            return plant.outputs_at(*now[:3]) + (driver.driven.D(now.t) @ now.w if driver else 0.0)
+
         rows, total = [], 0.0
-        for now, quadrature in stepping.run(stages, law, x, grid, draw_noise):
-            for weight, (t, x, u, *_) in quadrature:
-                total += weight * cost.running_at(t, x, u, plant.outputs_at(t, x, u))
-            rows.append((plant.outputs_at(*now[:3]), now.u, now.readings))
+        for now, quadrature in stepping.run(stages, law, x, grid, draw_noise, driver):
+            for weight, stage in quadrature:
+                running = cost.running_at(*stage[:3], outputs(stage))
+                total += weight * (running - price * float(stage.w @ stage.w))
+            rows.append((outputs(now), now.u, now.readings, now.w))
             if file is not None:
                 writer.write(now.t, space.coefficients(*now[:3]))
             if callback is not None:
@@ -123,9 +142,9 @@ def simulate(
                 with together(comm):
                     callback(now.t, state)
         total += cost.terminal_at(now.x) if duration == cost.horizon else 0.0
-        outputs, controls, readings = map(np.array, zip(*rows, strict=True))
-        last = space.whole(*now[:3], x0)
-        return Run(grid.times, outputs, controls, total, last, readings if law.sensors else None)
+        y, u, readings, w = map(np.array, zip(*rows, strict=True))
+        optional = readings if law.sensors else None, w if driver else None
+        return Run(grid.times, y, u, total, space.whole(*now[:3], x0), *optional)
 
 
 def _checked_callback(callback: Any, observer: Any) -> Any:

@@ -94,6 +94,7 @@ class Solution:
     def cost(self, x0: State | Sequence[State]) -> float | Array:
         """Return the least cost from the state x0 at t = 0, or an array for a list. Collective.
 
+        With `gamma` it is the worst case of J − γ² ∫ |w|² dt.
         It includes references, targets, sources and Dirichlet values, and is infinite if they
         keep adding cost over an infinite horizon. For a cost on the whole state the basis grows
         further, once for all the states. A large offset of a state, such as 293 K, takes a solve.
@@ -110,8 +111,22 @@ class Solution:
         With `limits` = (low, high) its control is clipped, and the call is collective. Each side is
         one value, one for each input, or None. Limits can lose an unstable plant.
         """
-        bounds = checked_limits(self._space.comm, limits, self._inner.task.plant.inputs)
+        bounds = checked_limits(self._space.comm, limits, self._inner.task.equation.controls)
         return Controller(StateFeedback(self._inner, bounds))
+
+    @one_thread()
+    def worst_disturbance(self, t: float, x: State) -> Array:
+        """Return the w that does most harm to the state x at the plant's time t. Collective.
+
+        It needs a problem with `gamma`, and can be the `disturbance` of `simulate`.
+        """
+        if self._inner.task.equation.signature is None:
+            raise ValueError("worst_disturbance needs a problem with disturbances and gamma.")
+        return self._worst(t, x)
+
+    @functools.cached_property
+    def _worst(self) -> StateFeedback:
+        return StateFeedback(self._inner, of_disturbances=True)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the solution to one file that `load` opens on any number of ranks. Collective.
@@ -136,7 +151,7 @@ class Solution:
             count = checks.count(eigenfunctions, "eigenfunctions") if wanted else 0
         if count:
             self.at(0.0)  # a P of full rank is refused before the file is opened
-        names = [f"gain_{i}" for i in range(self._inner.task.plant.inputs)]
+        names = [f"gain_{i}" for i in range(self._inner.task.equation.controls)]
         names += [f"eigenfunction_{i}" for i in range(count)]
         controller = self.controller()
         with contextlib.closing(self._space.writer(Path(path), names)) as writer:

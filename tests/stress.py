@@ -17,14 +17,14 @@ from typing import NamedTuple
 
 from mpi4py import MPI
 
-from support import hard, loops, moving, separable
+from support import games, hard, loops, moving, separable
 
 WORLD = MPI.COMM_WORLD
 FAULTS = ("wrong", "underestimated", "ill-advised", "crashed")
 MOST_REFUSED = 0.02
-#: The seeds are in turn those of small constant plants, of plants that vary, of large ones, and of
-#: loops whose margins are judged.
-CONSTANT, VARYING, LARGE, LOOPS = 2070, 90, 54, 405
+#: The seeds are in turn those of small constant plants, of plants that vary, of large ones, of
+#: loops whose margins are judged, and of worst cases.
+CONSTANT, VARYING, LARGE, LOOPS, GAMES = 2070, 90, 54, 405, 360
 PLANTS = CONSTANT + VARYING + LARGE
 
 
@@ -58,7 +58,7 @@ def run(seed, cache):
         case = hard.case(seed) if seed < CONSTANT else moving.case(seed)
         trial, expected = hard.trial, references(seed, case, cache)
     else:
-        family = separable if seed < PLANTS else loops
+        family = separable if seed < PLANTS else loops if seed < PLANTS + LOOPS else games
         case, trial, expected = family.case(seed), family.trial, None
     start = time.perf_counter()
     try:
@@ -101,6 +101,7 @@ def summarise(results):
         "large, without",
         "large, with penalties",
         "loop",
+        "worst case",
         "default rtol",
         "all",
     )
@@ -116,7 +117,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("seeds", type=int, nargs="*", help="run only these")
     parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("--count", type=int, default=PLANTS + LOOPS)
+    parser.add_argument("--count", type=int, default=PLANTS + LOOPS + GAMES)
     parser.add_argument("--cache", type=Path, help="keep the references in this folder")
     parser.add_argument("--record", type=Path, help="write a row for each plant to this CSV file")
     args = parser.parse_args()

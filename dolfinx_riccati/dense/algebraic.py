@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
-from dolfinx_riccati.dense import doubling
+from dolfinx_riccati.dense import doubling, game
 from dolfinx_riccati.dense.extended import DoubleDouble, Matrix, rounded
-from dolfinx_riccati.dense.maps import Blowup, Equation, finite, solve
+from dolfinx_riccati.dense.maps import Blowup, Equation, Escape, finite, solve
 from dolfinx_riccati.dense.model import Model, rounded_at
 from dolfinx_riccati.dense.trajectory import Trajectory
 from dolfinx_riccati.support.arrays import EPS, Array
@@ -31,9 +31,9 @@ class Stationary(Trajectory):
     def __init__(self, model: Model) -> None:
         k, full = model.size, model.equation(0.0)
         A, b, f = full.A[:k, :k], full.b[:k], full.A[:k, k:]
-        Y = _stabilising(full._replace(A=A, b=b, Q=full.Q[:k, :k])) if k else A
+        Y = _stabilising(full.on_states) if k else A
         if model.signature is not None and k and not _is_semidefinite(rounded(Y)):
-            raise Blowup("The stabilising solution is indefinite (error inf).")
+            raise Escape
         closed = A - full.signed_b[:k] @ (b.T @ Y)
         q = -solve(closed.T, Y @ f + full.Q[:k, k:])
         bq = full.signed_b[:k].T @ q
@@ -58,16 +58,18 @@ def _is_semidefinite(Y: Array) -> bool:
 
 def _stabilising(equation: Equation) -> Matrix:
     """In extended precision, refine a solution in double precision for as long as that is quick."""
+    limit = doubling.limit if equation.signature is None else game.stationary
     if isinstance(equation.A, DoubleDouble):
         Y, last = 0.0 * equation.Q, math.inf
         with contextlib.suppress(Blowup):
             for _ in range(_MAX_REFINEMENTS):
                 A, b, residual = map(rounded, equation.about(Y)[:3])
-                change = doubling.limit(equation._replace(A=A, b=b, Q=residual))
+                centred = equation._replace(A=A, b=b, Q=residual)
+                change = (limit if math.isinf(last) else doubling.limit)(centred)
                 Y, size = Y + change, np.linalg.norm(change)
                 if size <= _REFINED * np.linalg.norm(rounded(Y)):
                     return Y
                 if not size < _CONTRACTION * last:
                     break
                 last = float(size)
-    return doubling.limit(equation)
+    return limit(equation)

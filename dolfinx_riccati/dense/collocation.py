@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_riccati.dense.extended import Matrix, rounded
-from dolfinx_riccati.dense.maps import Blowup, Equation
+from dolfinx_riccati.dense.game import at_a_pole
+from dolfinx_riccati.dense.maps import Blowup, Equation, Escape
 from dolfinx_riccati.dense.model import Model
 from dolfinx_riccati.dense.radau import Guide, Norm, Radau, Step, StepSizeUnderflow
 from dolfinx_riccati.dense.trajectory import Schedule, Stepping, Trajectory
@@ -126,7 +127,9 @@ class Collocation(Trajectory):
             equation = functools.partial(self._equation, start, math.nextafter(end, 0.0))
             for step in radau.steps(equation, Y, (s, stop), self._norm):
                 yield step
-                Y = step.first + step.changes[-1]
+                Y, now = step.first + step.changes[-1], step.start + step.size
+                if self._model.signature is not None and at_a_pole(equation(now), Y, stop - now):
+                    raise Escape
             s = max(s, stop)
 
     def _equation(self, first: float, last: float, s: float) -> Equation:

@@ -23,10 +23,10 @@ _REPEATS = 8
 # _RELAXATION alone, the benchmark's space station takes a fifth longer or more.
 _RELAXATION, _SETTLED_RELAXATION, _HIGHEST_GROWTH = 2.0, 100.0, 1e60
 _MAX_RESTARTS = 500
-# This covers time scales that lie a factor of 2²⁰⁰, or 1e60, apart.
-_MAX_DOUBLINGS = 200
-# The limit is reached once ‖Φ‖ is below this. The start then enters Y with the factor ‖Φ‖².
-_CONVERGED = 1e-12
+#: This covers time scales that lie a factor of 2²⁰⁰, or 1e60, apart.
+MAX_DOUBLINGS = 200
+#: The limit is reached once ‖Φ‖ is below this. The start then enters Y with the factor ‖Φ‖².
+CONVERGED = 1e-12
 
 
 def _relaxed(slack: float, Y: Matrix, change: Matrix) -> float:
@@ -35,7 +35,7 @@ def _relaxed(slack: float, Y: Matrix, change: Matrix) -> float:
     return min(slack * (_SETTLED_RELAXATION if settled else _RELAXATION), _HIGHEST_GROWTH)
 
 
-def _doublings(step: Map, states: int, slack: float) -> Iterator[Map]:
+def powers(step: Map, states: int, slack: float) -> Iterator[Map]:
     """Yield the powers 1, 2, 4, … of a map, for as long as ‖Φ‖ stays within the limit."""
     allowed = slack * (_MAX_EXTENDED_GROWTH if isinstance(step.E, DoubleDouble) else _MAX_GROWTH)
     while True:
@@ -49,7 +49,7 @@ class Powers:
     """A map with its powers 2, 4, 8, …, which apply it up to `count` times in few operations."""
 
     def __init__(self, step: Map, count: int, states: int, slack: float = 1.0) -> None:
-        levels = zip(range(count.bit_length()), _doublings(step, states, slack), strict=False)
+        levels = zip(range(count.bit_length()), powers(step, states, slack), strict=False)
         self.maps, self._states = [power for _, power in levels], states
 
     def advance(self, Y: Matrix, count: int, factor: Matrix | None = None) -> Matrix:
@@ -123,11 +123,11 @@ def limit(equation: Equation) -> Matrix:
 def _settled(equation: Equation, mirror_from: int) -> Matrix:
     Y, centred, slack = 0.0 * equation.Q, equation, 1.0
     for restarts in range(_MAX_RESTARTS if math.isfinite(equation.longest_step()) else 0):
-        flows = _doublings(centred.cayley_map(), equation.states, slack)
+        flows = powers(centred.cayley_map(), equation.states, slack)
         for level, flow in enumerate(flows):
-            if growth(flow, equation.states) < _CONVERGED:
+            if growth(flow, equation.states) < CONVERGED:
                 return Y + flow.H
-            if level == _MAX_DOUBLINGS:
+            if level == MAX_DOUBLINGS:
                 raise Blowup("The Riccati flow does not settle (error inf).")
         change: Matrix | None = bernoulli(centred) if restarts >= mirror_from else None
         if change is None:

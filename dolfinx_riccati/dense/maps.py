@@ -30,6 +30,10 @@ class Blowup(ConvergenceError):
     """The projected solution left the range of floating-point numbers, or does not exist."""
 
 
+class Escape(Blowup):
+    """The solution for a worst case is unbounded."""
+
+
 def finite(Y: Same) -> Same:
     """Return Y, or raise Blowup if it has overflowed."""
     if not np.max(np.abs(rounded(Y)), initial=0.0) < _OVERFLOW:
@@ -225,6 +229,19 @@ class Equation(NamedTuple):
         """The equation without its quadratic term."""
         return self._replace(b=self.b[:, :0], signature=None)
 
+    @property
+    def undisturbed(self) -> "Equation":
+        """The equation without the inputs of a negative sign."""
+        if self.signature is None:
+            return self
+        return self._replace(b=self.b[:, self.signature > 0], signature=None)
+
+    @property
+    def on_states(self) -> "Equation":
+        """The equation without its constants and polynomials."""
+        k = self.states
+        return self._replace(A=self.A[:k, :k], b=self.b[:k], Q=self.Q[:k, :k])
+
     def slope(self, Y: Matrix) -> Matrix:
         """Return Y'."""
         YA, Yb = Y @ self.A, Y @ self.b
@@ -249,7 +266,7 @@ class Equation(NamedTuple):
         a long step of the implicit midpoint rule, with the same fixed point as the exact flow.
         """
         (A, b, Q, _, signature), h = self, self.longest_step()
-        if isinstance(A, DoubleDouble) or signature is not None:
+        if isinstance(A, DoubleDouble):
             return self.short_map(h)
         rate = max(2 / (_MIDPOINT_STEPS * h), _OSCILLATION * norm_estimate(A - A.T))
         if scipy.linalg.lapack.dpotrf(rate / 2 * np.eye(len(A)) - symmetric(A))[1]:
@@ -260,6 +277,8 @@ class Equation(NamedTuple):
         else:
             X = np.linalg.inv(rate * np.eye(len(A)) - A)
         Xb = X @ b
+        if signature is not None:
+            return _signed_cayley_map(A, Xb, rounded(Q), X, rate, signature)
         damping = _inverse_root(np.eye(b.shape[1]) + Xb.T @ Q @ Xb)
         U, QU = Xb @ damping, X.T @ (Q @ Xb @ damping)
         H = symmetric(X.T @ Q @ X) - QU @ QU.T
@@ -285,6 +304,23 @@ class Equation(NamedTuple):
             return FullMap(E, Gamma, H)
         scale = _spread(np.sqrt(h * rounded(S).diagonal()), h * rounded(self.A) / _PADE_NORM)
         return RiccatiMap(E, _factor(rounded(Gamma), scale), rounded(H))
+
+
+def _signed_cayley_map(
+    A: Array, Xb: Array, Q: Array, X: Array, rate: float, signature: Array
+) -> FullMap:
+    """Return the same with a signature, or raise Escape if this one step has no worst case."""
+    damping = finite(np.diag(signature) + Xb.T @ Q @ Xb)
+    u, w = signature > 0, signature < 0
+    taken = damping[w][:, u] @ solve(damping[u][:, u], damping[u][:, w])
+    if np.linalg.eigvalsh(damping[w][:, w] - taken).max(initial=-1.0) >= 0:
+        raise Escape
+    damped, seen = solve(damping, Xb.T), X.T @ (Q @ Xb)
+    removed = solve(damping, seen.T)
+    H = symmetric(X.T @ Q @ X - seen @ removed)
+    return FullMap(
+        2 * (X @ A - rate * Xb @ removed), 2 * rate * symmetric(Xb @ damped), 2 * rate * H
+    )
 
 
 def _square(X: Matrix) -> Matrix:

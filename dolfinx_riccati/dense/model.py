@@ -45,6 +45,18 @@ def inverse_root(R: Matrix) -> Matrix:
     return X
 
 
+def signed_root(R: Matrix, signature: Array | None) -> Matrix:
+    """Return X with X · diag(signature) · Xᵀ = R⁻¹. The positive signs come first."""
+    if signature is None:
+        return inverse_root(R)
+    m, one = int(np.sum(signature > 0)), np.eye(len(R))
+    if not rounded(R)[:m, m:].any():
+        return inverse_root(signed(R, signature))
+    apart = one - one[:, :m] @ np.linalg.solve(R[:m, :m], R[:m, m:]) @ one[m:]
+    same = np.equal.outer(signature, signature)
+    return apart @ inverse_root(apart.T @ R @ apart * (same * signature))
+
+
 def _square(*blocks: Matrix) -> Matrix:
     """Join four blocks, row by row, in a fraction of the time that `np.block` takes."""
     return np.vstack([np.hstack(list(blocks[:2])), np.hstack(list(blocks[2:]))])
@@ -218,7 +230,7 @@ class Model:
         constant = symmetric(np.eye(signals, 1) @ known.constant)
         Q = errors.T @ at(self.W, t) @ errors
         Q = Q + _square(at(self.Q, t), known.linear, known.linear.T, constant)
-        root = inverse_root(signed(self.input_weight(t), self.signature))
+        root = signed_root(self.input_weight(t), self.signature)
         b = np.vstack([at(self.B, t) @ root, np.zeros((signals, len(root)))])
         if self.crossed:
             cross = self._cross(t, known) @ root

@@ -176,8 +176,9 @@ class Radau:
         s, h, fresh = step.start, step.size, self._jacobian is None
         stages = [equation(s + c * h) for c in self._tableau.nodes[1:]]
         if self._jacobian is None:
-            A, b, *_ = stages[self._stages // 2]
-            self._jacobian = Lyapunov(finite(rounded(A - b @ (b.T @ step.first))))
+            middle = stages[self._stages // 2]
+            closed = middle.A - middle.signed_b @ (middle.b.T @ step.first)
+            self._jacobian = Lyapunov(finite(rounded(closed)))
         jacobian = self._jacobian
         if h > (longest := self._longest(jacobian.values)):
             self.size = longest / (1 + _SAFETY)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from dolfinx_riccati.dense import game
 from dolfinx_riccati.dense.algebraic import Stationary
 from dolfinx_riccati.dense.collocation import Collocation
 from dolfinx_riccati.dense.extended import Matrix, rounded
@@ -125,11 +126,17 @@ class ProjectedSolution:
 def _trajectory(model: Model, schedule: Schedule, units: Array, guide: Guide | None) -> Trajectory:
     if math.isinf(schedule.scheme.horizon):
         return Stationary(model)
+    if model.signature is not None and schedule.stepping is None:
+        k = model.size
+        game.require_bounded(
+            model.equation(0.0).on_states, model.start[:k, :k], schedule.scheme.horizon
+        )
     if schedule.scheme.method != "exact":
         return Splitting(model, schedule)
     if schedule.stepping is not None:
-        with contextlib.suppress(Unsuited):
-            return ModalSteps(model, schedule, schedule.stepping.tolerance, units)
+        if model.signature is None:
+            with contextlib.suppress(Unsuited):
+                return ModalSteps(model, schedule, schedule.stepping.tolerance, units)
         return Collocation(model, schedule, schedule.stepping, guide)
     if schedule.breaks is not None:
         return Tracking(model, schedule, schedule.breaks)

@@ -18,12 +18,13 @@ from dolfinx_riccati.linalg.parallel import largest
 from dolfinx_riccati.model import tabulation
 from dolfinx_riccati.model.border import Border, BorderedSpace
 from dolfinx_riccati.model.duality import as_dual
-from dolfinx_riccati.model.equation import RiccatiEquation
+from dolfinx_riccati.model.equation import Disturbances, RiccatiEquation
 from dolfinx_riccati.model.known import Tabulated
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.sensing import Sensing
 from dolfinx_riccati.model.space import Space
 from dolfinx_riccati.model.terms import Term
+from dolfinx_riccati.model.worst_case import with_disturbances
 from dolfinx_riccati.stepwise import march
 from dolfinx_riccati.subspace import interface
 from dolfinx_riccati.subspace.acceptance import Error
@@ -33,8 +34,9 @@ from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
 
 FORMAT, FILTER_FORMAT = "dolfinx_riccati solution", "dolfinx_riccati estimator"
+WORST_FORMAT = "dolfinx_riccati worst-case solution"
 #: The newest version of each format.
-VERSIONS = {FORMAT: 2, FILTER_FORMAT: 3}
+VERSIONS = {FORMAT: 2, FILTER_FORMAT: 3, WORST_FORMAT: 2}
 _SCHEME = ("horizon", "method", "steps", "shift")
 _HEADER = (
     *("format", "version", "engine", *_SCHEME, "rtol", "max_basis", "error_estimate"),
@@ -55,11 +57,13 @@ def write(path: Path, result: Result, sensing: Sensing | None = None) -> None:
     task, evolution = result.task, result.evolution
     space, cost, scheme = task.plant.space, task.cost, task.scheme
     stored, ports = evolution.stored(), _ports(sensing, scheme.horizon)
+    if (worst := task.equation.disturbances) and worst.loads is not None:
+        ports["disturbances"] = worst.loads
     interpolation = _interpolation(task, list(ports.values()))
-    version = _lowest_version(task) if sensing is None and interpolation is None else 2
+    version = 2 if sensing or worst or interpolation is not None else _lowest_version(task)
     version = 3 if sensing and (sensing.space or sensing.cross) else version
     header = {
-        "format": FORMAT if sensing is None else FILTER_FORMAT,
+        "format": FILTER_FORMAT if sensing else WORST_FORMAT if worst else FORMAT,
         "version": version,
         **stored.header,
         "horizon": scheme.horizon if math.isfinite(scheme.horizon) else None,
@@ -72,6 +76,7 @@ def write(path: Path, result: Result, sensing: Sensing | None = None) -> None:
         "coefficients": int(space.layout[-1]),
         **costs.header(cost, version),
         **({"drift_units": space.drift_units.tolist()} if version > 2 else {}),
+        **({"gamma": worst.gamma} if worst else {}),
     }
     labels, sides = numbering.labels(space), space.sides()
     orientation = numbering.Orientation(space)
@@ -103,16 +108,16 @@ def _ports(sensing: Sensing | None, horizon: float) -> dict[str, Term[Array]]:
     return {name: X.reversed(horizon).map(sensing.border.padded) for name, X in ports if X}
 
 
+def _read_port(file: archive.Reader, reader: costs.Reader, name: str) -> Term[Array] | None:
+    return reader.term(name, reader.loads) if file.has(name) or file.has(f"{name}@0") else None
+
+
 def _read_sensing(
     file: archive.Reader, reader: costs.Reader, plant: Plant, space: Space, horizon: float
 ) -> Sensing:
     cut = Border(space.comm, space.drift_units).cut
-    loads, sensors, drifts = (
-        reader.term(name, reader.loads).reversed(horizon).map(cut)
-        if file.has(name) or file.has(f"{name}@0")
-        else None
-        for name in _PORTS
-    )
+    ports = (_read_port(file, reader, name) for name in _PORTS)
+    loads, sensors, drifts = (term and term.reversed(horizon).map(cut) for term in ports)
     cross = reader.signal("cross_intensity") if file.has("cross_intensity") else None
     bordered = space if isinstance(space, BorderedSpace) else None
     return Sensing(plant, loads, sensors, cross, bordered, drifts)
@@ -164,6 +169,14 @@ def read(path: Path, plant: Plant) -> tuple[Result, Sensing | None]:
             if sensing.space and sensing.drifting.inputs != sensing.border.count:
                 raise ValueError(f"{path} belongs to another system: its inputs differ.")
             plant = sensing.noisy.adjoint(horizon)
+        signature, worst = None, None
+        if header["format"] == WORST_FORMAT:
+            worst, m = (
+                Disturbances(_read_port(file, reader, "disturbances"), header["gamma"]),
+                plant.inputs,
+            )
+            plant = with_disturbances(plant, worst.loads, header["gamma"])
+            signature = np.where(np.arange(plant.inputs) < m, 1.0, -1.0)
         scheme = Scheme(horizon, header["method"], header["steps"], header["shift"])
         settings = Settings(header["rtol"], max_basis=header["max_basis"])
         marched, factors = header["engine"] == "stepwise", {}
@@ -173,7 +186,8 @@ def read(path: Path, plant: Plant) -> tuple[Result, Sensing | None]:
             factors[suffix] = Factored(basis, file.small(f"core{suffix}"))
         _require_same_plant(file, path, plant, basis, full, horizon, sensing is not None)
         cost = reader.cost(header, horizon, plant.inputs)
-    equation = RiccatiEquation(plant, cost := cost if sensing is None else as_dual(cost, plant))
+    cost = cost if sensing is None else as_dual(cost, plant)
+    equation = RiccatiEquation(plant, cost, signature, worst)
     if marched or not interface.needs_interpolation(plant, cost, scheme):
         task = Task.of(equation, scheme, settings)
     else:
@@ -209,6 +223,8 @@ def _header(file: archive.Reader, path: Path) -> dict[str, Any]:
         switches = {name: bool(header.get(name)) for name in _SWITCHES}
         units = checks.array(header["drift_units"] if version > 2 else [], "drift_units").ravel()
         optional = {"stepping": header.get("stepping"), "drift_units": units}
+        if header["format"] == WORST_FORMAT:
+            optional["gamma"] = checks.positive(header["gamma"], "gamma")
         return {name: header[name] for name in _HEADER} | switches | optional
 
 

@@ -136,6 +136,10 @@ class FullOrderCompensator(LoopController):
             return loop
         return loop._replace(ports=parts.ports, known=parts.known, stabilised=self.shape[0])
 
+    def sensors_on(self, plant: Plant) -> Term[Array] | None:
+        """Return those of its filter."""
+        return self.filter.sensing.sensors
+
     def completed(self, design: Design) -> tuple[SmallLaw, Encoder]:
         """Return a reduction's law about its set-point, and the map from estimates to its state."""
         parts, forward, task = (
@@ -179,6 +183,10 @@ class SmallCompensator(LoopController):
         self._law, self._filter, self._sensors, self._set_point = law, filter, sensors, set_point
         #: The linear map from the readings to the control that reaches the plant.
         self._system, self.dt = law.system.delayed(law.delay), law.system.dt
+
+    def sensors_on(self, plant: Plant) -> Term[Array] | None:
+        """Return those of its filter, if that fits."""
+        return self._filter.sensing.sensors if self._filter and self._filter.fits(plant) else None
 
     def following(self, set_point: Any, comm: MPI.Intracomm) -> LoopController:
         """Return it with a set-point of the user's."""

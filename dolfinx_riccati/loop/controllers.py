@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any, Protocol, runtime_checkable
 
 from mpi4py import MPI
@@ -24,6 +25,7 @@ from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.outputs import Plants
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.space import State
+from dolfinx_riccati.model.terms import Term
 from dolfinx_riccati.subspace.interface import Result
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.arrays import Array
@@ -50,6 +52,10 @@ class LoopController(Protocol):
     def open_loop(self, plants: Plants) -> OpenLoop:
         """Return it as a small linear system, with the ports of a constant plant that it needs."""
         raise TypeError("controller must come from a solve here, and not be a function.")
+
+    def sensors_on(self, plant: Plant) -> Term[Array] | None:
+        """Return the sensors that it reads on a plant, unless they are the outputs."""
+        return None
 
     def following(self, set_point: Any, comm: MPI.Intracomm) -> "LoopController":
         """Return it with a set-point of the user's."""
@@ -118,10 +124,20 @@ class StateFeedback(LoopController):
     Its limits act on calls and in time steps. All else is of the linear law.
     """
 
-    def __init__(self, result: Result, limits: Array | None = None) -> None:
-        self.limits = limits
-        self.space, self.cost, self._evolution = result.space, result.task.cost, result.evolution
-        self.result, self.inputs = result, result.task.plant.inputs
+    def __init__(
+        self, result: Result, limits: Array | None = None, of_disturbances: bool = False
+    ) -> None:
+        """The solution for a worst case has a law `of_disturbances` too."""
+        equation, self._evolution, self.limits = result.task.equation, result.evolution, limits
+        self.space, self.inputs = result.space, equation.controls
+        #: The solved problem, with the task of the controls alone.
+        self.result = replace(result, task=replace(result.task, equation=equation.undisturbed))
+        self.cost, columns = self.result.task.cost, np.eye(equation.plant.inputs)
+        self._chosen = (
+            columns[:, self.inputs :] / equation.gamma
+            if of_disturbances
+            else columns[:, : self.inputs]
+        )
         self._law: tuple[float, Basis, Array] | None = None
         self._loads: tuple[Array, Array] | None = None
         self._dual: tuple[Basis, Array] | None = None
@@ -132,7 +148,8 @@ class StateFeedback(LoopController):
         if np.isinf(self.cost.horizon):
             t = 0.0
         if self._law is None or self._law[0] != t:
-            self._law = t, *self._evolution.feedback(t, self.cost.horizon - t)
+            basis, law = self._evolution.feedback(t, self.cost.horizon - t)
+            self._law = t, basis, law @ self._chosen
         return self._law[1:]
 
     def __call__(self, t: float, x: State) -> Array:

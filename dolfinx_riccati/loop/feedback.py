@@ -78,7 +78,7 @@ class Feedback:
             return self._affine(t, x, Z)
         norms = blocks.column_norms(self._space.comm, np.hstack([x, Z]))
         input_norms = norms[1:] + blocks.column_norms(self._space.comm, self._space.input_lifts)
-        found = _newton(lambda v: v - self(t, x + Z @ v[:, None], v), u, norms[0], input_norms)
+        found = newton(lambda v: v - self(t, x + Z @ v[:, None], v), u, norms[0], input_norms)
         if found is None:
             raise ConvergenceError(
                 f"The implicit feedback has no solution at t = {t:g}. Try more steps, make a "
@@ -87,7 +87,7 @@ class Feedback:
         return found
 
 
-def _newton(residual: Residual, u: Array, size: float, input_norms: Array) -> Array | None:
+def newton(residual: Residual, u: Array, size: float, input_norms: Array) -> Array | None:
     """Solve residual(u) = 0 by Newton's method with difference quotients, if possible.
 
     A unit of input j moves the state, whose norm is about `size`, by input_norms[j]. Long

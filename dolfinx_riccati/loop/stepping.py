@@ -7,7 +7,7 @@ new state. Each stage solves (σM − A) x = σM x̃ + B u + f, where x̃ is kno
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -37,6 +37,8 @@ class LoopState(NamedTuple):
     u: Array
     memory: Array
     readings: Array
+    #: The user's disturbance, if there is one.
+    w: Array = np.zeros(0)
 
 
 class NoiseSample(NamedTuple):
@@ -66,6 +68,21 @@ class Law(Protocol):
 
     def remember(self, known: LoopState, pole: float) -> Array:
         """Return the memory at a stage, while the readings are held."""
+
+
+class Driven(Protocol):
+    """A disturbance that may depend on the state. Every method is collective."""
+
+    def __call__(self, now: LoopState) -> Array:
+        """Return w."""
+
+    def reading(self, now: LoopState) -> Array | float:
+        """Return what w adds to the readings at once."""
+
+    def stage(
+        self, known: LoopState, pole: float, free: Array, close: Callable[[Array, Any], LoopState]
+    ) -> LoopState:
+        """Return the stage that agrees with its own w. `close` takes a state and a reading."""
 
 
 class Stages:
@@ -114,6 +131,7 @@ def _step(
     noise_sample: NoiseSample,
     *,
     held: bool,
+    disturbance: Driven | None,
 ) -> list[tuple[float, LoopState]]:
     """Return the quadrature weight and the loop at both stages of a step of size τ. Collective."""
     pole = 1 / (_GAMMA * tau)
@@ -121,9 +139,13 @@ def _step(
     def stage(known: LoopState) -> LoopState:
         free = stages.free(known.t, pole, known.x, noise_sample.load)
         Z = stages.response(known.t, pole, stages.plant.B)
-        if held:
-            return known._replace(x=free + Z @ known.u[:, None], memory=law.remember(known, pole))
-        return law.close(known, pole, free, Z, noise_sample.sensor_noise)
+
+        def close(x: Array, reading: Array | float) -> LoopState:
+            if held:
+                return known._replace(x=x + Z @ known.u[:, None], memory=law.remember(known, pole))
+            return law.close(known, pole, x, Z, noise_sample.sensor_noise + reading)
+
+        return disturbance.stage(known, pole, free, close) if disturbance else close(free, 0.0)
 
     first = stage(now._replace(t=now.t + _GAMMA * tau))
     x = now.x + (1 / _GAMMA - 1) * (first.x - now.x)
@@ -155,21 +177,30 @@ class Grid(NamedTuple):
 
 
 def run(
-    stages: Stages, law: Law, x: Array, grid: Grid, noise: Callable[..., NoiseSample] | None
+    stages: Stages,
+    law: Law,
+    x: Array,
+    grid: Grid,
+    noise: Callable[..., NoiseSample] | None,
+    disturbance: Driven | None = None,
 ) -> Iterator[tuple[LoopState, list[tuple[float, LoopState]]]]:
     """Yield the loop at each time, with the weighted stages of the step before it. Collective."""
     no_noise, held = np.zeros(law.sensors), grid.stride is not None
     now = LoopState(0.0, x, np.zeros(stages.plant.inputs), law.memory, no_noise)
+    now = now._replace(w=disturbance(now)) if disturbance else now
     quadrature: list[tuple[float, LoopState]] = []
     for i, (end, tau) in enumerate(zip(grid.times[1:].tolist(), grid.sizes.tolist(), strict=True)):
         span = grid.sample_time or tau
         noise_sample = noise(now.t, tau, span) if noise else NoiseSample(0.0, no_noise)
+        errors = noise_sample.sensor_noise + (disturbance.reading(now) if disturbance else 0.0)
         if grid.stride is not None and i % grid.stride == 0:
-            now = law.sample(now, noise_sample.sensor_noise)
+            now = law.sample(now, errors)
         elif not i:
-            now = law.first(now, noise_sample.sensor_noise)
+            now = law.first(now, errors)
         yield now, quadrature
-        quadrature = _step(stages, law, now, end, tau, noise_sample, held=held)
+        quadrature = _step(
+            stages, law, now, end, tau, noise_sample, held=held, disturbance=disturbance
+        )
         now = quadrature[-1][1]
     yield now, quadrature
 

@@ -3,9 +3,16 @@
 import contextlib
 import os
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Protocol
 
 from dolfinx_riccati.lti.statespace import StateSpace
+
+
+class ControlSystem(Protocol):
+    """A `StateSpace` or a `TransferFunction` of python-control."""
+
+    ninputs: int
+    noutputs: int
 
 
 def to_control(system: StateSpace) -> Any:
@@ -20,24 +27,24 @@ def is_of_control(value: Any) -> bool:
     return any(kind.__module__.startswith("control.") for kind in type(value).__mro__)
 
 
-def from_control(system: Any) -> StateSpace:
+def from_control(system: Any, name: str = "The controller") -> StateSpace:
     """Return the matrices of a state-space system or a transfer function of python-control."""
     import control
 
     if not isinstance(system, control.StateSpace | control.TransferFunction):
         raise TypeError(
-            "The controller must be a StateSpace or a TransferFunction of python-control, not "
+            f"{name} must be a StateSpace or a TransferFunction of python-control, not "
             f"{type(system).__name__}."
         )
     if system.dt is True:
-        raise ValueError("The controller has dt=True; give it its sample time.")
+        raise ValueError(f"{name} has dt=True; give it its sample time.")
     if isinstance(system, control.TransferFunction) and any(
         len(top) > len(bottom)
         for row in zip(system.num, system.den, strict=True)
         for top, bottom in zip(*row, strict=True)
     ):
         raise ValueError(
-            "The controller has more zeros than poles, so it has no state-space form. Filter the "
+            f"{name} has more zeros than poles, so it has no state-space form. Filter the "
             "derivative of a PID, as in kd s / (1 + s / N)."
         )
     found = control.ss(system)

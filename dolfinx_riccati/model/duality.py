@@ -22,7 +22,7 @@ from dolfinx_riccati.linalg.parallel import largest, together
 from dolfinx_riccati.model.cost import Cost, RunningCost
 from dolfinx_riccati.model.equation import RiccatiEquation
 from dolfinx_riccati.model.equilibria import Equilibria
-from dolfinx_riccati.model.plant import Plant, matrix_of
+from dolfinx_riccati.model.plant import Plant, checked_loads, matrix_of
 from dolfinx_riccati.model.sensing import Sensing
 from dolfinx_riccati.model.space import Rows, Space
 from dolfinx_riccati.model.terms import Signal, Term, derived
@@ -178,16 +178,13 @@ def _with_drifts(
     sensing: Sensing, given: FilterArguments, cost: Cost
 ) -> tuple[Sensing, Signal | None]:
     """Return the sensing with its drifts, in first units, and their intensity."""
-    space, comm, drifts = sensing.plant.space, sensing.plant.space.comm, given.drifts
+    comm, drifts = sensing.plant.space.comm, given.drifts
     with together(comm):
-        if isinstance(drifts, str) and drifts != "inputs":
-            raise ValueError(f'drifts must be loads or "inputs", not {drifts!r}.')
         if drifts is None and not np.array_equal(given.drift_intensity, 1):
             raise ValueError("drift_intensity needs drifts, the loads whose sizes drift.")
     if drifts is None:
         return sensing, None
-    if not isinstance(drifts, str):
-        sensing = replace(sensing, drifts=space.loads(drifts, "drifts"))
+    sensing = replace(sensing, drifts=checked_loads(sensing.plant, drifts, "drifts"))
     if not (count := sensing.drifting.inputs):
         return replace(sensing, drifts=None), None
     if varying := _varying(sensing.disturbed) + ["drifts"] * sensing.drifting.B.varies:

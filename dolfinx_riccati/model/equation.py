@@ -1,7 +1,6 @@
 """The Riccati and Lyapunov equations in the full space. A new kind of equation belongs here."""
 
 import functools
-import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -14,7 +13,7 @@ from dolfinx_riccati.model.cost import Cost, RunningCost
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.model.space import Rows
-from dolfinx_riccati.model.terms import Signal, constant
+from dolfinx_riccati.model.terms import Signal, Term, constant
 from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.checks import is_definite
 
@@ -32,6 +31,14 @@ class Inputs(NamedTuple):
         return np.linalg.solve(self.R, block.T).T
 
 
+class Disturbances(NamedTuple):
+    """The loads of w on all coefficients, or None for those of u. The last inputs are γ w."""
+
+    loads: Term[Array] | None
+    #: None if no worst case is asked for. The inputs are then w itself.
+    gamma: float | None
+
+
 @dataclass(frozen=True)
 class RiccatiEquation:
     """M P' M = Aᵀ P M + M P A + Q − (M P B + N) R⁻¹ (M P B + N)ᵀ. Every method is collective.
@@ -41,18 +48,52 @@ class RiccatiEquation:
 
     plant: Plant
     cost: Cost
-    #: For an indefinite R, a sign for each input such that diag(signature) · R is symmetric and
-    #: positive definite. An input with −1 maximises the cost, as a worst-case disturbance does.
+    #: For an indefinite R, a sign for each input. Those with −1 come last, and maximise the cost.
     signature: Array | None = None
+    #: A user's disturbances. Only with a signature are they among the inputs.
+    disturbances: Disturbances | None = None
 
     def __post_init__(self) -> None:
         if self.signature is None:
             return
-        if math.isfinite(self.cost.horizon):
-            raise ValueError("A signature needs an infinite horizon: P could escape unnoticed.")
-        R = self.signature[:, None] * self.inputs(0.0).R
-        if not (np.allclose(R, R.T, atol=0.0) and is_definite(R) and all(self.signature**2 == 1)):
-            raise ValueError("The signs must be ±1, and make R symmetric positive definite.")
+        R, m, signs = self.cost.R(0.0), self.controls, self.signature
+        if not (is_definite(-R[m:, m:]) and all(signs[:m] == 1) and all(signs[m:] == -1)):
+            raise ValueError(
+                "The signs must be 1 and then −1, with a negative definite R for those."
+            )
+
+    @property
+    def gamma(self) -> float:
+        """The factor of w in the last inputs."""
+        return (self.disturbances and self.disturbances.gamma) or 1.0
+
+    @property
+    def controls(self) -> int:
+        """The number of inputs that minimise the cost."""
+        return self.plant.inputs if self.signature is None else int(np.sum(self.signature > 0))
+
+    @functools.cached_property
+    def undisturbed(self) -> "RiccatiEquation":
+        """The equation with these inputs alone."""
+        if self.signature is None:
+            return self
+        plant, cost, running, m = self.plant, self.cost, self.cost.running, self.controls
+        B, D, N = (term.map(lambda X: X[:, :m]) for term in (plant.B, plant.D, running.N))
+        S, push = running.S.map(lambda S: S[:m, :m]), running.input_linear.map(lambda x: x[:m])
+        running = replace(running, N=N, S=S, input_linear=push)
+        cost = replace(cost, R=cost.R.leading(m), running=running)
+        return RiccatiEquation(replace(plant, B=B, D=D), cost)
+
+    def factors(self, gamma: float) -> Array:
+        """Return the factor on the loads of each input that gives another γ."""
+        return np.where(np.arange(self.plant.inputs) < self.controls, 1.0, self.gamma / gamma)
+
+    def with_gamma(self, gamma: float) -> "RiccatiEquation":
+        """Return the equation for another γ."""
+        plant, factors = self.plant, self.factors(gamma)
+        B, D = (term.map(lambda X: X * factors) for term in (plant.B, plant.D))
+        disturbances = Disturbances(self.disturbances.loads if self.disturbances else None, gamma)
+        return replace(self, plant=replace(plant, B=B, D=D), disturbances=disturbances)
 
     @functools.cached_property
     def crossed(self) -> bool:
@@ -71,8 +112,9 @@ class RiccatiEquation:
     def input_share(self, t: float) -> float:
         """Return an η with cost ≥ η uᵀ R u ≥ 0 for all x and u, or 0 if none is known."""
         comm, cost = self.plant.space.comm, self.cost
-        if self.signature is not None:
-            return 0.0
+        if self.signature is not None:  # for the controls, unless the disturbances act at once
+            direct = largest(comm, self.plant.D(t)[:, self.controls :])
+            return 0.0 if direct else self.undisturbed.input_share(t)
         if not self.crossed or not largest(comm, (inputs := self.inputs(t)).N):
             return 1.0
         if cost.signed:

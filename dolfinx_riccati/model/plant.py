@@ -12,6 +12,7 @@ import numpy as np
 
 from dolfinx_riccati.dense.extended import Matrix, rounded
 from dolfinx_riccati.linalg import blocks
+from dolfinx_riccati.linalg.parallel import together
 from dolfinx_riccati.linalg.precise import extended_inner
 from dolfinx_riccati.model import known
 from dolfinx_riccati.model.dynamics import Dynamics
@@ -112,6 +113,14 @@ class Plant:
         if self.E is not None and self.E.varies:  # and with it all the others
             return ["the mass"]
         return [name for name, term in terms.items() if term.varies]
+
+
+def checked_loads(plant: Plant, given: Any, name: str) -> Term[Array] | None:
+    """Return a user's loads on all coefficients, or None for the word "inputs". Collective."""
+    with together(plant.space.comm):
+        if isinstance(given, str) and given != "inputs":
+            raise ValueError(f'{name} must be loads or "inputs", not {given!r}.')
+    return None if isinstance(given, str) else plant.space.loads(given, name)
 
 
 def feedthrough_of(comm: MPI.Intracomm, value: Any, shape: tuple[int, int]) -> Term[Array]:

@@ -134,6 +134,16 @@ class Signal:
             return self
         return Signal.given(self.comm, lambda t: self.local(backwards(horizon, t)), self.name)
 
+    def leading(self, size: int) -> "Signal":
+        """Return the signal of a weight's leading block. Collective."""
+        if isinstance(value := self._value, piecewise.Piecewise):
+            value = piecewise.Piecewise(value.breaks, value.coefficients[..., :size, :size])
+        else:
+            value = (
+                (lambda t: self.local(t)[:size, :size]) if self.varies else self(0.0)[:size, :size]
+            )
+        return Signal.given(self.comm, value, self.name)
+
     def fitted(self, horizon: float, tolerance: float) -> "Signal":
         """Return the signal with polynomials in the place of a function. Collective."""
         value = self.pieces(horizon, tolerance) if self.varies else self._value

@@ -1,8 +1,9 @@
 """Check the arguments of `solve`, and run the engine that they call for."""
 
+import contextlib
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from dolfinx_riccati.model.cost import Cost
 from dolfinx_riccati.model.equation import RiccatiEquation
 from dolfinx_riccati.model.plant import Plant
 from dolfinx_riccati.stepwise import march
-from dolfinx_riccati.subspace import diagnosis, driver
+from dolfinx_riccati.subspace import diagnosis, driver, worst_case
 from dolfinx_riccati.subspace.interface import Result, Settings, Start, Task, needs_interpolation
 from dolfinx_riccati.subspace.projected import SubspaceSolution
 from dolfinx_riccati.support import checks
@@ -46,9 +47,31 @@ class Request(NamedTuple):
 
 def solve(equation: RiccatiEquation, given: Request) -> Result:
     """Solve a Riccati equation. Collective."""
+    with _prepared(equation, given) as (task, stepwise):
+        engine = driver if equation.signature is None else worst_case
+        evolution = march.solve(task) if stepwise else engine.solve(task)
+        if evolution.error.gain > task.settings.rtol:
+            warnings.warn(diagnosis.inexact_gain(task, evolution.error.gain), stacklevel=3)
+    return Result(task.but(start=None), evolution, evolution.error.reported(task.settings.rtol))
+
+
+def least_gamma(equation: RiccatiEquation, given: Request) -> float:
+    """Return the upper end of a bracket of the least γ. Collective."""
+    with _prepared(equation, given) as (task, _):
+        return worst_case.least(task, given.rtol).high
+
+
+@contextlib.contextmanager
+def _prepared(equation: RiccatiEquation, given: Request) -> Iterator[tuple[Task, bool]]:
+    """Yield the task for checked arguments, and whether it is for the stepwise engine."""
     plant, cost, comm = equation.plant, equation.cost, private(equation.plant.space.comm)
     with together(comm):
         scheme = _scheme(cost.horizon, given.method, given.steps, given.shift)
+        if equation.signature is not None and scheme.method != "exact":
+            raise ValueError(
+                f'method="{scheme.method}" does not take gamma, since a splitting can step over '
+                'the time at which P escapes. Use method="exact".'
+            )
         engine = checks.choice(given.engine, "engine", _ENGINES)
         if engine == "stepwise" and (obstacle := _against_stepwise(plant, cost, scheme)):
             raise ValueError(obstacle)
@@ -65,16 +88,13 @@ def solve(equation: RiccatiEquation, given: Request) -> Result:
         if given.start is not None and engine == "stepwise":
             raise ValueError('start gives a basis, which engine="stepwise" does not use.')
     shared = {"horizon": cost.horizon, "steps": scheme.steps, "rtol": settings.rtol}
+    shared["gamma"] = equation.gamma
     shared["start"] = 1 + (given.start is None)
     for name, value in shared.items():
         require_same(comm, np.log([min(value, 1e300)]), name)
     with long_run(comm), report:
         start = None if given.start is None else _start(given.start, plant)
-        task, stepwise = _task(equation, scheme, replace(settings, start=start), engine)
-        evolution = march.solve(task) if stepwise else driver.solve(task)
-        if evolution.error.gain > settings.rtol:
-            warnings.warn(diagnosis.inexact_gain(task, evolution.error.gain), stacklevel=3)
-    return Result(task.but(start=None), evolution, evolution.error.reported(settings.rtol))
+        yield _task(equation, scheme, replace(settings, start=start), engine)
 
 
 def _start(earlier: Result, plant: Plant) -> Start:

@@ -5,11 +5,12 @@ import math
 import numpy as np
 
 from dolfinx_riccati.dense.model import rounded_at
+from dolfinx_riccati.linalg.solvers import SolverError
 from dolfinx_riccati.subspace import stiff
 from dolfinx_riccati.subspace.acceptance import NO_DIGITS, Verdict
 from dolfinx_riccati.subspace.galerkin import Iterate
 from dolfinx_riccati.subspace.interface import Task
-from dolfinx_riccati.support.arrays import symmetric
+from dolfinx_riccati.support.arrays import Array, symmetric
 from dolfinx_riccati.support.errors import ConvergenceError
 
 _ROWS_SHOWN = 5
@@ -28,6 +29,19 @@ class Refusal(ConvergenceError):
     """A solve has ended with this estimate of its `error`."""
 
     error = math.inf
+
+
+class Unbounded(Refusal):
+    """A worst case has no solution on this basis, in this precision. No other basis is tried."""
+
+    columns: Array
+    extended: bool
+
+
+def is_final(error: ConvergenceError, task: Task) -> bool:
+    """Tell whether a failure stands, so that no other way to solve is tried."""
+    named = isinstance(error, SolverError) and task.settings.names_linear_solves
+    return named or isinstance(error, Unbounded)
 
 
 def inexact_gain(task: Task, error: float) -> str:
@@ -60,13 +74,20 @@ def refusal(verdict: Verdict, task: Task, iterate: Iterate, error: float, best: 
     return _refusal(text, best, task, iterate, ["a larger max_basis", *_looser(task, best)])
 
 
+def unbounded(iterate: Iterate, extended: bool) -> Unbounded:
+    """Return the error for a worst case whose projected equation has no solution."""
+    size = iterate.basis.size
+    failure = Unbounded(
+        f"No semidefinite stabilising or bounded solution was found on {size} vectors."
+    )
+    failure.columns, failure.extended = iterate.basis.columns, extended
+    return failure
+
+
 def _overflow(task: Task, iterate: Iterate) -> Refusal:
     """The projected equation has no solution within the range of floating-point numbers."""
     horizon, size, remedies = task.cost.horizon, iterate.basis.size, []
-    if task.equation.signature is not None:
-        text = f"No semidefinite stabilising solution was found on {size} vectors (error inf)."
-        remedies = ["a larger weight on the inputs that maximise the cost"]
-    elif math.isinf(horizon):
+    if math.isinf(horizon):
         text = f"No stabilising solution was found on {size} basis vectors (error inf)."
         remedies = [task.cost.words.more, "a finite horizon"]
     else:

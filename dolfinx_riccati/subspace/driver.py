@@ -5,10 +5,9 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from dolfinx_riccati.dense.splitting import Scheme
-from dolfinx_riccati.linalg.solvers import SolverError
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.model.equation import LyapunovEquation
-from dolfinx_riccati.subspace import goals, iteration, stability, unstable, whole
+from dolfinx_riccati.subspace import diagnosis, goals, iteration, stability, unstable, whole
 from dolfinx_riccati.subspace.interface import Evolution, Settings, Task
 from dolfinx_riccati.subspace.projected import SubspaceSolution
 from dolfinx_riccati.support.arrays import Array
@@ -63,7 +62,7 @@ def sparse_or_dense(
     try:
         return sparse(task.but(max_basis=n if n <= ALWAYS_DENSE else n // 2))
     except ConvergenceError as error:
-        if isinstance(error, SolverError) and settings.names_linear_solves:
+        if diagnosis.is_final(error, task):
             raise
     return dense(task)
 

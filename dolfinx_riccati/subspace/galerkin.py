@@ -156,6 +156,12 @@ class Galerkin:
         """Return the model in double precision, in balanced units. Collective."""
         return self._prepare().in_units(self._units, extended=False)
 
+    def exact_model(self, extended: bool) -> Model:
+        """Return the same without cancellation in its products, in either precision. Collective."""
+        self.stiff, self.extended = True, extended
+        self._prepare()
+        return self._exact.in_units(self._units, extended)
+
     def restore(self, extended: bool) -> ProjectedSolution:
         """Solve on a stored basis, in the precision that it was accepted in. Collective."""
         self.stiff, self.extended = True, extended

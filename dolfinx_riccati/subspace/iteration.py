@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 from petsc4py import PETSc
 
-from dolfinx_riccati.linalg.solvers import SolverError
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.subspace import arnoldi, diagnosis, estimators, rounding, stiff
 from dolfinx_riccati.subspace.acceptance import Record, StoppingRule, Verdict
@@ -50,7 +49,7 @@ def on_a_basis(
         try:
             return attempt(suited, on_few_poles)
         except ConvergenceError as error:
-            if isinstance(error, SolverError) and task.settings.names_linear_solves:
+            if diagnosis.is_final(error, task):
                 raise
         dynamics.destroy()
     return attempt(dynamics, by_adi)
@@ -93,6 +92,8 @@ def run(
             galerkin.refine()
         elif verdict is Verdict.GROW:  # the progress is the fraction of the digits reached
             settings.report(math.log(min(max(best, settings.rtol), 1.0), settings.rtol))
+        elif record.overflowed and task.equation.signature is not None:
+            raise diagnosis.unbounded(iterate, galerkin.extended)
         else:
             raise diagnosis.refusal(verdict, task, iterate, error.worst, best)
         previous = grow(iterate, estimate, previous)

@@ -43,11 +43,12 @@ def stabilised(
 ) -> SubspaceSolution:
     """Return the solution, or a better one, once its loop has been shown to be stable.
 
-    `solve` gives a better one, on a basis that holds some states.
+    `solve` gives a better one, on a basis that holds some states. For a worst case the loop is that
+    of the controls, whose gain is the optimal one for the further weight P F Fᵀ P / γ².
     """
     if task.plant.flutter_free and not task.plant.inputs:  # open loop, already searched
         return solution
-    task, cause = task.but(start=None), ""
+    task, cause, m = task.but(start=None), "", task.equation.controls
     for _ in range(_ROUNDS):
         basis, law = solution.feedback(0.0, math.inf)
         A = solution.projected.matrix
@@ -56,8 +57,8 @@ def stabilised(
             return solution
         can_refine = safe >= _LEAST_RTOL
         steps = _FEW_STEPS if accurate or can_refine else max(task.settings.max_basis, _LEAST_STEPS)
-        K = dynamics.mass.times(basis.combine(law[:-1]))
-        loop = dynamics.adjoint.updated(K, task.plant.B.latest, decay.TOLERANCE)
+        K = dynamics.mass.times(basis.combine(law[:-1, :m]))
+        loop = dynamics.adjoint.updated(K, task.plant.B.latest[:, :m], decay.TOLERANCE)
         poles = (
             decay.few_poles_for(dynamics, A)
             if few_poles
@@ -93,10 +94,10 @@ def _safe_error(
     """
     if balance.growing or not (share := task.equation.input_share(0.0)):
         return -1.0
-    (basis, law), inputs = solution.feedback(0.0, math.inf), task.equation.inputs(0.0)
+    (basis, law), inputs = solution.feedback(0.0, math.inf), task.equation.undisturbed.inputs(0.0)
     root, ritz, units = inverse_root(inputs.R), np.linalg.eigvals(A), task.plant.space.drift_units
     ritz = ritz[np.argsort(np.abs(ritz))[len(units) :]]  # those of drifts are zero
-    loads, gains = inputs.B @ root, law[:-1] @ inputs.R @ root
+    loads, gains = inputs.B @ root, law[:-1, : len(root)] @ inputs.R @ root
     input_norms = np.maximum(dynamics.load_norms(loads), np.linalg.norm(basis.inner(loads), axis=0))
     if not (size := _UNDERESTIMATE * np.linalg.norm(gains) * np.linalg.norm(input_norms)):
         return math.inf

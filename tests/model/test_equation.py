@@ -79,11 +79,8 @@ def test_a_game_without_a_value_is_refused():
 
 
 def test_a_signature_that_cannot_be_honoured_is_refused():
-    with pytest.raises(ValueError, match="infinite horizon"):
-        game(equation_of(matrix(0, 0), 1.0), np.diag(SIGNATURE))
-    for R in np.diag(SIGNATURE) + 0.1, np.eye(2):
-        with pytest.raises(ValueError, match="signs"):
-            game(equation_of(matrix(0, 0)), R)
+    with pytest.raises(ValueError, match="signs"):
+        game(equation_of(matrix(0, 0)), np.eye(2))
 
 
 @pytest.mark.usefixtures("both_routes")

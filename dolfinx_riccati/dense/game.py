@@ -1,0 +1,152 @@
+"""Whether the Riccati equation of a worst case has a solution, and its stationary one.
+
+With an indefinite S, Y can escape to infinity in finite time, and a doubling can step over that
+pole. But if Q ⪰ 0, the flow H(τ) from zero increases. It then exists up to 2τ exactly if it does up
+to τ and I + H(τ)^½ Γ(τ) H(τ)^½ is positive definite. The stabilising, semidefinite solution exists
+exactly if that flow settles (Başar and Bernhard, 1995).
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+from dolfinx_riccati.dense import doubling
+from dolfinx_riccati.dense.extended import Matrix, rounded
+from dolfinx_riccati.dense.maps import Blowup, Equation, Escape, FullMap, Map, growth, signed
+from dolfinx_riccati.support.arrays import EPS, Array, symmetric
+from dolfinx_riccati.support.errors import ConvergenceError
+
+#: A decision needs few digits, so its maps may grow so many times more than those of a solution.
+ROUGH = 100.0
+# The growth that is allowed rises by this factor at each of up to so many restarts.
+_RELAXATION, _MAX_RESTARTS = 4.0, 100
+# A negative eigenvalue of Y' below this fraction of the largest counts as zero. One of Y above the
+# second fraction shows that a pole has been passed.
+_INCREASING, _PASSED = 1e-10, 1e-3
+# The quadratic term acts alone once it is so many times faster than the others.
+_DOMINANT = 1e3
+# No bracket is looked for beyond this factor from its first guess.
+_FARTHEST = 1e30
+
+
+def stationary(equation: Equation, slack: float = 1.0) -> Matrix:
+    """Return the stabilising, semidefinite solution, or raise Blowup.
+
+    A plant that can grow starts from the solution without disturbances, which lies below it.
+    """
+    Y, centred = 0.0 * equation.Q, equation
+    if scipy.linalg.lapack.dpotrf(-symmetric(rounded(equation.A)))[1]:
+        centred = equation.about(Y := doubling.limit(equation.undisturbed))
+    for _ in range(_MAX_RESTARTS):
+        for level, flow in enumerate(doubling.powers(centred.cayley_map(), len(Y), slack)):
+            if growth(flow, len(Y)) < doubling.CONVERGED:
+                return Y + flow.H
+            if level == doubling.MAX_DOUBLINGS or _escapes(flow):
+                raise Escape
+        Y, slack = Y + flow(flow.H), slack * _RELAXATION
+        centred = equation.about(Y)
+    raise Escape
+
+
+def require_bounded(equation: Equation, Y: Matrix, horizon: float) -> None:
+    """Raise Escape unless the flow from a semidefinite Y lasts for the horizon.
+
+    A terminal cost can make Y' indefinite. The flow with its positive part alone increases and is
+    an upper bound, so the true flow is followed for as long as that one lasts.
+    """
+    slack, increases = ROUGH, not rounded(Y).any()
+    for _ in range(_MAX_RESTARTS if len(Y) else 0):
+        centred = bound = equation.about(Y)
+        if not increases:
+            values, vectors = np.linalg.eigh(rounded(centred.Q))
+            increases = values[0] >= -_INCREASING * values[-1]
+            negative = vectors * np.minimum(values, 0.0) @ vectors.T
+            bound = centred._replace(Q=centred.Q - negative)
+        step = min(centred.longest_step(), bound.longest_step(), horizon)
+        step = math.ldexp(horizon, -(depth := math.ceil(math.log2(horizon / step))))
+        for level, flow in enumerate(doubling.powers(bound.short_map(step), len(Y), slack)):
+            if level == depth or growth(flow, len(Y)) < doubling.CONVERGED:
+                return
+            if failed := _escapes(flow):
+                break
+        if not increases:
+            maps = doubling.Powers(centred.short_map(step), 2**level, len(Y), slack).maps
+            level, flow = len(maps) - 1, maps[-1]
+        if failed and (increases or _is_indefinite(rounded(Y + flow(flow.H)))):
+            raise Escape
+        Y, horizon, slack = Y + flow.H, horizon - math.ldexp(step, level), slack * _RELAXATION
+    if len(Y):
+        raise Escape
+
+
+def _escapes(flow: Map) -> bool:
+    """Tell whether the square of an increasing flow from zero passes a pole."""
+    assert isinstance(flow, FullMap)
+    Gamma, H = rounded(flow.Gamma), rounded(flow.H)
+    if np.linalg.norm(Gamma) * np.linalg.norm(H) < 1:
+        return False
+    triangle, order, rank, _ = scipy.linalg.lapack.dpstrf(H, tol=EPS * H.diagonal().max())
+    Z = np.triu(triangle[:rank]).T[np.argsort(order)]
+    return bool(rank and scipy.linalg.lapack.dpotrf(np.eye(rank) + Z.T @ Gamma @ Z)[1])
+
+
+def _is_indefinite(Y: Array) -> bool:
+    values = np.linalg.eigvalsh(Y)
+    return bool(values[0] < -_PASSED * values[-1])
+
+
+def at_a_pole(equation: Equation, Y: Array, span: float) -> bool:
+    """Tell whether Y escapes within a span, too fast for anything but its quadratic term to act.
+
+    That term alone takes the time 1/λ, where −λ is the least eigenvalue of S Y.
+    """
+    A, b, _ = map(rounded, equation.on_states[:3])
+    seen = b.T @ Y[: len(b), : len(b)] @ b
+    rate = -float(np.linalg.eigvals(rounded(signed(seen, equation.signature))).real.min())
+    others = (np.linalg.norm(A) + 1 / span) * np.linalg.norm(seen) if span > 0 else math.inf
+    return bool(rate > 0 and rate**2 > _DOMINANT * others)
+
+
+def has_solution(equation: Equation, start: Matrix, horizon: float) -> bool:
+    """Tell whether an equation on the states alone has one."""
+    try:
+        with np.errstate(all="ignore"):
+            if math.isfinite(horizon):
+                require_bounded(equation, start, horizon)
+            elif equation.states:
+                stationary(equation, ROUGH)
+    except Blowup:
+        return False
+    return True
+
+
+def bracket(
+    exists: Callable[[float], bool], guess: float, factor: float, floor: float
+) -> tuple[float, float]:
+    """Return a γ without a solution and one with. None exists up to `floor`, which may be zero.
+
+    The search leaves the guess by a `factor` that is squared at each step.
+    """
+    gamma = guess = max(guess, floor * factor)
+    low, high, down = floor, math.inf, exists(gamma)
+    while True:
+        low, high = (low, gamma) if down else (gamma, high)
+        gamma, factor = gamma / factor if down else gamma * factor, factor**2
+        if gamma > _FARTHEST * guess:
+            raise ConvergenceError(f"No solution was found for any γ up to {low:.0e}.")
+        if gamma <= max(floor, guess / _FARTHEST):
+            return low, high
+        if exists(gamma) != down:
+            return (gamma, high) if down else (low, gamma)
+
+
+def narrowed(
+    exists: Callable[[float], bool], low: float, high: float, rtol: float
+) -> tuple[float, float]:
+    """Bisect a bracket until its ends lie within rtol of each other, unless one is zero."""
+    while high > low * (1 + rtol) > 0:
+        middle = math.sqrt(low) * math.sqrt(high)
+        low, high = (low, middle) if exists(middle) else (middle, high)
+    return low, high
