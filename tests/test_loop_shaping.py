@@ -1,5 +1,6 @@
 """Loop shaping, against the dense Riccati solutions and direct solves with the full plant."""
 
+import functools
 import math
 import pickle
 
@@ -23,7 +24,7 @@ CASES = {
     "transport": (lambda n: plants.line(n, 0.01, 1.0), (s + 0.5) / s, 0.2),
     "string": (lambda n: plants.string(n // 2, lambda K, M: 0.1 * M + 0.003 * K), 10.0, 1.0),
     "feedthrough": (
-        lambda n: plants.line(n, **TWO)._replace(D=0.01 * np.ones((2, 2))),
+        lambda n: plants.line(n, **TWO)._replace(D=0.004 * np.ones((2, 2))),
         [30.0, 90.0],
         1.0,
     ),
@@ -186,7 +187,7 @@ def test_a_mode_that_no_controller_holds_is_named():
         ("a mode with growth rate 0 .* a weight whose pole", of(s / (s + 1) ** 2), 1 / s),
     ]:
         assert_raises_everywhere(
-            dr.ConvergenceError, match, lambda: dr.loop_shaping(system, weight)
+            dr.ConvergenceError, match, functools.partial(dr.loop_shaping, system, weight)
         )
 
 

@@ -272,13 +272,14 @@ def test_forms_keep_a_disturbance_below_gamma(build):
     load = ufl.SpatialCoordinate(model.V.mesh)[1] * (v[0] if v.ufl_shape else v) * ufl.dx
     problem = functools.partial(dr.RiccatiProblem, system, math.inf, disturbances=[load])
     least = problem().least_gamma()
-    for gamma, bounded in (1.01 * least, True), (None, False):
+    gains = []
+    for gamma in 1.001 * least, None:
         law = problem(gamma=gamma).solve().controller()
         run = dr.simulate(
             problem(), fem.Function(model.V), law, 60, duration=60.0, disturbance=lambda *_: 1.0
         )
-        gain = math.hypot(*run.outputs[-1], *run.controls[-1])
-        assert 0.5 * least < gain and (gain < 1.01 * least) == bounded
+        gains.append(math.hypot(*run.outputs[-1], *run.controls[-1]))
+    assert 0.5 * least < gains[0] < 1.001 * least < gains[1]
 
 
 @pytest.mark.core

@@ -27,6 +27,8 @@ _ACROSS_A_RESONANCE = (-2.0, -1.0, -0.5, 0.0, 0.5, 1.0, 2.0)
 _MAXIMA, _ZOOMS, _POINTS = 4, 3, 9
 # A mode whose Hautus margin is below this is named as the cause of a failure.
 _HIDDEN = 1e-7
+# A rate of decay below this fraction of the median rate then counts as none.
+_NEUTRAL = 1e-10
 
 
 class Balanced(NamedTuple):
@@ -80,13 +82,15 @@ _UNSOLVED = (
 def hidden_mode(system: StateSpace) -> str:
     """Return a sentence on a mode that does not decay and that the ports miss, if there is one."""
     A, B, C, *_ = _in_balanced_units(system)
+    shift = _NEUTRAL * np.median(np.abs(np.linalg.eigvals(A))) if len(A) else 0.0
     for matrix, rows, verb in (A.T, B.T, "inputs reach"), (A, C, "outputs see"):
-        margin = modes.least_margin(list(modes.nondecaying_modes(matrix)), rows, entrywise=False)
+        lasting = list(modes.nondecaying_modes(matrix + shift * np.eye(len(A))))
+        margin = modes.least_margin(lasting, rows, entrywise=False)
         if margin.size < _HIDDEN:
             return (
                 f"No controller stabilises the shaped plant: its {verb} a mode with growth rate "
-                f"{margin.rate:.3g} by {margin.size:.0e} of their size. The mode is the "
-                "plant's, or that of a weight whose pole meets a zero of the plant."
+                f"{max(margin.rate - 2 * shift, 0.0):.3g} by {margin.size:.0e} of their size. The "
+                "mode is the plant's, or that of a weight whose pole meets a zero of the plant."
             )
     return ""
 

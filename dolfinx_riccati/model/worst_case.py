@@ -60,7 +60,7 @@ def worst_case(plain: RiccatiEquation, given: Any, gamma: Any) -> RiccatiEquatio
         )
 
     def R(t: float) -> Array:
-        return scipy.linalg.block_diag(cost.R.local(t), -np.eye(q)).reshape(m + q, m + q)
+        return scipy.linalg.block_diag(plain.cost.R.local(t), -np.eye(q)).reshape(m + q, m + q)
 
     N = running.N.map(lambda N: np.pad(N, ((0, 0), (0, q))))
     S, push = running.S.map(lambda S: np.pad(S, (0, q))), running.input_linear
