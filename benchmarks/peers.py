@@ -76,6 +76,15 @@ def mmess_radi(folder: str, matrices: Matrices, tolerance: float, history: int) 
     return Radi(out["seconds"].item(), out["values"].ravel(), out["residual"].item())
 
 
+def mmess_lrri(
+    folder: str, matrices: Matrices, tolerance: float, shifts: str, history: int
+) -> Radi:
+    """Run `mess_lrri` with RADI, for the disturbances' loads F."""
+    options = {"tolerance": tolerance, "shifts": shifts, "history": float(history), "mmess": folder}
+    out = _octave("mmess_lrri.m", matrices | options)
+    return Radi(out["seconds"].item(), out["values"].ravel(), out["residual"].item())
+
+
 def mmess_bdf(folder: str, matrices: Matrices, T: float, **settings: float | str) -> Bdf:
     """Run `mess_bdf_dre` on a varying plant, given as by `TurningWind.matrices`.
 

@@ -87,7 +87,9 @@ def loop_shaping(
 
 def _weight(given: Any, size: int, name: str, dt: float | None) -> StateSpace:
     """Return a weight in continuous time, whose side towards the plant has this size."""
-    if export.is_of_control(given):
+    if isinstance(given, StateSpace):  # from the command
+        weight = given
+    elif export.is_of_control(given):
         weight = checked(*export.from_control(given, name))
         if weight.dt is not None and not (dt and math.isclose(weight.dt, dt)):
             raise ValueError(f"{name} is sampled every {weight.dt:g}; pass that as sample_time.")

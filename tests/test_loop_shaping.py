@@ -91,7 +91,10 @@ def test_the_controller_achieves_its_gamma_near_the_least(kind, dt):
     assert least * 0.999 <= measured <= 1.11 * least and small.order <= 14 and small.dt == dt
     assert_close(small.gamma, measured, 3e-3)
     assert_close(math.hypot(1, small.characteristic_values[0]), least, 1e-3)
-    once(lambda: plants.assert_margins(small.margins, plant.dense(), small))
+    if small.margins.delay:
+        once(lambda: plants.assert_margins(small.margins, plant.dense(), small))
+    else:  # with a feedthrough, the least delay changes what a sample reads
+        assert plants.closed(plant.dense(), small, delay=1e-9).real.max() > 0
 
 
 @pytest.mark.core

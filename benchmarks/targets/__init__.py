@@ -1,6 +1,6 @@
 """The targets. Each group takes its measurements and yields rows of the report."""
 
-from benchmarks.targets import comparisons, frequencies, scaling, structures, tasks, varying
+from benchmarks.targets import comparisons, frequencies, robust, scaling, structures, tasks, varying
 
 GROUPS = {
     group.__name__: group
@@ -23,6 +23,8 @@ GROUPS = {
         structures.hard,
         frequencies.response,
         frequencies.truncation,
+        robust.least,
+        robust.lrri,
         scaling.cylinder,
         tasks.simulation,
         tasks.actuators,

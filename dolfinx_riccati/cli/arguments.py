@@ -64,39 +64,62 @@ def parser() -> argparse.ArgumentParser:
     study.add_argument("--method", choices=("lie", "strang"), default="lie")
 
     solve = commands.add_parser(
-        "solve", parents=[solving, _files()], help="solve a problem from matrix files"
+        "solve", parents=[solving, _files(), _weights()], help="solve a problem from matrix files"
     )
     solve.add_argument("--horizon", type=float, required=True, metavar="T", help="or inf")
     meaning = "times at which to write K (default: 101, or the steps)"
     solve.add_argument("--samples", type=int, metavar="N", help=meaning)
 
+    small = _Parser(add_help=False)
+    small.add_argument(
+        "--order", type=int, help="of the controller (default: the least that serves)"
+    )
+    small.add_argument(
+        "--sample-time", type=float, metavar="DT", help="design for this sample time"
+    )
     lqg = commands.add_parser(
-        "lqg", parents=[accuracy, _files()], help="design a small controller from matrix files"
+        "lqg",
+        parents=[accuracy, _files(), _weights(), small],
+        help="design a small controller from matrix files",
     )
     for name, noise in ("disturbance", "on the inputs"), ("sensor", "on the outputs"):
         meaning = f"of the noise {noise}: a number, or a diagonal such as 1,2,3 (default: 1)"
         lqg.add_argument(
             f"--{name}-intensity", type=_numbers, default=1.0, metavar="X", help=meaning
         )
-    lqg.add_argument("--order", type=int, help="of the controller (default: the least that serves)")
     lqg.add_argument(
         "--reduction-rtol", type=float, default=1e-3, metavar="RTOL", help="(default: 1e-3)"
     )
-    lqg.add_argument("--sample-time", type=float, metavar="DT", help="design for this sample time")
     meaning = "samples after which each control reaches the plant (default: 0)"
     lqg.add_argument("--delay", type=int, default=0, metavar="N", help=meaning)
+
+    meaning = "design a robust controller from matrix files"
+    shaping = commands.add_parser("loop-shaping", parents=[results, _files(), small], help=meaning)
+    for name, ports in ("before", "inputs"), ("after", "outputs"):
+        meaning = f"the weight on the {ports}: a number, or a diagonal such as 1,2,3 (default: 1)"
+        shaping.add_argument(f"--{name}", type=_numbers, default=1.0, metavar="X", help=meaning)
+    meaning = "add integral action, by the weight (s + OMEGA) / s on the side with fewer ports"
+    shaping.add_argument("--integral", type=float, metavar="OMEGA", help=meaning)
+    meaning = "the gamma to ask for, as a multiple of the least (default: 1.1)"
+    shaping.add_argument("--slack", type=float, default=1.1, help=meaning)
     return root
 
 
+def _weights() -> _Parser:
+    """Return the flags of the cost."""
+    weights = _Parser(add_help=False)
+    for flag, letter in ("control-weight", "R"), ("output-weight", "W"):
+        meaning = f"{letter}: a number, a diagonal such as 1,2,3, or the name of a matrix in FILE"
+        weights.add_argument(f"--{flag}", f"--{letter}", type=_weight, metavar=letter, help=meaning)
+    return weights
+
+
 def _files() -> _Parser:
-    """Return the flags that say where the matrices and weights are."""
+    """Return the flags that say where the matrices are."""
     files = _Parser(add_help=False)
     files.add_argument(
         "file", type=Path, metavar="FILE", help="a .mat, HDF5 or .npz file, or a folder"
     )
-    for flag, letter in ("control-weight", "R"), ("output-weight", "W"):
-        meaning = f"{letter}: a number, a diagonal such as 1,2,3, or the name of a matrix in FILE"
-        files.add_argument(f"--{flag}", f"--{letter}", type=_weight, metavar=letter, help=meaning)
     for role in ROLES:
         absent = "" if role in ("A", "B", "C") else ", or none to leave it out"
         absent = ", or that of B for its transpose" if role == "C" else absent

@@ -10,10 +10,18 @@ from collections.abc import Sequence
 
 from mpi4py import MPI
 
-from dolfinx_riccati.cli import arguments, commands
+from dolfinx_riccati.cli import arguments, commands, designs
 from dolfinx_riccati.linalg.parallel import on_root, private
 from dolfinx_riccati.support.errors import ConvergenceError
 from dolfinx_riccati.support.paths import prepare_folder
+
+_COMMANDS = {
+    "heat": commands.heat,
+    "solve": commands.solve,
+    "convergence": commands.convergence,
+    "lqg": designs.lqg,
+    "loop-shaping": designs.loop_shaping,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -42,7 +50,7 @@ def _run(comm: MPI.Intracomm, argv: Sequence[str] | None) -> None:
     args = arguments.parser().parse_args(argv)
     if args.output is not None:
         on_root(comm, lambda: prepare_folder(args.output))
-    data, text = getattr(commands, args.command)(args)
+    data, text = _COMMANDS[args.command](args)
     if args.output is not None:
         on_root(comm, lambda: (args.output / "summary.json").write_text(json.dumps(data, indent=2)))
         text += f"\nResults and figures are in {args.output}."

@@ -22,6 +22,8 @@ from dolfinx_riccati.support.errors import ConvergenceError
 ROUGH = 100.0
 # The growth that is allowed rises by this factor at each of up to so many restarts.
 _RELAXATION, _MAX_RESTARTS = 4.0, 100
+# A finite horizon is covered in up to so many stretches.
+_MAX_STRETCHES = 2000
 # A negative eigenvalue of Y' below this fraction of the largest counts as zero. One of Y above the
 # second fraction shows that a pole has been passed.
 _INCREASING, _PASSED = 1e-10, 1e-3
@@ -43,7 +45,7 @@ def stationary(equation: Equation, slack: float = 1.0) -> Matrix:
         for level, flow in enumerate(doubling.powers(centred.cayley_map(), len(Y), slack)):
             if growth(flow, len(Y)) < doubling.CONVERGED:
                 return Y + flow.H
-            if level == doubling.MAX_DOUBLINGS or _escapes(flow):
+            if level == doubling.MAX_DOUBLINGS or _escapes(flow, flow.H):
                 raise Escape
         Y, slack = Y + flow(flow.H), slack * _RELAXATION
         centred = equation.about(Y)
@@ -53,41 +55,55 @@ def stationary(equation: Equation, slack: float = 1.0) -> Matrix:
 def require_bounded(equation: Equation, Y: Matrix, horizon: float) -> None:
     """Raise Escape unless the flow from a semidefinite Y lasts for the horizon.
 
-    A terminal cost can make Y' indefinite. The flow with its positive part alone increases and is
-    an upper bound, so the true flow is followed for as long as that one lasts.
+    With a terminal cost the flow need not increase. It then has an upper bound in the worst case of
+    the loop whose feedback stays as it is, and is followed for as long as that bound lasts.
     """
-    slack, increases = ROUGH, not rounded(Y).any()
-    for _ in range(_MAX_RESTARTS if len(Y) else 0):
-        centred = bound = equation.about(Y)
+    slack, increases, left, k = ROUGH, not rounded(Y).any(), horizon, len(Y)
+    for _ in range(_MAX_STRETCHES):
+        if not k or not rounded((centred := equation.about(Y)).Q).any():
+            return
         if not increases:
-            values, vectors = np.linalg.eigh(rounded(centred.Q))
+            values = np.linalg.eigvalsh(rounded(centred.Q))
             increases = values[0] >= -_INCREASING * values[-1]
-            negative = vectors * np.minimum(values, 0.0) @ vectors.T
-            bound = centred._replace(Q=centred.Q - negative)
-        step = min(centred.longest_step(), bound.longest_step(), horizon)
-        step = math.ldexp(horizon, -(depth := math.ceil(math.log2(horizon / step))))
-        for level, flow in enumerate(doubling.powers(bound.short_map(step), len(Y), slack)):
-            if level == depth or growth(flow, len(Y)) < doubling.CONVERGED:
+        bound, start = (centred, 0.0 * Y) if increases else (_with_fixed_feedback(equation, Y), Y)
+        step = min(centred.longest_step(), bound.longest_step(), left)
+        step = math.ldexp(left, -(depth := math.ceil(math.log2(left / step))))
+        for level, flow in enumerate(doubling.powers(bound.short_map(step), k, slack)):
+            if failed := _escapes(flow, start):
+                level = max(level - 1, 0)
+                break
+            if level == depth or growth(flow, k) < doubling.CONVERGED:
                 return
-            if failed := _escapes(flow):
+            if failed := _escapes(flow, flow.H):
                 break
         if not increases:
-            maps = doubling.Powers(centred.short_map(step), 2**level, len(Y), slack).maps
+            maps = doubling.Powers(centred.short_map(step), 2**level, k, slack).maps
             level, flow = len(maps) - 1, maps[-1]
         if failed and (increases or _is_indefinite(rounded(Y + flow(flow.H)))):
             raise Escape
-        Y, horizon, slack = Y + flow.H, horizon - math.ldexp(step, level), slack * _RELAXATION
-    if len(Y):
-        raise Escape
+        Y, left = Y + flow.H, left - math.ldexp(step, level)
+        slack *= 1.0 if failed else _RELAXATION
+    raise ConvergenceError(
+        f"The worst case could not be shown to be bounded or not: {_MAX_STRETCHES} stretches have "
+        f"covered {1 - left / horizon:.0%} of the horizon. Try a shorter one, or no terminal cost."
+    )
 
 
-def _escapes(flow: Map) -> bool:
-    """Tell whether the square of an increasing flow from zero passes a pole."""
+def _with_fixed_feedback(equation: Equation, Y: Matrix) -> Equation:
+    """Return the equation of the disturbances alone, in the loop that Y closes. Its Γ decreases."""
+    assert equation.signature is not None
+    b, worst = equation.undisturbed.b, equation.signature < 0
+    A, Q = equation.A - b @ (gain := Y @ b).T, equation.Q + gain @ gain.T
+    return Equation(A, equation.b[:, worst], Q, equation.states, equation.signature[worst])
+
+
+def _escapes(flow: Map, Y: Matrix) -> bool:
+    """Tell whether I + Y^½ Γ Y^½ is not positive definite, for a semidefinite Y."""
     assert isinstance(flow, FullMap)
-    Gamma, H = rounded(flow.Gamma), rounded(flow.H)
-    if np.linalg.norm(Gamma) * np.linalg.norm(H) < 1:
+    Gamma, Y = rounded(flow.Gamma), rounded(Y)
+    if np.linalg.norm(Gamma) * np.linalg.norm(Y) < 1:
         return False
-    triangle, order, rank, _ = scipy.linalg.lapack.dpstrf(H, tol=EPS * H.diagonal().max())
+    triangle, order, rank, _ = scipy.linalg.lapack.dpstrf(Y, tol=EPS * Y.diagonal().max())
     Z = np.triu(triangle[:rank]).T[np.argsort(order)]
     return bool(rank and scipy.linalg.lapack.dpotrf(np.eye(rank) + Z.T @ Gamma @ Z)[1])
 

@@ -29,8 +29,8 @@ _PERTURBED_STEPS = 4.0
 # A refinement divides the steps' tolerance by _REFINEMENT. There are at most _MAX_REFINEMENTS, and
 # the tolerance stays above _FINEST_STEPS.
 _REFINEMENT, _MAX_REFINEMENTS, _FINEST_STEPS = 30.0, 3, 1e-14
-# Extended precision takes minutes and gigabytes on a larger basis.
-_MAX_EXTENDED = 500
+#: Extended precision takes minutes and gigabytes on a larger basis.
+MAX_EXTENDED = 500
 # With unstable modes, step errors are measured against max(‖Y(s)‖, this × its later peak).
 _AMPLIFIED = 1e-12
 
@@ -126,7 +126,7 @@ class Galerkin:
         """Whether `refine` has anything left to try."""
         if self._stepping:
             return self.step_tolerance > _FINEST_STEPS and self._refinements < _MAX_REFINEMENTS
-        return not self.extended and self.basis.size <= _MAX_EXTENDED
+        return not self.extended and self.basis.size <= MAX_EXTENDED
 
     def refine(self) -> None:
         """Shorten the time steps if there are any, and otherwise extend the precision."""

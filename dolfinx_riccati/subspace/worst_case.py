@@ -15,11 +15,12 @@ from dolfinx_riccati.dense import game
 from dolfinx_riccati.dense.maps import Blowup
 from dolfinx_riccati.dense.model import Model, mapped
 from dolfinx_riccati.dense.solution import ProjectedSolution
+from dolfinx_riccati.linalg.parallel import on_root
 from dolfinx_riccati.linalg.solvers import SolverError
 from dolfinx_riccati.model.worst_case import direct_gain
 from dolfinx_riccati.subspace import driver
 from dolfinx_riccati.subspace.diagnosis import Unbounded
-from dolfinx_riccati.subspace.galerkin import Galerkin
+from dolfinx_riccati.subspace.galerkin import MAX_EXTENDED, Galerkin
 from dolfinx_riccati.subspace.interface import Start, Task
 from dolfinx_riccati.subspace.projected import SubspaceSolution
 from dolfinx_riccati.support.arrays import Array
@@ -33,6 +34,8 @@ _ABOVE, _SHARE, _TIGHTEST, _NEAR = 1.02, 0.01, 1e-11, 1.15
 _MAX_ROUNDS = 20
 # The brackets by which a failed solve is judged, one after the other.
 _WIDTHS = (1e-4, 1e-7)
+# A bracket is confirmed in extended precision on up to so many vectors, or in so many other units.
+_SMALL, _DRAWS = 30, 2
 
 
 class BelowLeast(ConvergenceError, ValueError):
@@ -90,20 +93,31 @@ def least(task: Task, rtol: float) -> Bracket:
     columns, extended, solved = _with_loads(task, solution), solution.projected.extended, math.inf
     guess, factor = _guess(task, solution), 2.0
     for _ in range(_MAX_ROUNDS):
-        exists = _Tests(task, columns, extended, tolerance).exists
-        low, high = game.narrowed(exists, *game.bracket(exists, guess, factor, floor), _COARSE)
+        tests = _Tests(task, columns, extended, tolerance)
+        low, high = game.bracket(tests.exists, guess, factor, floor)
+        low, high = game.narrowed(tests.exists, low, high, _COARSE)
         if not low:  # the disturbances do not reach the cost
             return Bracket(0.0, 0.0, columns)
         if solved <= _NEAR * low:
-            return Bracket(*game.narrowed(exists, low, high, rtol / 2), columns)
+            low, high = game.narrowed(tests.exists, low, high, rtol / 2)
+            low, high = max(low * (1 - rtol / 4), floor), high * (1 + rtol / 4)
+            if tests.confirm(low if low > floor else None, high):
+                return Bracket(low, high, columns)
+            if extended or columns.shape[1] > MAX_EXTENDED or task.schedule.stepping is not None:
+                raise ConvergenceError(
+                    f"The least γ is about {high:.3g}, but other rounding errors move it by more "
+                    f"than rtol = {rtol:.1e}. Try a larger rtol."
+                )
+            extended, guess, factor = True, high, 1 + _COARSE
+            continue
         start, solved = Start(columns, columns.shape[1]), _ABOVE * high
         guess, factor = high, 1 + _COARSE
         near = replace(task, equation=task.equation.with_gamma(solved))
         try:
             solution = driver.solve(near.but(rtol=tolerance, start=start))
-            columns, extended = solution.basis.columns, solution.projected.extended
+            columns, extended = solution.basis.columns, extended or solution.projected.extended
         except Unbounded as failure:
-            columns, extended, solved = failure.columns, failure.extended, math.inf
+            columns, extended, solved = failure.columns, extended or failure.extended, math.inf
     raise ConvergenceError(
         f"The least γ has not settled on {_MAX_ROUNDS} bases. On the last, of {columns.shape[1]} "
         f"vectors, it was about {high:.3g}."
@@ -137,23 +151,30 @@ class _Tests:
         self._task, self._extended, self._comm = task, extended, task.plant.space.comm
         self._model = Galerkin(task, task.plant.A(0.0).basis(columns)).exact_model(extended)
         steps = task.schedule.stepping
-        self._schedule = task.schedule._replace(
-            stepping=steps and steps._replace(tolerance=tolerance)
-        )
+        steps = steps and steps._replace(tolerance=tolerance)
+        self._schedule = task.schedule._replace(stepping=steps)
 
-    def exists(self, gamma: float) -> bool:
+    def exists(self, gamma: float, model: Model | None = None) -> bool:
         """Return the answer of the first rank."""
-        model, k = self._at(gamma), self._model.size
+        model, factors = model or self._model, self._task.equation.factors(gamma)
+        B, D = (mapped(lambda X: X * factors, data) for data in (model.B, model.D))
+        model, k = replace(model, B=B, D=D), model.size
         if self._schedule.stepping is None:
-            equation, start = model.equation(0.0).on_states, model.start[:k, :k]
-            return self._comm.bcast(game.has_solution(equation, start, self._task.cost.horizon))
+            problem = model.equation(0.0).on_states, model.start[:k, :k], self._task.cost.horizon
+            return on_root(self._comm, lambda: game.has_solution(*problem))
         try:
             found = bool(ProjectedSolution(model, self._schedule, np.ones(k), False))
         except Blowup:
             found = False
         return self._comm.bcast(found)
 
-    def _at(self, gamma: float) -> Model:
-        factors, model = self._task.equation.factors(gamma), self._model
-        B, D = (mapped(lambda X: X * factors, data) for data in (model.B, model.D))
-        return replace(model, B=B, D=D)
+    def confirm(self, low: float | None, high: float) -> bool:
+        """Tell whether a bracket holds with other rounding errors."""
+        k, exact = self._model.size, self._schedule.stepping is None
+        precisions = [True] if exact and (self._extended or k <= _SMALL) else [False] * _DRAWS
+        for seed, extended in enumerate(precisions):
+            units = np.exp(np.random.default_rng(seed).uniform(-1, 1, k))
+            other = self._model.in_units(units, extended)
+            if not self.exists(high, other) or (low is not None and self.exists(low, other)):
+                return False
+        return True

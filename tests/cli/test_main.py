@@ -72,6 +72,22 @@ def test_lqg_prints_the_margins_of_its_sampled_loop(command, folder):
     assert "needs sample_time" in command("lqg", folder / "rod.npz", "--delay", 1, status=2)[1]
 
 
+@pytest.mark.core
+def test_loop_shaping_goes_from_a_file_to_a_controller(command, folder):
+    d = rod(20, 0.05, 0.5, 2.5)
+    once(lambda: np.savez(folder / "rod.npz", A=d.A, B=d.B, C=d.C, E=d.M))
+    flags = "loop-shaping", folder / "rod.npz", "--before", "1,2", "--integral", 0.3
+    summary = json.loads(command(*flags, "--sample-time", 0.02, "--output", folder, "--json")[0])
+    saved = dr.load(folder / "controller.npz")
+    assert (
+        summary["least_gamma"] <= saved.gamma == summary["gamma"] <= 1.11 * summary["least_gamma"]
+    )
+    plants.assert_margins(saved.margins, plants.Matrices.of(d).dense(), saved)
+    assert np.abs(np.linalg.eigvals(saved.A) - 1).min() < 1e-12
+    assert (folder / "loop-shaping.png").stat().st_size > 10_000
+    assert "slack must exceed 1" in command(*flags, "--slack", 0.5, status=2)[1]
+
+
 def test_convergence(command):
     errors = json.loads(command("convergence", "--max-nx", 8, "--max-steps", 2, "--json")[0])[
         "errors"

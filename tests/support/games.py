@@ -49,7 +49,8 @@ def joined(d, F, gamma, direct=None):
 def _terms(d, t=0.0):
     """Return A, S and Q of the equation for X = M P M."""
     (R, N), inverse = d.input_terms(t), la.inv(d.M)
-    B, C = inverse @ at(d.B, t), at(d.C, t)
+    units = np.abs(np.diag(R)) ** -0.5
+    R, N, B, C = R * np.outer(units, units), N * units, inverse @ at(d.B, t) * units, at(d.C, t)
     Q = C.T @ at(d.W, t) @ C + (0 if d.Q is None else d.Q) - N @ la.solve(R, N.T)
     return inverse @ at(d.A, t) - B @ la.solve(R, N.T), B @ la.solve(R, B.T), Q
 
@@ -123,9 +124,9 @@ class Exact(exact.Reference):
         super().__init__(d, exact.Arb)
         self.T = d.T
 
-    def value(self):
+    def value(self, per_octave):
         """Return X at the horizon, or None if there is none."""
-        return self._marched() if math.isfinite(self.T) else self._from_eigenvectors()
+        return self._marched(per_octave) if math.isfinite(self.T) else self._from_eigenvectors()
 
     def _from_eigenvectors(self):
         H = self.do.blocks([[self.A, -self.S], [-self.Q, -self.A.transpose()]])
@@ -139,8 +140,8 @@ class Exact(exact.Reference):
         X = U.solve(V, algorithm="approx").real.mid()
         return X if _is_semidefinite(X := (X + X.transpose()) / 2) else None
 
-    def _marched(self, per_octave=32):
-        """Take steps of at most 1/32 of the time so far."""
+    def _marched(self, per_octave):
+        """Take so many steps while the time doubles. Too few can miss a narrow pole."""
         depth = max(math.ceil(math.log2(self.T * self._rate(self.S) / self.do.step)), 6) + 12
         step, X = self._short(math.ldexp(self.T, -depth) / per_octave, self.S), self.start
         for octave in range(depth + 1):
@@ -164,8 +165,10 @@ class Case:
 
 
 def case(seed):
-    size = "large" if seed // len(hard.KINDS) % 5 == 4 else "small"
-    return Case(seed, f"worst {hard.KINDS[seed % len(hard.KINDS)].__name__}", size)
+    """Every fifth is large, unless its rates are too far apart for a reference in 53 bits."""
+    turn, kind = divmod(seed, len(hard.KINDS))
+    large = turn % 5 == 4 and hard.KINDS[kind] is not hard.spread
+    return Case(seed, f"worst {hard.KINDS[kind].__name__}", "large" if large else "small")
 
 
 def _plant(case, random):
@@ -205,18 +208,19 @@ def _judged(case, comm, options):
     )
     system = given.system(comm=comm)
 
-    def value(gamma):
+    def value(gamma, per_octave=32):
         if case.size == "large":
             return (
                 stationary(joined(d, F, gamma))
                 if "penalty" not in case.kind
                 else _fixed(d, F, gamma)
             )
-        X = Exact(joined(d, F, gamma)).value()
+        X = Exact(joined(d, F, gamma)).value(per_octave)
         return None if X is None else exact.Arb.values(X)
 
     found = problem(given, F / scale[:, None], system=system).least_gamma()
-    if value(found * (1 - SLACK)) is not None or value(found * (1 + SLACK)) is None:
+    below = all(value(found * (1 - SLACK), steps) is not None for steps in (32, 512, 8192))
+    if below or value(found * (1 + SLACK)) is None:
         return f"The least γ is not {found:.6g}."
     for factor in random.choice(FACTORS[:3]), random.choice(FACTORS[3:]):
         try:
