@@ -13,7 +13,7 @@ opts.shifts = struct('method', data.shifts, 'history', data.history, 'num_desire
                      'naive_update_mode', false);
 opts.radi = struct('maxiter', 1000, 'res_tol', data.tolerance, 'rel_diff_tol', 0, 'info', 0);
 opts.ri = struct('riccati_solver', 'radi', 'maxiter', 50, 'res_tol', data.tolerance, ...
-                 'rel_diff_tol', 0, 'trunc_tol', 1e-12, 'info', 0);
+                 'rel_diff_tol', 0, 'compres_tol', 1e-12, 'info', 0);
 
 start = tic;
 out = mess_lrri(eqn, opts, oper);

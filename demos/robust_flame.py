@@ -1,9 +1,10 @@
 """LQG beside loop shaping on the Kuramoto–Sivashinsky equation, a model of a flame front.
 
-    x' = −x'' − ν x'''' + Σ uᵢ bᵢ    on a circle of length 22, with ν = 1.
+    ∂x/∂t = −∂²x/∂p² − ∂⁴x/∂p⁴ + Σ uᵢ bᵢ    on a circle of length 22.
 
-Its mean neither grows nor decays, and six modes grow. There are four actuators, with a sensor beside
-each. Both controllers then meet a plant whose actuators are weaker than those of their design.
+Six modes grow, and the mean neither grows nor decays. Each actuator has a sensor beside it. With
+four of them no controller has a good margin, which the least γ shows. With seven, both designs do.
+Each controller then meets a plant whose actuators are 20 % weaker than those of its design.
 """
 
 import argparse
@@ -28,7 +29,7 @@ line = mesh.create_interval(comm, args.cells, (0.0, 22.0))
 quadratic = basix.ufl.element("Lagrange", "interval", 2)
 W = fem.functionspace(line, basix.ufl.mixed_element([quadratic, quadratic]))
 (u, w), (v, z), (x,) = ufl.TrialFunctions(W), ufl.TestFunctions(W), ufl.SpatialCoordinate(line)
-a = (w * v - w.dx(0) * v.dx(0) + w * z + u.dx(0) * z.dx(0)) * ufl.dx  # w is the curvature x''
+a = (w * v - w.dx(0) * v.dx(0) + w * z + u.dx(0) * z.dx(0)) * ufl.dx  # w is the curvature of x
 mass = u * v * ufl.dx
 
 
@@ -39,21 +40,29 @@ def plant(places: tuple[float, ...], strength: float = 1.0) -> dr.System:
     return dr.System.from_forms(a, loads, sensors, mass, constraints=dr.periodic(W))
 
 
-PLACES = (3, 7.5, 13, 18.7)
-system = plant(PLACES)
-solution = dr.RiccatiProblem(system, math.inf, state_weight=mass, output_weight=0).solve()
-estimator = dr.KalmanProblem(system, disturbances=[], state_noise=mass, sensor_intensity=1e-2)
-warnings.simplefilter("ignore")
-controllers = {"LQG": dr.lqg(solution, estimator.solve()).reduce()}
-for g in 0.03, 0.1, 0.3, 1, 3, 10, 100:
-    k = dr.loop_shaping(system, g, slack=1.05)
-    print(g, k, k.gamma, k.margins)
-print(controllers["LQG"].margins, dr.spectrum(system, count=8))
-for P in (3, 7.5, 13, 18.7, 10.2), (1, 4.2, 8.5, 12, 15.3, 19.5), (2, 5, 8, 11, 14, 17, 20):
-    s = plant(P)
-    k = dr.loop_shaping(s, 0.3)
-    l = dr.lqg(
-        dr.RiccatiProblem(s, math.inf, state_weight=mass, output_weight=0).solve(),
-        dr.KalmanProblem(s, disturbances=[], state_noise=mass, sensor_intensity=1e-2).solve(),
-    ).reduce()
-    print(P, k.gamma, k.margins, l.margins)
+def lqg(system: dr.System) -> dr.ReducedController:
+    """Return the controller for a cost on all of x, and noise everywhere."""
+    problem = dr.RiccatiProblem(system, math.inf, state_weight=mass, output_weight=0)
+    noisy = dr.KalmanProblem(system, disturbances=[], state_noise=mass, sensor_intensity=1e-2)
+    return dr.lqg(problem.solve(), noisy.solve()).reduce()
+
+
+warnings.filterwarnings("ignore", ".*thin margins")  # they are printed below
+start = fem.Function(W)
+start.sub(0).interpolate(lambda p: np.exp(-((p[0] - 9) ** 2)))
+curves, margins = {}, {}
+for places in (3, 7.5, 13, 18.7), (2, 5, 8, 11, 14, 17, 20):
+    system, weaker = plant(places), dr.RiccatiProblem(plant(places, 0.8), 40.0)
+    designs = {"LQG": lqg(system), "loop shaping": dr.loop_shaping(system, 0.6, slack=1.05)}
+    runs = {name: dr.simulate(weaker, start, law, 400) for name, law in designs.items()}
+    sizes = {name: (run.times, np.linalg.norm(run.outputs, axis=1)) for name, run in runs.items()}
+    curves[f"Size of the readings, with {len(places)} weaker actuators | time"] = sizes
+    margins = {f"{name}, {len(places)} actuators": law.margins for name, law in designs.items()}
+    if comm.rank == 0:
+        print(
+            f"With {len(places)} actuators, loop shaping achieves γ = {designs['loop shaping'].gamma:.3g}"
+        )
+        for name, law in designs.items():
+            print(f"  {name}, order {law.order}: {law.margins}")
+            print(f"  Size of the readings at the end: {sizes[name][1][-1]:.1e}")
+dr.plot(args.output / "robust_flame.png", curves=curves, margins=margins)

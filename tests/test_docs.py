@@ -80,6 +80,10 @@ DEMOS = {
         "--cells 100 --duration 3",
         lambda out: "0.012311" in out and "-0.647820" in out and float(out.split()[-1]) < -0.2,
     ),
+    "robust_flame": (
+        "--cells 48",
+        lambda out: [float(x) > 1 for x in re.findall(r"the end: (\S+)", out)] == [1, 1, 0, 0],
+    ),
     "travelling_front": (
         "--cells 60 --rtol 1e-2",
         lambda out: last_numbers(out)[0] > 0.3 > 0.01 > last_numbers(out)[1],

@@ -28,16 +28,16 @@ def least(plant: str | int, repeats: int) -> Data:
 def against_mmess(mmess: str, path: str, factor: float, repeats: int) -> Data:
     """Time a solve at a multiple of the least γ, here and by `mess_lrri` with its fastest shifts.
 
-    The peer stops at a residual of 1e-8.
+    The peer stops at a residual of 1e-10. With 1e-8 it misses P by 1e-5 next to the least γ.
     """
     system = problems.algebraic(matrices := problems.read_matrices(path)).system
     problem = partial(dr.RiccatiProblem, system, math.inf, disturbances="inputs")
     gamma = factor * problem().least_gamma()
     seconds, solution = timed(partial(afresh, problem(gamma=gamma)), repeats)
     given = matrices | {"F": matrices["B"] / gamma}
-    choices = ("gen-ham-opti", 12), ("gen-ham-opti", 42), ("projection", 12), ("projection", 42)
+    choices = ("gen-ham-opti", 42), ("gen-ham-opti", 84), ("projection", 42)
     peer = min(
-        (peers.mmess_lrri(mmess, given, 1e-8, *shifts) for shifts in choices),
+        (peers.mmess_lrri(mmess, given, 1e-10, *shifts) for shifts in choices),
         key=lambda x: x.seconds,
     )
     pairs = zip_longest(solution.at(0.0).eigenvalues(), peer.eigenvalues, fillvalue=0.0)

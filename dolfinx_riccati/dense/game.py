@@ -36,19 +36,19 @@ _FARTHEST = 1e30
 def stationary(equation: Equation, slack: float = 1.0) -> Matrix:
     """Return the stabilising, semidefinite solution, or raise Blowup.
 
-    A plant that can grow starts from the solution without disturbances, which lies below it.
+    The flow from zero leaves a growing mode as it is if the cost does not see it. So where it
+    grows, it starts again from the solution without disturbances, which lies below the one wanted.
     """
     Y, centred = 0.0 * equation.Q, equation
-    if scipy.linalg.lapack.dpotrf(-symmetric(rounded(equation.A)))[1]:
-        centred = equation.about(Y := doubling.limit(equation.undisturbed))
+    can_grow = bool(scipy.linalg.lapack.dpotrf(-symmetric(rounded(equation.A)))[1])
     for _ in range(_MAX_RESTARTS):
         for level, flow in enumerate(doubling.powers(centred.cayley_map(), len(Y), slack)):
             if growth(flow, len(Y)) < doubling.CONVERGED:
                 return Y + flow.H
             if level == doubling.MAX_DOUBLINGS or _escapes(flow, flow.H):
                 raise Escape
-        Y, slack = Y + flow(flow.H), slack * _RELAXATION
-        centred = equation.about(Y)
+        Y = doubling.limit(equation.undisturbed) if can_grow else Y + flow(flow.H)
+        centred, slack, can_grow = equation.about(Y), slack * _RELAXATION, False
     raise Escape
 
 

@@ -26,11 +26,11 @@ from dolfinx_riccati.subspace.projected import SubspaceSolution
 from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.errors import ConvergenceError
 
-# The first basis is that of the plain problem to this tolerance, and gets a bracket this wide.
-_FIRST_RTOL, _COARSE = 1e-3, 0.04
+# The first basis is that of the plain problem to this tolerance.
+_FIRST_RTOL = 1e-3
 # The next is solved for at this multiple of the bracket's upper end, to this fraction of the
 # search's rtol but no more tightly than this. It stands if the least γ is then within this factor.
-_ABOVE, _SHARE, _TIGHTEST, _NEAR = 1.02, 0.01, 1e-11, 1.15
+_ABOVE, _SHARE, _TIGHTEST, _NEAR = 1.04, 0.01, 1e-11, 1.15
 _MAX_ROUNDS = 20
 # The brackets by which a failed solve is judged, one after the other.
 _WIDTHS = (1e-4, 1e-7)
@@ -95,11 +95,11 @@ def least(task: Task, rtol: float) -> Bracket:
     for _ in range(_MAX_ROUNDS):
         tests = _Tests(task, columns, extended, tolerance)
         low, high = game.bracket(tests.exists, guess, factor, floor)
-        low, high = game.narrowed(tests.exists, low, high, _COARSE)
+        low, high = game.narrowed(tests.exists, low, high, rtol / 2)
         if not low:  # the disturbances do not reach the cost
             return Bracket(0.0, 0.0, columns)
-        if solved <= _NEAR * low:
-            low, high = game.narrowed(tests.exists, low, high, rtol / 2)
+        guess, factor = high, 1 + rtol / 2
+        if solved <= _NEAR * low or columns.shape[1] == task.plant.A(0.0).size:
             low, high = max(low * (1 - rtol / 4), floor), high * (1 + rtol / 4)
             if tests.confirm(low if low > floor else None, high):
                 return Bracket(low, high, columns)
@@ -108,10 +108,9 @@ def least(task: Task, rtol: float) -> Bracket:
                     f"The least γ is about {high:.3g}, but other rounding errors move it by more "
                     f"than rtol = {rtol:.1e}. Try a larger rtol."
                 )
-            extended, guess, factor = True, high, 1 + _COARSE
+            extended = True
             continue
         start, solved = Start(columns, columns.shape[1]), _ABOVE * high
-        guess, factor = high, 1 + _COARSE
         near = replace(task, equation=task.equation.with_gamma(solved))
         try:
             solution = driver.solve(near.but(rtol=tolerance, start=start))
