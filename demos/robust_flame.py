@@ -15,6 +15,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import basix.ufl
+import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
@@ -51,17 +52,16 @@ warnings.filterwarnings("ignore", ".*thin margins")  # they are printed below
 start = fem.Function(W)
 start.sub(0).interpolate(lambda p: np.exp(-((p[0] - 9) ** 2)))
 curves, margins = {}, {}
-for places in (3, 7.5, 13, 18.7), (2, 5, 8, 11, 14, 17, 20):
-    system, weaker = plant(places), dr.RiccatiProblem(plant(places, 0.8), 40.0)
+for places, duration in ((3, 7.5, 13, 18.7), 4.0), ((2, 5, 8, 11, 14, 17, 20), 40.0):
+    system, weaker = plant(places), dr.RiccatiProblem(plant(places, 0.8), duration)
     designs = {"LQG": lqg(system), "loop shaping": dr.loop_shaping(system, 0.6, slack=1.05)}
     runs = {name: dr.simulate(weaker, start, law, 400) for name, law in designs.items()}
     sizes = {name: (run.times, np.linalg.norm(run.outputs, axis=1)) for name, run in runs.items()}
     curves[f"Size of the readings, with {len(places)} weaker actuators | time"] = sizes
-    margins = {f"{name}, {len(places)} actuators": law.margins for name, law in designs.items()}
+    margins = {name: law.margins for name, law in designs.items()}  # the figure has the last
     if comm.rank == 0:
-        print(
-            f"With {len(places)} actuators, loop shaping achieves γ = {designs['loop shaping'].gamma:.3g}"
-        )
+        gamma = designs["loop shaping"].gamma
+        print(f"With {len(places)} actuators, loop shaping achieves γ = {gamma:.3g}")
         for name, law in designs.items():
             print(f"  {name}, order {law.order}: {law.margins}")
             print(f"  Size of the readings at the end: {sizes[name][1][-1]:.1e}")

@@ -22,6 +22,7 @@ from dolfinx_riccati.subspace import diagnosis, driver, worst_case
 from dolfinx_riccati.subspace.interface import Result, Settings, Start, Task, needs_interpolation
 from dolfinx_riccati.subspace.projected import SubspaceSolution
 from dolfinx_riccati.support import checks
+from dolfinx_riccati.support.errors import ConvergenceError
 from dolfinx_riccati.support.progress import Progress
 
 _METHODS = ("exact", "lie", "strang")
@@ -58,7 +59,13 @@ def solve(equation: RiccatiEquation, given: Request) -> Result:
 def least_gamma(equation: RiccatiEquation, given: Request) -> float:
     """Return the upper end of a bracket of the least γ. Collective."""
     with _prepared(equation, given) as (task, _):
-        return worst_case.least(task, given.rtol).high
+        low, high, _ = worst_case.least(task, rtol := task.settings.rtol)
+    if high > low * (1 + 2 * rtol):
+        raise ConvergenceError(
+            f"The least γ lies between {low:.9g} and {high:.9g}. Rounding errors keep it from rtol = "
+            f"{rtol:.1e}."
+        )
+    return high
 
 
 @contextlib.contextmanager

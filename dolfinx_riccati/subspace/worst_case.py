@@ -35,7 +35,8 @@ _MAX_ROUNDS = 20
 # The brackets by which a failed solve is judged, one after the other.
 _WIDTHS = (1e-4, 1e-7)
 # A bracket is confirmed in extended precision on up to so many vectors, or in so many other units.
-_SMALL, _DRAWS = 30, 2
+# So many wider ones are tried after it.
+_SMALL, _DRAWS, _WIDENINGS = 30, 2, 6
 
 
 class BelowLeast(ConvergenceError, ValueError):
@@ -70,15 +71,13 @@ def solve(task: Task) -> SubspaceSolution:
         if gamma > high:
             with contextlib.suppress(Unbounded):
                 return driver.solve(task.but(start=Start(columns, columns.shape[1])))
-        elif gamma * (1 + width) < low:
+        elif gamma * (1 + width) < low or high > low * (1 + 2 * width):
             break
     between = f"the least γ, which lies between {low:.9g} and {high:.9g}"
     if gamma > high * (1 + _WIDTHS[0]) and failure is not None:
         raise ConvergenceError(f"gamma = {gamma:.9g} is above {between}, but: {failure}")
     if gamma > low:
-        raise BelowLeast(
-            f"gamma = {gamma:.9g} is not far enough above {between}. Use a larger one."
-        )
+        raise BelowLeast(f"gamma = {gamma:.9g} cannot be told from {between}. Use a larger one.")
     raise BelowLeast(
         f"gamma = {gamma:.9g} is below {between}. No feedback keeps the effect of the disturbances "
         "that small."
@@ -86,7 +85,7 @@ def solve(task: Task) -> SubspaceSolution:
 
 
 def least(task: Task, rtol: float) -> Bracket:
-    """Return a bracket of the least γ whose width is about rtol."""
+    """Return a bracket of the least γ whose width is about rtol, unless rounding needs more."""
     floor, tolerance = direct_gain(task.equation), max(_SHARE * rtol, _TIGHTEST)
     plain = replace(task, equation=task.equation.undisturbed)
     solution = driver.solve(plain.but(rtol=_FIRST_RTOL))
@@ -100,13 +99,15 @@ def least(task: Task, rtol: float) -> Bracket:
             return Bracket(0.0, 0.0, columns)
         guess, factor = high, 1 + rtol / 2
         if solved <= _NEAR * low or columns.shape[1] == task.plant.A(0.0).size:
-            low, high = max(low * (1 - rtol / 4), floor), high * (1 + rtol / 4)
-            if tests.confirm(low if low > floor else None, high):
-                return Bracket(low, high, columns)
-            if extended or columns.shape[1] > MAX_EXTENDED or task.schedule.stepping is not None:
+            can_extend = columns.shape[1] <= MAX_EXTENDED and task.schedule.stepping is None
+            last = extended or not can_extend
+            for room in np.geomspace(rtol / 4, 1.0, _WIDENINGS) if last else [rtol / 4]:
+                wider = max(low / (1 + room), floor), high * (1 + room)
+                if tests.confirm(wider[0] if wider[0] > floor else None, wider[1]):
+                    return Bracket(*wider, columns)
+            if last:
                 raise ConvergenceError(
-                    f"The least γ is about {high:.3g}, but other rounding errors move it by more "
-                    f"than rtol = {rtol:.1e}. Try a larger rtol."
+                    f"Rounding decides the least γ, which may be about {high:.1e}."
                 )
             extended = True
             continue
