@@ -19,12 +19,14 @@ from dolfinx_riccati.problem import RiccatiProblem
 from dolfinx_riccati.reading import read_problem
 from dolfinx_riccati.reduced import ReducedController
 from dolfinx_riccati.reduced_model import ReducedModel
+from dolfinx_riccati.refinement import refine
 from dolfinx_riccati.response import frequency_response
 from dolfinx_riccati.robustness import Margins
 from dolfinx_riccati.shaping import loop_shaping
 from dolfinx_riccati.simulation import Run, simulate
 from dolfinx_riccati.solution import Solution, load
 from dolfinx_riccati.spectrum import spectrum
+from dolfinx_riccati.study import MeshStudy
 from dolfinx_riccati.system import System
 
 __version__ = "0.1.0"
@@ -37,6 +39,7 @@ __all__ = [
     "Estimator",
     "KalmanProblem",
     "Margins",
+    "MeshStudy",
     "Operator",
     "ReducedController",
     "ReducedModel",
@@ -55,6 +58,7 @@ __all__ = [
     "plot",
     "point",
     "read_problem",
+    "refine",
     "simulate",
     "spectrum",
 ]

@@ -11,7 +11,7 @@ from dolfinx_riccati.linalg.parallel import one_thread
 from dolfinx_riccati.loop.compensators import KalmanFilter
 from dolfinx_riccati.model.duality import FilterArguments, filter_problem
 from dolfinx_riccati.solving.filters import solve_filter
-from dolfinx_riccati.solving.request import Request
+from dolfinx_riccati.solving.request import Guess, Request
 from dolfinx_riccati.subspace.interface import MAX_BASIS
 from dolfinx_riccati.support.handles import inner
 from dolfinx_riccati.support.progress import Observer
@@ -114,10 +114,10 @@ class KalmanProblem:
         Raises:
             ConvergenceError: The tolerance cannot be met, or no stable filter exists.
         """
-        if not isinstance(start, Estimator | None):
+        if not isinstance(start, Estimator | Guess | None):
             raise TypeError(f"start must be an Estimator, not {type(start).__name__}.")
         how = petsc_options, petsc_options_prefix, progress, poles, max_basis
-        earlier = inner(start).result if start else None
+        earlier = inner(start).result if isinstance(start, Estimator) else start
         request = Request(method, steps, rtol, shift, engine, *how, earlier)
         with one_thread():
             result, sensing = solve_filter(self._problem, request)

@@ -13,13 +13,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_riccati.fem.kinds import Function, Gains
-from dolfinx_riccati.fem.pictures import Picture, named_fields, picture
+from dolfinx_riccati.fem.pictures import Picture, cell_sizes, named_fields, picture
 from dolfinx_riccati.linalg.parallel import on_root, private, together
 from dolfinx_riccati.lti import diagrams
 from dolfinx_riccati.lti.diagrams import Panel
 from dolfinx_riccati.lti.margins import LoopMargins
 from dolfinx_riccati.robustness import Margins
 from dolfinx_riccati.simulation import Run
+from dolfinx_riccati.study import MeshStudy
 from dolfinx_riccati.support import checks
 from dolfinx_riccati.support.handles import inner
 from dolfinx_riccati.support.paths import prepare_folder
@@ -33,6 +34,8 @@ _LOGARITHMIC = 1e3
 _WIDTH, _ROW, _STRIP = 10.0, 3.3, 2.0
 # Matplotlib has so many distinct colours. More columns than that get a colour bar.
 _COLOURS = 10
+# The lines of a mesh are this many points wide, over the root of its number of cells.
+_EDGES = 15.0
 
 
 def plot(
@@ -46,6 +49,7 @@ def plot(
     responses: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
     margins: Mapping[str, Margins] | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
+    study: MeshStudy | None = None,
 ) -> None:
     """Draw a figure with a panel for each thing given. Collective; rank 0 gathers the fields.
 
@@ -62,6 +66,7 @@ def plot(
         margins: `Margins` by their labels. Each gets a Bode plot and a Nyquist plot of its loop,
             with the margins marked.
         comm: The ranks that call it.
+        study: The result of `refine`, for its convergence and its last mesh.
     """
     comm, path = private(comm), Path(path)
     shown, lines = dict(fields or {}), dict(curves or {})
@@ -74,12 +79,17 @@ def plot(
         found = {k: (run.times, getattr(run, name)) for k, run in (runs or {}).items()}
         if any(np.any(values) for _, values in found.values()):
             lines[title] = found
-    if not (shown or lines or spectra or runs or responses or margins):
+    if not isinstance(study, MeshStudy | None):
+        raise TypeError(f"study must be a MeshStudy, not {type(study).__name__}.")
+    if not (shown or lines or spectra or runs or responses or margins or study):
         raise ValueError(
-            "plot needs runs, gains, spectra, fields, curves, responses or margins to draw."
+            "plot needs runs, gains, spectra, fields, curves, responses, margins or a study."
         )
     with together(comm):
         last = _frequency_rows(responses or {}, margins or {})
+    if study is not None:
+        sizes = picture(comm, cell_sizes(study.mesh))
+        last.insert(0, [functools.partial(_convergence, study), functools.partial(_mesh, sizes)])
     parts = [part for item in shown.items() for part in named_fields(*item)]
     pictures = {title: picture(comm, function) for title, function in parts}
     on_root(comm, lambda: _draw(path, pictures, lines, spectra or {}, last))
@@ -135,7 +145,7 @@ def _draw(
     figure.savefig(path)
 
 
-def _field(title: str, shape: Picture, axes: Any) -> None:
+def _field(title: str, shape: Picture, axes: Any, centred: bool = True) -> None:
     """A field that changes sign gets colours centred on zero, which leave out its extremes."""
     x, values = shape.points[..., shape.axes[0]].ravel(), shape.values.ravel()
     axes.set(title=f"{title}, at {shape.plane}" if shape.plane else title)
@@ -145,12 +155,30 @@ def _field(title: str, shape: Picture, axes: Any) -> None:
         axes.plot(x[order], values[order])
         return
     limit, (low, high) = np.quantile(np.abs(values), 0.9), np.quantile(values, [0.05, 0.95])
-    colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} if low < 0 < high else {}
+    signed = centred and low < 0 < high
+    colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} if signed else {}
     y, triangles = shape.points[..., shape.axes[1]].ravel(), np.arange(x.size).reshape(-1, 3)
     image = axes.tripcolor(x, y, triangles, values, shading="gouraud", **colours)
     axes.set(aspect="equal", xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
     axes.set_ylabel("xyz"[shape.axes[1]])
     axes.figure.colorbar(image, ax=axes, shrink=0.8, pad=0.01)
+
+
+def _convergence(study: MeshStudy, axes: Any) -> None:
+    known = np.isfinite(study.errors) & (study.errors > 0)
+    axes.loglog(study.dofs[known], study.errors[known], "o-")
+    axes.set(title="Estimated error of the gains", xlabel="unknowns")
+    axes.grid(alpha=0.3)
+
+
+def _mesh(shape: Picture | None, axes: Any) -> None:
+    """Colours show the sizes of the cells, and lines their edges where these can be told apart."""
+    assert shape is not None
+    _field("The last mesh: log₁₀ of the cell size", shape, axes, centred=False)
+    if len(shape.axes) == 2 and not shape.plane:
+        x, y = (shape.points[..., axis].ravel() for axis in shape.axes)
+        width = min(_EDGES / math.sqrt(len(shape.points)), 0.5)
+        axes.triplot(x, y, np.arange(x.size).reshape(-1, 3), color="white", linewidth=width)
 
 
 def _curves(title: str, curves: Curves, axes: Any) -> None:

@@ -14,7 +14,7 @@ from dolfinx_riccati.model.equation import RiccatiEquation
 from dolfinx_riccati.model.weights import CostArguments, make_cost
 from dolfinx_riccati.model.worst_case import worst_case
 from dolfinx_riccati.solution import Solution
-from dolfinx_riccati.solving.request import Request, least_gamma, solve
+from dolfinx_riccati.solving.request import Guess, Request, least_gamma, solve
 from dolfinx_riccati.subspace.interface import MAX_BASIS
 from dolfinx_riccati.support.handles import inner
 from dolfinx_riccati.support.progress import Observer
@@ -148,10 +148,11 @@ class RiccatiProblem:
             ConvergenceError: The tolerance cannot be met, or no stabilising feedback exists. If
                 `gamma` lies below the least, the error has a bracket, and is a ValueError too.
         """
-        if not isinstance(start, Solution | None):
+        if not isinstance(start, Solution | Guess | None):
             raise TypeError(f"start must be a Solution, not {type(start).__name__}.")
         how = petsc_options, petsc_options_prefix, progress, poles, max_basis
-        request = Request(method, steps, rtol, shift, engine, *how, inner(start) if start else None)
+        earlier = inner(start) if isinstance(start, Solution) else start
+        request = Request(method, steps, rtol, shift, engine, *how, earlier)
         if self._worst and self._worst.disturbances and self._worst.disturbances.gamma:
             result = solve(self._worst, request)
         else:

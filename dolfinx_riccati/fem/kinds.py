@@ -18,6 +18,8 @@ T = TypeVar("T")
 Form: TypeAlias = ufl.Form
 Constant: TypeAlias = fem.Constant
 Function: TypeAlias = fem.Function
+Mesh: TypeAlias = mesh.Mesh
+MeshTags: TypeAlias = mesh.MeshTags
 DirichletBC: TypeAlias = fem.DirichletBC
 FunctionSpace: TypeAlias = fem.FunctionSpace | ufl.MixedFunctionSpace
 

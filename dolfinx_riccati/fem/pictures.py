@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import basix
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from dolfinx_riccati.fem.cells import cell_type, owned_cells, vertex_nodes
 from dolfinx_riccati.linalg.parallel import together, total
@@ -44,6 +44,14 @@ def named_fields(
         raise TypeError(f"{title} must be a fem.Function or several, not {type(state).__name__}.")
     for i, part in enumerate(state):
         yield from named_fields(title, part, (*path, i))
+
+
+def cell_sizes(domain: mesh.Mesh) -> fem.Function:
+    """Return log₁₀ of each own cell's diameter. Collective."""
+    sizes, own = fem.Function(fem.functionspace(domain, ("DG", 0))), owned_cells(domain)
+    diameters = domain.h(domain.topology.dim, np.arange(own, dtype=np.int32))
+    sizes.x.array[sizes.function_space.dofmap.list[:own, 0]] = np.log10(diameters)
+    return sizes
 
 
 def picture(comm: MPI.Intracomm, function: fem.Function) -> Picture | None:

@@ -14,6 +14,7 @@ from dolfinx_riccati.dense.splitting import Scheme
 from dolfinx_riccati.linalg.distribute import require_same
 from dolfinx_riccati.linalg.options import SolverOptions
 from dolfinx_riccati.linalg.parallel import long_run, private, together
+from dolfinx_riccati.model.border import Border
 from dolfinx_riccati.model.cost import Cost
 from dolfinx_riccati.model.equation import RiccatiEquation
 from dolfinx_riccati.model.plant import Plant
@@ -22,11 +23,18 @@ from dolfinx_riccati.subspace import diagnosis, driver, worst_case
 from dolfinx_riccati.subspace.interface import Result, Settings, Start, Task, needs_interpolation
 from dolfinx_riccati.subspace.projected import SubspaceSolution
 from dolfinx_riccati.support import checks
+from dolfinx_riccati.support.arrays import Array
 from dolfinx_riccati.support.errors import ConvergenceError
 from dolfinx_riccati.support.progress import Progress
 
 _METHODS = ("exact", "lie", "strang")
 _ENGINES = ("auto", "subspace", "stepwise")
+
+
+class Guess(NamedTuple):
+    """States from another mesh for a basis to begin with, as unknowns without any drifts."""
+
+    states: Array
 
 
 class Request(NamedTuple):
@@ -43,7 +51,7 @@ class Request(NamedTuple):
     poles: Any
     max_basis: Any
     #: The result of the earlier solve.
-    start: Result | None
+    start: Result | Guess | None
 
 
 def solve(equation: RiccatiEquation, given: Request) -> Result:
@@ -62,8 +70,8 @@ def least_gamma(equation: RiccatiEquation, given: Request) -> float:
         low, high, _ = worst_case.least(task, rtol := task.settings.rtol)
     if high > low * (1 + 2 * rtol):
         raise ConvergenceError(
-            f"The least γ lies between {low:.9g} and {high:.9g}. Rounding errors keep it from rtol = "
-            f"{rtol:.1e}."
+            f"The least γ lies between {low:.9g} and {high:.9g}. Rounding errors keep it from "
+            f"rtol = {rtol:.1e}."
         )
     return high
 
@@ -88,9 +96,10 @@ def _prepared(equation: RiccatiEquation, given: Request) -> Iterator[tuple[Task,
         settings = Settings(
             checks.tolerance(given.rtol), options, _poles(given.poles), limit, report
         )
-        if given.start is not None and given.start.space.unbordered is not plant.space.unbordered:
+        earlier = given.start.space if isinstance(given.start, Result) else plant.space
+        if earlier.unbordered is not plant.space.unbordered:
             raise ValueError("start must have been solved, or loaded, for the same System.")
-        if given.start is not None and given.start.space.unknowns != plant.space.unknowns:
+        if earlier.unknowns != plant.space.unknowns:
             raise ValueError("start must have as many drifts as this filter.")
         if given.start is not None and engine == "stepwise":
             raise ValueError('start gives a basis, which engine="stepwise" does not use.')
@@ -104,7 +113,11 @@ def _prepared(equation: RiccatiEquation, given: Request) -> Iterator[tuple[Task,
         yield _task(equation, scheme, replace(settings, start=start), engine)
 
 
-def _start(earlier: Result, plant: Plant) -> Start:
+def _start(earlier: Result | Guess, plant: Plant) -> Start:
+    if isinstance(earlier, Guess):
+        with plant.A(0.0).basis() as basis:
+            basis.span(Border(basis.comm, plant.space.drift_units).padded(earlier.states))
+        return Start(basis.columns, basis.size)
     if isinstance(earlier.evolution, SubspaceSolution):
         start = earlier.evolution.start
     else:

@@ -31,6 +31,20 @@ def are_entity_maps(value: Any, mesh_module: Any) -> bool:
     )
 
 
+def cell_partitioner(mesh_module: Any, ghost_mode: Any) -> Any:
+    """Return the default partitioner, given the module `dolfinx.mesh`."""
+    try:
+        return mesh_module.create_cell_partitioner(ghost_mode, 2)  # cells at a facet, from 0.11 on
+    except TypeError:
+        return mesh_module.create_cell_partitioner(ghost_mode)
+
+
+def are_tags_of(tags: Any, mesh: Any) -> bool:
+    """Tell whether tags belong to a mesh. They name its topology with or without a wrapper."""
+    dim = mesh.topology.dim
+    return tags.topology.dim == dim and tags.topology.index_map(dim) is mesh.topology.index_map(dim)
+
+
 def is_arity_error(error: BaseException) -> bool:
     """Tell whether UFL's arity check has failed; in 2024.2 its message itself can fail."""
     return traceback.extract_tb(error.__traceback__)[-1].filename.endswith("check_arities.py")

@@ -1,0 +1,93 @@
+"""Which cells to refine, from the change of some functions between a mesh and its refinement.
+
+The error of a gain k has a local part, about h ‖∇δk‖ on a cell. It also has a part that a cell
+causes everywhere, about ‖∇δk‖ ‖∇δz‖, where the dual weight z is the response to the inputs (Becker
+and Rannacher, 2001). Every function is collective.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_riccati.fem import cells
+from dolfinx_riccati.fem.meshes import Tagged
+from dolfinx_riccati.fem.space import FormSpace
+from dolfinx_riccati.linalg.parallel import largest, total
+from dolfinx_riccati.model.space import Space
+from dolfinx_riccati.support.arrays import Array, Mask
+
+# The L² norm of an interpolation error is about this multiple of h times that of its gradient.
+_POINCARE = 0.1
+# The dual weight of the norm itself is taken to be rough where k is, with this share.
+_OWN_WEIGHT = 0.1
+# Indicators are sorted into so many classes in an octave, over so many octaves.
+_CLASSES, _OCTAVES = 16, 60
+
+
+def obstacle(space: Space, domain: Tagged) -> str:
+    """Return what keeps a system's mesh from being refined locally, if anything does."""
+    assert isinstance(space, FormSpace)
+    if any(V.mesh is not domain.mesh for V in space.parts.spaces):
+        return "a field lives on a submesh"
+    if space.K is not None and space.K.getInfo()["nz_used"] > space.K.getSize()[1]:
+        return "constraints tie nodes that must go on matching, as on periodic sides"
+    return ""
+
+
+def degree(space: Space) -> int:
+    """Return the highest degree of a field."""
+    assert isinstance(space, FormSpace)
+    return max(V.ufl_element().embedded_superdegree for V in space.parts.spaces)
+
+
+def indicators(
+    coarse: Tagged,
+    fine: Tagged,
+    space: Space,
+    gains: tuple[Array, Array],
+    duals: tuple[Array, Array],
+) -> Array:
+    """Return each own coarse cell's share in the error, from functions and their changes.
+
+    All are columns of coefficients in the fine space, and come as (functions, changes).
+    """
+    assert isinstance(space, FormSpace)
+    comm, found = fine.comm, np.zeros(cells.owned_cells(coarse.mesh))
+    corners = cells.corners(coarse.mesh, np.arange(len(found)))
+    h = np.linalg.norm(np.ptp(corners, axis=1), axis=1)
+    for V, own in zip(space.parts.spaces, space.parts.slices, strict=True):
+        gain, gain_change, dual, dual_change = (_squares(V, X[own]) for X in (*gains, *duals))
+        size, k_size, _, z_size = total(comm, np.hstack([gain, dual]).sum(axis=0))
+        k, z = coarse.summed(fine, np.column_stack([gain_change[:, 1], dual_change[:, 1]])).T
+        local = (_POINCARE * h) ** 2 * k / (size or 1.0)
+        k, z = np.sqrt(k / (k_size or 1.0)), np.sqrt(z / (z_size or 1.0))
+        found += local / (np.sqrt(total(comm, local.sum())) or 1.0) + k * (z + _OWN_WEIGHT * k)
+    return found
+
+
+def _squares(V: fem.FunctionSpace, block: Array) -> Array:
+    """Return Σ ‖f‖² and Σ ‖∇f‖² on each own cell, over the functions f of a block."""
+    f, constants = fem.Function(V), fem.functionspace(V.mesh, ("DG", 0, (2,)))
+    w, own = ufl.TestFunction(constants), cells.owned_cells(V.mesh)
+    form = fem.form((ufl.inner(f, f) * w[0] + ufl.inner(ufl.grad(f), ufl.grad(f)) * w[1]) * ufl.dx)
+    found = np.zeros((own, 2))
+    for column in block.T:
+        f.x.array[: len(column)] = column
+        f.x.scatter_forward()
+        found += fem.assemble_vector(form).array.reshape(-1, 2)[constants.dofmap.list[:own, 0]]
+    return found
+
+
+def marked(comm: MPI.Intracomm, values: Array, share: float, least: float) -> Mask:
+    """Mark the cells with the largest values, up to a share of their sum (Dörfler, 1996).
+
+    At least the fraction `least` of the cells is marked.
+    """
+    top, count = largest(comm, values) or 1.0, _CLASSES * _OCTAVES
+    classes = (-_CLASSES * np.log2(np.maximum(values / top, 2.0**-_OCTAVES))).astype(int)
+    both = [np.bincount(classes, weights, count + 1) for weights in (values, None)]
+    sums, numbers = np.cumsum(total(comm, np.array(both, float)), axis=1)
+    enough = (sums >= share * sums[-1]) & (numbers >= least * numbers[-1])
+    return classes <= np.argmax(enough)

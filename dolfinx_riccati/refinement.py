@@ -1,0 +1,237 @@
+"""Refine a mesh until the gains are those of the PDE. docs/meshes.md has the method."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+
+from dolfinx_riccati.estimator import Estimator
+from dolfinx_riccati.fem import indicators, meshes
+from dolfinx_riccati.fem.kinds import Mesh, MeshTags
+from dolfinx_riccati.fem.meshes import Tagged
+from dolfinx_riccati.kalman import KalmanProblem
+from dolfinx_riccati.linalg.distribute import require_same
+from dolfinx_riccati.linalg.parallel import one_thread, phase, together
+from dolfinx_riccati.problem import RiccatiProblem
+from dolfinx_riccati.solution import Solution
+from dolfinx_riccati.solving.levels import Gains
+from dolfinx_riccati.solving.request import Guess
+from dolfinx_riccati.study import MeshStudy, Unfinished
+from dolfinx_riccati.support import checks
+from dolfinx_riccati.support.handles import inner
+from dolfinx_riccati.support.progress import Observer, Progress
+from dolfinx_riccati.system import System
+
+Build = Callable[..., RiccatiProblem | KalmanProblem]
+
+# A solve gets this fraction of the error that its mesh is expected to have, up to this.
+_SOLVE_SHARE, _LOOSEST = 0.01, 1e-3
+# Until an order has been observed, the elements' degree plus this is assumed. Where none can be
+# observed any more, the second number is the order that a mesh is accepted with.
+_ASSUMED_ORDER, _SAFE_ORDER = 0.8, 1.0
+# The last mesh aims at this fraction of the tolerance.
+_AIM = 0.85
+# Cells are marked for a share of the error between these, and at least this fraction of them.
+_SHARES, _LEAST_MARKED = (0.3, 0.75), 0.1
+# Below this order, gains do not converge. That ends a study after so many local refinements.
+_NO_ORDER, _PATIENCE = 0.2, 6
+# A change of the gains below this fraction of the tolerance may be that of the solves.
+_NOISE = 0.1
+
+
+def refine(
+    build: Build,
+    mesh: Mesh,
+    tolerance: float,
+    tags: MeshTags | Sequence[MeshTags] = (),
+    max_dofs: int = 2_000_000,
+    progress: Observer = None,
+) -> MeshStudy:
+    """Refine a mesh until the gains are within a tolerance of those of the PDE. Collective.
+
+    Args:
+        build: A function of a mesh and its tags that returns a `RiccatiProblem` or a
+            `KalmanProblem`, with Lagrange or DG elements.
+        mesh: The first mesh, of intervals, triangles or tetrahedra. It should be coarse: the last
+            mesh has its edges halved at least twice.
+        tolerance: The error allowed in each gain in L², relative to its largest norm.
+        tags: Tags on its cells, facets, edges or vertices, which are carried to each mesh.
+        max_dofs: The most unknowns to solve for.
+        progress: True for a bar on a terminal, or a function of the fraction done.
+
+    Raises:
+        ConvergenceError: `max_dofs` is reached, or the gains do not converge. The error has the
+            `study` so far, with its `solution` and `error_estimate`.
+
+    Warns:
+        UserWarning: The mesh is refined uniformly, as it must be with periodic sides.
+    """
+    first = meshes.checked(mesh, tags)
+    with together(comm := first.comm):
+        if not checks.is_function(build):
+            raise TypeError(f"build must be a function of a mesh, not {type(build).__name__}.")
+        tolerance = checks.positive(tolerance, "tolerance")
+        limit = checks.count(max_dofs, "max_dofs")
+        if tolerance >= 1:
+            raise ValueError(f"tolerance must lie between 0 and 1, not {tolerance}.")
+        report = Progress(comm, progress, "Refine", together)
+    require_same(comm, np.log([tolerance, limit]), "tolerance or max_dofs")
+    with report, one_thread():
+        return _Refinement(build, tolerance, limit, report).run(first)
+
+
+class _Level(NamedTuple):
+    """The solved problem on one mesh."""
+
+    domain: Tagged
+    system: System
+    solution: Solution | Estimator
+    gains: Gains
+
+
+def _left(change: float, order: float) -> float:
+    """Return the error that is left on a mesh, from the change of the gains that its halving made.
+
+    The errors on the two meshes may be parallel, or the finer one orthogonal to the change. This
+    takes the geometric mean of both cases.
+    """
+    ratio = 2.0**order
+    return change / math.sqrt((ratio - 1) * math.sqrt(ratio**2 - 1)) if ratio > 1 else math.inf
+
+
+class _Refinement:
+    """The state of a study. Every method is collective."""
+
+    def __init__(self, build: Build, tolerance: float, max_dofs: int, report: Progress) -> None:
+        self._build, self._report = build, report
+        self._tolerance, self._max_dofs = tolerance, max_dofs
+        #: The rows of the table, and the level of the last.
+        self._rows: list[tuple[int, float]] = []
+        self._best: _Level
+        #: For each mesh that has been adapted, the change of the gains that its halving makes.
+        self._changes: list[float] = []
+        self._uniform = ""
+
+    def run(self, first: Tagged) -> MeshStudy:
+        """Adapt a mesh until two halvings of it meet the tolerance."""
+        if (coarse := self._solved(first, None)) is None:
+            raise ValueError(f"The first mesh has more unknowns than max_dofs = {self._max_dofs}.")
+        self._best, degree, observed = coarse, indicators.degree(coarse.gains.space), None
+        if reason := indicators.obstacle(coarse.gains.space, first):
+            warnings.warn(f"The mesh is refined uniformly, since {reason}.", stacklevel=3)
+        self._uniform, fine = reason, self._halved(coarse)
+        while fine is not None:
+            self._changes.append(change := fine.gains.distance(coarse.gains))
+            order = degree + _ASSUMED_ORDER if observed is None else max(observed, _NO_ORDER)
+            self._record(fine, _left(change, order))
+            finest, expected = None, _left(change, order) / 2**order
+            if self._uniform or expected <= self._tolerance:
+                if (finest := self._halved(fine)) is None:
+                    error = _left(change, min(order, _SAFE_ORDER) if observed is None else order)
+                    self._record(fine, error)
+                else:
+                    last = finest.gains.distance(fine.gains)
+                    observed = min(math.log2(change / last), degree + 1) if change and last else 0.0
+                    settled = max(change, last) <= _NOISE * self._tolerance
+                    expected = error = max(change, last) if settled else _left(last, observed)
+                    self._record(finest, error)
+                if error <= self._tolerance:
+                    return self._study()
+            if len(self._changes) > _PATIENCE and self._order(_PATIENCE) < _NO_ORDER:
+                break
+            if self._uniform:
+                coarse, fine = fine, finest
+            elif (coarse := self._adapted(coarse, fine, expected, order)) is None:
+                break
+            else:
+                fine = self._halved(coarse)
+        self._give_up()
+
+    def _solved(self, domain: Tagged, coarser: _Level | None) -> _Level | None:
+        """Return the level of a mesh, unless it has too many unknowns."""
+        with together(domain.comm):
+            problem = self._build(domain.mesh, *domain.tags)
+            if not isinstance(problem, RiccatiProblem | KalmanProblem):
+                raise TypeError(
+                    "build must return a RiccatiProblem or a KalmanProblem, not "
+                    f"{type(problem).__name__}."
+                )
+        system, space = problem.system, inner(problem.system).bare.space
+        if system.function_space is None or (coarser and system.dofs <= coarser.system.dofs):
+            raise ValueError("build must make its system from forms, on the mesh that it is given.")
+        if system.dofs > self._max_dofs:
+            return None
+        expected = max(self._tolerance, self._rows[-1][1] / 4 if self._rows else 0.0)
+        start = None if coarser is None else Guess(coarser.gains.start_on(space))
+        solution = problem.solve(rtol=min(_SOLVE_SHARE * expected, _LOOSEST), start=start)  # type: ignore[arg-type]
+        system.free_solvers()
+        result = inner(solution).result if isinstance(solution, Estimator) else inner(solution)
+        return _Level(domain, system, solution, Gains(result, isinstance(solution, Estimator)))
+
+    def _halved(self, level: _Level) -> _Level | None:
+        """Return the level with every edge halved, unless it has too many unknowns."""
+        if level.system.dofs * 2 ** (level.domain.mesh.topology.dim - 1) > self._max_dofs:
+            return None
+        with phase("Refine"):
+            domain = meshes.refined(level.domain)
+        return self._solved(domain, level)
+
+    def _adapted(
+        self, coarse: _Level, fine: _Level, expected: float, order: float
+    ) -> _Level | None:
+        """Refine the coarse mesh where the fine one has changed most, as far as that is needed."""
+        with phase("Refine"):
+            pole, (old, new) = coarse.gains.rate, (coarse.gains, fine.gains)
+            duals = new.responses(pole)
+            changes = duals - new.space.transfer(old.responses(pole), old.space)
+            sizes = np.maximum(new.norms(duals), np.finfo(float).tiny)
+            pairs = (
+                (new.block / new.sizes, new.change(old) / new.sizes),
+                (duals / sizes, changes / sizes),
+            )
+            values = indicators.indicators(coarse.domain, fine.domain, new.space, *pairs)
+            # Halving the cells that hold a share s of the error removes s (1 − 2⁻ᵖ) of it.
+            needed = (1 - _AIM * self._tolerance / expected) / (1 - 2**-order)
+            share = float(np.clip(needed, *_SHARES))
+            chosen = indicators.marked(fine.domain.comm, values, share, _LEAST_MARKED)
+            domain = meshes.refined(coarse.domain, chosen)
+        return self._solved(domain, coarse)
+
+    def _record(self, level: _Level, error: float) -> None:
+        """Add a row to the table or correct the last, unless an earlier mesh was finer."""
+        if self._rows and level is self._best:
+            self._rows.pop()
+        if not self._rows or level.system.dofs > self._rows[-1][0] or error <= self._tolerance:
+            self._rows = [row for row in self._rows if row[0] < level.system.dofs]
+            self._rows, self._best = [*self._rows, (level.system.dofs, error)], level
+        self._report(math.log(min(max(error, self._tolerance), 1.0), self._tolerance))
+
+    def _order(self, steps: int) -> float:
+        """Return the order in the size of the smallest cells, over the last so many refinements."""
+        before, now = self._changes[-1 - steps], self._changes[-1]
+        return math.log2(before / now) / steps if before and now else math.inf
+
+    def _study(self) -> MeshStudy:
+        (domain, system, solution, _), rows = self._best, self._rows
+        dofs, errors = map(np.array, zip(*(rows or [(system.dofs, math.inf)]), strict=True))
+        return MeshStudy(solution, system, domain.mesh, domain.tags, dofs, errors, self._uniform)
+
+    def _give_up(self) -> NoReturn:
+        study, steps = self._study(), min(len(self._changes) - 1, _PATIENCE)
+        if steps > 0 and (order := self._order(steps)) < _NO_ORDER:
+            study.errors[-1] = math.inf
+            raise Unfinished(
+                f"The gains do not converge: over {steps} refinements, up to {study.dofs[-1]} "
+                f"unknowns, the observed order is {order:.2f}, and they still change by "
+                f"{self._changes[-1]:.1e} of their size. The PDE may have no gain in L², as with a "
+                "point sensor at a point actuator. Try giving such ports a width.",
+                study,
+            )
+        raise Unfinished(
+            f"The next mesh would exceed max_dofs = {self._max_dofs}. With {study.dofs[-1]} "
+            f"unknowns the error of the gains is about {study.error_estimate:.1e}, and the "
+            f"tolerance is {self._tolerance:.1e}. Try a larger max_dofs, or a higher degree.",
+            study,
+        )
