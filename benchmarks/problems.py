@@ -44,6 +44,19 @@ def heat_sweep(nx: int, weights: Iterable[float]) -> list[dr.RiccatiProblem]:
     return [dr.RiccatiProblem(system, 1.0, terminal, control_weight=R) for R in weights]
 
 
+def cooled_plate(degree: int, plate: mesh.Mesh) -> dr.RiccatiProblem:
+    """Return a plate with a cold edge, a heater near (−0.4, 0.4) and a sensor near (0.4, −0.4)."""
+    V = fem.functionspace(plate, ("Lagrange", degree))
+    u, v, (p, q) = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(plate)
+    shapes = (10 * ufl.exp(-((p - c) ** 2 + (q + c) ** 2) / 0.09) for c in (-0.4, 0.4))
+    heaters, sensors = ([shape * v * ufl.dx(degree=6)] for shape in shapes)
+    plate.topology.create_connectivity(1, 2)
+    edge = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(plate.topology))
+    a = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    system = dr.System.from_forms(a, heaters, sensors, bcs=[fem.dirichletbc(0.0, edge, V)])
+    return dr.RiccatiProblem(system, np.inf, control_weight=0.1)
+
+
 def heat_matrices(nx: int) -> dict[str, Any]:
     """Return A, E, B, C and G of the periodic heat problem, as other solvers need them. Serial."""
     a, *loads = _heat_forms(nx, 2, 0)

@@ -35,7 +35,7 @@ _WIDTH, _ROW, _STRIP = 10.0, 3.3, 2.0
 # Matplotlib has so many distinct colours. More columns than that get a colour bar.
 _COLOURS = 10
 # The lines of a mesh are this many points wide, over the root of its number of cells.
-_EDGES = 15.0
+_EDGES = 10.0
 
 
 def plot(

@@ -31,6 +31,10 @@ _SOLVE_SHARE, _LOOSEST = 0.01, 1e-3
 # Until an order has been observed, the elements' degree plus this is assumed. Where none can be
 # observed any more, the second number is the order that a mesh is accepted with.
 _ASSUMED_ORDER, _SAFE_ORDER = 0.8, 1.0
+# The order at a re-entrant right angle, which a smooth error of a higher order can hide.
+_CORNER_ORDER = 4 / 3
+# An order above 2 counts only if it is observed from a change of the gains up to this.
+_RESOLVED = 0.03
 # The last mesh aims at this fraction of the tolerance.
 _AIM = 0.85
 # Cells are marked for a share of the error between these, and at least this fraction of them.
@@ -101,6 +105,16 @@ def _left(change: float, order: float) -> float:
     return change / math.sqrt((ratio - 1) * math.sqrt(ratio**2 - 1)) if ratio > 1 else math.inf
 
 
+def _guarded(change: float, order: float) -> float:
+    """Return that error, or half of what a corner's order would leave if that is more."""
+    return max(_left(change, order), _left(change, _CORNER_ORDER) / 2)
+
+
+def _is_credible(change: float, order: float) -> bool:
+    """A mesh that misses the data inflates the first change, and with it the observed order."""
+    return order <= 2 or change <= _RESOLVED
+
+
 class _Refinement:
     """The state of a study. Every method is collective."""
 
@@ -126,19 +140,23 @@ class _Refinement:
             self._changes.append(change := fine.gains.distance(coarse.gains))
             order = degree + _ASSUMED_ORDER if observed is None else max(observed, _NO_ORDER)
             self._record(fine, _left(change, order))
-            finest, expected = None, _left(change, order) / 2**order
-            if self._uniform or expected <= self._tolerance:
+            finest, expected = None, _guarded(change / 2**order, order)
+            if self._uniform or (expected <= self._tolerance and _is_credible(change, order)):
                 if (finest := self._halved(fine)) is None:
-                    error = _left(change, min(order, _SAFE_ORDER) if observed is None else order)
-                    self._record(fine, error)
+                    assumed = min(order, _SAFE_ORDER) if observed is None else order
+                    self._record(fine, _left(change, assumed))
+                    if _guarded(change, assumed) <= self._tolerance:
+                        return self._study()
                 else:
                     last = finest.gains.distance(fine.gains)
                     observed = min(math.log2(change / last), degree + 1) if change and last else 0.0
-                    settled = max(change, last) <= _NOISE * self._tolerance
-                    expected = error = max(change, last) if settled else _left(last, observed)
-                    self._record(finest, error)
-                if error <= self._tolerance:
-                    return self._study()
+                    if max(change, last) <= _NOISE * self._tolerance and observed < _SAFE_ORDER:
+                        self._record(finest, max(change, last))
+                        return self._study()
+                    self._record(finest, _left(last, observed))
+                    expected = _guarded(last, observed)
+                    if expected <= self._tolerance and _is_credible(change, observed):
+                        return self._study()
             if len(self._changes) > _PATIENCE and self._order(_PATIENCE) < _NO_ORDER:
                 break
             if self._uniform:
@@ -231,7 +249,7 @@ class _Refinement:
             )
         raise Unfinished(
             f"The next mesh would exceed max_dofs = {self._max_dofs}. With {study.dofs[-1]} "
-            f"unknowns the error of the gains is about {study.error_estimate:.1e}, and the "
-            f"tolerance is {self._tolerance:.1e}. Try a larger max_dofs, or a higher degree.",
+            f"unknowns the error of the gains is about {study.error_estimate:.1e}, which does not "
+            f"assure the tolerance {self._tolerance:.1e}. Try a larger max_dofs or degree.",
             study,
         )

@@ -99,7 +99,7 @@ def test_an_accelerometer_reads_the_second_derivative_of_a_simulated_displacemen
         assert_close(y[101:-1, 2 + i], np.diff(y[100:, i], 2) / tau**2, 1e-4)
 
 
-@pytest.mark.core
+@pytest.mark.slow
 def test_an_accelerometer_from_matrices_reads_the_source_too():
     problem, x0 = dr.RiccatiProblem(system(source=FORCE), 1.0), np.sin(np.arange(48.0))
     run = dr.simulate(problem, x0, lambda *_: [1.0, 2.0], 2)
@@ -121,7 +121,7 @@ def test_a_structure_with_an_accelerometer_holds_a_displacement():
         assert_close(run.outputs[-1], [1.0, 0.0], 1e-6)
 
 
-@pytest.mark.core
+@pytest.mark.slow
 def test_matrix_files_have_accelerometers(folder):
     data = {"K": K, "M": M, "damping": DAMPING, "B": B, "C": C[:1], "Ca": C[1:], "D": DIRECT}
     once(lambda: scipy.io.savemat(folder / "both.mat", data))

@@ -39,7 +39,7 @@ def rest(d, solution):
     return x, d.C @ x + (0 if d.D is None else d.D @ u), u
 
 
-@pytest.mark.core
+@pytest.mark.slow
 @pytest.mark.thinned(3)
 @pytest.mark.usefixtures("both_routes")
 @pytest.mark.parametrize(
@@ -106,7 +106,7 @@ def test_a_hard_plant_has_its_steady_states(kind):
     assert_close(d.C @ np.linalg.solve(loop, -known)[:6], [3.0], 1e-7)
 
 
-@pytest.mark.core
+@pytest.mark.slow
 def test_a_reference_that_no_input_holds_gets_the_nearest():
     d = random_problem(4).but(T=math.inf, r=np.array([1.0, 2.0, -1.0]))
     root, G = la.cholesky(d.W), -d.C @ la.solve(d.A, d.B)
@@ -139,7 +139,7 @@ def test_the_steady_input_follows_a_reference_that_varies():
     assert_close(found.controller().feedforward(0.3), expected.controller().feedforward(0.3), 1e-7)
 
 
-@pytest.mark.core
+@pytest.mark.slow
 @pytest.mark.parametrize("index", [descriptor.index_1, descriptor.index_2])
 def test_a_singular_mass_has_the_same_steady_input(index):
     d = random_problem(7, p=2).but(T=math.inf, M=np.diag(np.arange(1.0, 9)), r=np.ones(2))
@@ -148,7 +148,7 @@ def test_a_singular_mass_has_the_same_steady_input(index):
     assert_close(found.feedforward(0.0), expected.feedforward(0.0), 1e-7)
 
 
-@pytest.mark.core
+@pytest.mark.slow
 @pytest.mark.parametrize("free", [False, True])
 def test_a_structure_is_held_at_a_displacement(free):
     K, M, D, B, Cq, Cv = structures.steel_rod(40, "Rayleigh", free)

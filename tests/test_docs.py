@@ -50,6 +50,7 @@ def costs_agree(out, tolerance):
 DEMOS = {
     "heat_lqr": ("--nx 16", lambda out: "4.0236869" in out and costs_agree(out, 1e-4)),
     "convergence": ("--max-nx 8 --max-steps 4", lambda out: "eigenvalues: 2.1" in out),
+    "adaptive_mesh": ("--tolerance 1e-2", lambda out: 1e-3 < float(out.split()[-2]) <= 1e-2),
     "moving_source": ("--nx 8 --steps 100", lambda out: costs_agree(out, 0.05)),
     "convection_diffusion": ("--degree 1 --steps 24", lambda out: "t = 3.0  y = 60.0" in out),
     "steel_bracket": (

@@ -24,7 +24,7 @@ def problem(system, **more):
     return dr.KalmanProblem(system, **{"disturbance_intensity": V, "sensor_intensity": N} | more)
 
 
-@pytest.mark.core
+@pytest.mark.slow
 @pytest.mark.thinned(4)
 @pytest.mark.usefixtures("both_routes")
 @pytest.mark.parametrize(
@@ -53,7 +53,7 @@ def test_the_filter_is_that_of_the_bordered_plant(kind, folder):
         holding.assert_filter(found, 0.0, covariance, gain)
 
 
-@pytest.mark.core
+@pytest.mark.slow
 @pytest.mark.thinned(2)
 @pytest.mark.usefixtures("both_routes")
 @pytest.mark.parametrize("varies", [False, True])
@@ -82,7 +82,7 @@ def test_the_splittings_take_drifts(engine):
     assert_close(found.drift_gain(1.0), given.solve().drift_gain(1.0), 1e-3)
 
 
-@pytest.mark.core
+@pytest.mark.slow
 @pytest.mark.usefixtures("sparse_only")
 def test_drifts_go_with_state_noise_and_a_warm_start():
     d, loads = two_sensors(40)
@@ -167,7 +167,7 @@ def test_drifts_that_the_sensors_cannot_tell_apart_are_refused():
         assert_raises_everywhere(ValueError, match, lambda: dr.KalmanProblem(plant, **more))  # noqa: B023
 
 
-@pytest.mark.core
+@pytest.mark.slow
 @pytest.mark.thinned(3)
 @pytest.mark.usefixtures("both_routes")
 @pytest.mark.parametrize("own", [0.0, 1.0])

@@ -71,7 +71,7 @@ def achieved(G, before, after, small, frequencies):
     return peak
 
 
-@pytest.mark.core
+@pytest.mark.slow
 @pytest.mark.thinned(7)
 @pytest.mark.usefixtures("both_routes")
 @pytest.mark.parametrize("dt", [None, 0.02])
@@ -141,7 +141,7 @@ def test_an_integrator_has_its_closed_form_and_the_controller_its_other_forms(fo
     assert held.gamma is None and held.margins.stable and small.to_control().nstates == small.order
 
 
-@pytest.mark.core
+@pytest.mark.slow
 def test_an_order_counts_the_weights_and_reports_what_it_costs():
     build, before, after = CASES["transport"]
     plant = build(60)
@@ -158,7 +158,7 @@ def of(G):
     return dr.System.from_matrices(G.A, G.B, G.C, feedthrough=G.D)
 
 
-@pytest.mark.core
+@pytest.mark.slow
 def test_mixed_sensitivities_without_a_weight_on_u_end():
     """Plants and weights like those on which dense H∞ solvers have been reported to hang."""
     for G, weight in [
@@ -181,7 +181,7 @@ def test_mixed_sensitivities_without_a_weight_on_u_end():
         assert 0 < cheap.least_gamma() < 10
 
 
-@pytest.mark.core
+@pytest.mark.slow
 @pytest.mark.usefixtures("both_routes")
 def test_a_mode_that_no_controller_holds_is_named():
     hidden = plants.beside(plants.line(40), np.array([[0.5]]))

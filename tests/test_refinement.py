@@ -15,7 +15,7 @@ import dolfinx_riccati as dr
 from dolfinx_riccati.fem import meshes
 from support import models
 from support.common import COMM, assert_close, assert_raises_everywhere
-from support.refining import CASES, control, distance, gain, halved
+from support.refining import CASES, control, distance, gain, halved, moved
 
 #: The wave numbers of three modes, and their shares in the input and in the output.
 WAVES = np.array([[1, 1, 1], [2, 1, 1], [1, 2, 1]])
@@ -101,7 +101,8 @@ def test_against_a_series(dim, degree, filtering, horizon, tolerance):
 
 def true_error(study, build):
     """Return the distance to the gain of quadratic elements on a finer mesh."""
-    return distance(gain(study.solution), gain(build(2)(halved(study.mesh)).solve(rtol=1e-7)))
+    finer = halved(study.mesh, int(np.searchsorted([-30_000, -3_000], -study.dofs[-1])))
+    return distance(gain(study.solution), gain(build(2)(finer).solve(rtol=1e-7)))
 
 
 @pytest.mark.core
@@ -164,24 +165,33 @@ def test_an_elastic_plate_of_two_materials_in_si_units():
     edge = mesh.locate_entities_boundary(first, 1, lambda x: np.isclose(x[0], 1))
     tags = [mesh.meshtags(first, 2, stiff, 1), mesh.meshtags(first, 1, edge, 2)]
 
+    def energies(u, v, cells):
+        dx = ufl.dx(subdomain_data=cells)
+        strain = inner(ufl.sym(grad(u)), ufl.sym(grad(v))) + ufl.div(u) * ufl.div(v)
+        return 3e10 * strain * dx + 5e10 * strain * dx(1), 7800 * inner(u, v) * dx
+
     def build(domain, cells, facets, degree=1):
         V = fem.functionspace(domain, ("P", degree, (2,)))
-        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-        dx, ds = ufl.dx(subdomain_data=cells), ufl.ds(subdomain_data=facets)
-        strain = inner(ufl.sym(grad(u)), ufl.sym(grad(v))) + ufl.div(u) * ufl.div(v)
-        k, m = 3e10 * strain * dx + 5e10 * strain * dx(1), 7800 * inner(u, v) * dx
-        clamp = models.dirichlet(V, lambda x: np.isclose(x[0], 0))
-        ports = [1e6 * v[1] * ds(2)], [1e4 * v[1] * dx(1)]
-        system = dr.System.second_order(m, k, *ports, damping=100 * m + 1e-4 * k, bcs=[clamp])
-        return dr.RiccatiProblem(system, math.inf)
+        k, m = energies(ufl.TrialFunction(V), v := ufl.TestFunction(V), cells)
+        clamp = models.dirichlet(V, lambda x: np.isclose(x[0], 0), np.zeros(2))
+        force = 1e6 * v[1] * ufl.ds(2, subdomain_data=facets)
+        sensor = 1e4 * v[1] * dx(1, subdomain_data=cells)
+        more = {"mass": m, "damping": 100 * m + 1e-4 * k, "bcs": [clamp]}
+        return dr.RiccatiProblem(dr.System.second_order(k, [force], [sensor], **more), math.inf)
 
-    study = dr.refine(build, first, 2e-2, tags)
+    study = dr.refine(build, first, 4e-2, tags)
     finer = meshes.refined(meshes.Tagged(study.mesh, study.tags))
     exact = gain(build(finer.mesh, *finer.tags, degree=2).solve(rtol=1e-6))
-    errors = [distance(*pair) for pair in zip(gain(study.solution), exact, strict=True)]
-    assert min(errors) / 2 <= study.error_estimate <= 2 * max(errors) <= 8e-2
+    errors = [
+        moved(f, g.function_space) - g for f, g in zip(gain(study.solution), exact, strict=True)
+    ]
+    gap, size = (
+        sum(integral(finer.mesh, energies(f, f, finer.tags[0])[i]) for i, f in enumerate(pair))
+        for pair in (errors, exact)
+    )
+    assert_estimated(study, math.sqrt(gap / size), 4e-2)
     assert_close(
-        integral(study.mesh, 1 * dx(1, study.mesh, subdomain_data=study.tags[0])), 0.5, 1e-12
+        integral(study.mesh, 1 * dx(1, domain=study.mesh, subdomain_data=study.tags[0])), 0.5, 1e-12
     )
 
 
@@ -193,7 +203,7 @@ def test_periodic_sides_are_refined_uniformly():
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         a = (inner(grad(u), grad(v)) + u * v) * dx
         ports = ([series(domain, weights) * v * dx(degree=6)] for weights in (B, C))
-        system = dr.System.from_forms(a, *ports, periodic=models.wrap(0))
+        system = dr.System.from_forms(a, *ports, constraints=dr.periodic(V, [0]))
         return dr.RiccatiProblem(system, math.inf)
 
     with pytest.warns(UserWarning, match="refined uniformly, since constraints tie nodes"):

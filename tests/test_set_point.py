@@ -39,7 +39,7 @@ def real_problem(plant=PLANT, load=LOAD):
 
 
 @pytest.mark.core
-@pytest.mark.thinned(4)
+@pytest.mark.thinned(7)
 @pytest.mark.usefixtures("both_routes")
 @pytest.mark.parametrize("kind", ["heat", "unstable", "transport", "own drifts", "own sensors"])
 def test_a_wrong_plant_under_a_load_has_no_offset(kind):
@@ -62,13 +62,14 @@ def test_a_wrong_plant_under_a_load_has_no_offset(kind):
     assert_close(y[-1], REFERENCE, 1e-7)
 
 
-@pytest.mark.core
+@pytest.mark.slow
 def test_without_drifts_the_same_plant_has_an_offset():
     _, compensator = holding.design(PLANT.system(), REFERENCE, drifts=None)
     run = dr.simulate(real_problem(), X0, compensator, 50, duration=50.0)
     assert abs(run.outputs[-1] / REFERENCE - 1).min() > 0.01
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.core
 @pytest.mark.parametrize("delay", [0, 2])
 def test_a_reduced_sampled_limited_controller_follows_its_set_point(delay):
@@ -80,7 +81,7 @@ def test_a_reduced_sampled_limited_controller_follows_its_set_point(delay):
     assert np.array_equal([u.min(axis=0), u.max(axis=0)], digital(delay).limits)
 
 
-@pytest.mark.core
+@pytest.mark.slow
 @pytest.mark.parametrize("delay", [0, 2])
 def test_simulate_runs_the_same_law(delay):
     controller = digital(delay)
@@ -91,7 +92,7 @@ def test_simulate_runs_the_same_law(delay):
     assert controls.min() == 0.0 and controls.max() == 7.0
 
 
-@pytest.mark.core
+@pytest.mark.slow
 @pytest.mark.parametrize("held", [False, True])
 def test_a_long_saturation_gives_no_more_overshoot_than_a_short_one(held):
     controller = designed()[1].reduce().sampled(DT) if held else digital()
@@ -113,7 +114,8 @@ def test_a_long_saturation_gives_no_more_overshoot_than_a_short_one(held):
     assert overshoot(4000, clipped) > 1.5 * overshoot(4000)
 
 
-@pytest.mark.core
+@pytest.mark.thinned(5)
+@pytest.mark.slow
 @pytest.mark.parametrize("sample_time", [None, 0.002])
 def test_the_filter_sees_the_clipped_control(sample_time):
     """From the true state the estimate is exact, and the loop is the clipped state feedback.
@@ -133,7 +135,7 @@ def test_the_filter_sees_the_clipped_control(sample_time):
     )
 
 
-@pytest.mark.core
+@pytest.mark.slow
 @pytest.mark.usefixtures("both_routes")
 def test_the_loop_with_drifts_has_its_dense_spectrum_and_margins():
     problem, compensator = holding.design(PLANT.system(), REFERENCE)
@@ -157,7 +159,7 @@ def test_the_loop_with_drifts_has_its_dense_spectrum_and_margins():
         assert_close(found, expected, 1e-3)
 
 
-@pytest.mark.core
+@pytest.mark.slow
 @pytest.mark.parametrize("delay", [0, 2])
 def test_a_short_sample_time_gives_the_continuous_compensator(delay):
     compensator, dt = designed(False)[1], 1e-4
@@ -171,7 +173,7 @@ def test_a_short_sample_time_gives_the_continuous_compensator(delay):
         assert_close(found, plants.response(small, [frequency])[0], 0.01)
 
 
-@pytest.mark.core
+@pytest.mark.slow
 def test_a_reduced_controller_starts_from_the_estimate():
     system = holding.heated(inputs=(0.3,), outputs=(0.35,)).system()
     problem, compensator = holding.design(system, 2.0, estimate=1.0, drifts=None)
@@ -186,7 +188,7 @@ def test_a_reduced_controller_starts_from_the_estimate():
     assert not holding.design(system, 2.0)[1].reduce().z0.any()
 
 
-@pytest.mark.core
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["law.npz", "law.mat", "pickle"])
 def test_a_saved_controller_runs_as_before(name, folder):
     controller = digital(2)

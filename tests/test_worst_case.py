@@ -46,7 +46,7 @@ def assert_solution(solution, whole, X, m):
 
 
 @pytest.mark.core
-@pytest.mark.thinned(5)
+@pytest.mark.thinned(7)
 @pytest.mark.usefixtures("both_routes")
 @pytest.mark.parametrize("kind", [*SHAPES, "whole state", "crossed"])
 def test_the_least_gamma_and_the_solutions_above_it(kind):
@@ -59,7 +59,7 @@ def test_the_least_gamma_and_the_solutions_above_it(kind):
         assert_solution(solution, whole, once(lambda: games.stationary(whole)), 2)  # noqa: B023
 
 
-@pytest.mark.core
+@pytest.mark.slow
 @pytest.mark.thinned(4)
 @pytest.mark.usefixtures("both_routes")
 @pytest.mark.parametrize("kind", ["heat", "unstable"])
@@ -155,7 +155,7 @@ def test_a_scalar_plant_has_its_closed_forms(folder):
     )
 
 
-@pytest.mark.core
+@pytest.mark.slow
 @pytest.mark.usefixtures("both_routes")
 def test_a_large_gamma_gives_the_plain_solution():
     d, F = plant("unstable")
@@ -172,7 +172,7 @@ def test_a_large_gamma_gives_the_plain_solution():
         assert dr.distance(found.at(0.0), plain.at(0.0)) < 1e-7 * plain.at(0.0).norm()
 
 
-@pytest.mark.core
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [2.0, math.inf])
 def test_the_worst_disturbance_attains_the_value_and_no_other_does(horizon):
     d, F = finite("terminal cost")
@@ -282,7 +282,7 @@ def test_forms_keep_a_disturbance_below_gamma(build):
     assert 0.5 * least < gains[0] < 1.001 * least < gains[1]
 
 
-@pytest.mark.core
+@pytest.mark.slow
 def test_disturbances_that_the_cost_never_sees_have_the_least_gamma_zero():
     system = dr.System.from_matrices(np.diag([-1.0, -2.0]), [1.0, 0.0], [1.0, 0.0])
     assert dr.RiccatiProblem(system, math.inf, disturbances=[0.0, 1.0]).least_gamma() == 0.0

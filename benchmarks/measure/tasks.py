@@ -1,11 +1,13 @@
-"""What users do around a solve: simulate, add sensors, follow a table, and try other weights."""
+"""What users do around a solve: simulate, add sensors, follow a table, try weights and refine."""
+
+from functools import partial
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 import dolfinx_riccati as dr
 from benchmarks import problems
-from benchmarks.measure.meters import Data, afresh, timed
+from benchmarks.measure.meters import COMM, Data, afresh, timed
 
 
 def simulation(nx: int, steps: int, repeats: int) -> Data:
@@ -53,3 +55,14 @@ def sweep(nx: int, count: int, repeats: int) -> Data:
         "basis": last.basis_size,
         "error": dr.distance(last.at(1.0), tight) / tight.norm(),
     }
+
+
+def refinement(degree: int, tolerance: float) -> Data:
+    """Time a study of an L-shaped plate, and building and solving on its last mesh."""
+    square = mesh.create_rectangle(COMM, [(-1, -1), (1, 1)], (4, 4))
+    legs = mesh.locate_entities(square, 2, lambda x: (x[0] < 1e-9) | (x[1] < 1e-9))
+    first, build = mesh.create_submesh(square, 2, legs)[0], partial(problems.cooled_plate, degree)
+    dr.refine(build, first, 0.05)  # compiles the forms
+    seconds, study = timed(lambda: dr.refine(build, first, tolerance), 1)
+    last = timed(lambda: build(study.mesh).solve(), 1)[0]
+    return {"seconds": seconds, "dofs": int(study.dofs[-1]), "last": {"seconds": last}}

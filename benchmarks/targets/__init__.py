@@ -25,6 +25,7 @@ GROUPS = {
         frequencies.truncation,
         robust.least,
         robust.lrri,
+        tasks.refinement,
         scaling.cylinder,
         tasks.simulation,
         tasks.actuators,

@@ -42,3 +42,11 @@ def sweep(bench: Bench) -> Iterator[Row]:
     """A series of control weights, each solve started from the one before."""
     run = bench.accurate(bench("tasks.sweep", nx=256, count=10, repeats=bench.args.repeats))
     yield time_ratio("heat, nx 256: time of 10 control weights over one", 3, run, run["solve"])
+
+
+def refinement(bench: Bench) -> Iterator[Row]:
+    """A whole study, against building and solving on its last mesh."""
+    for degree, tolerance in (1, 2e-4), (2, 2e-5):
+        run = bench("tasks.refinement", degree=degree, tolerance=tolerance)
+        case = f"L-shape, degree {degree}, {run['dofs']} unknowns: `refine` over its last mesh"
+        yield time_ratio(case, 3, run, run["last"])

@@ -59,7 +59,10 @@ def stationary(d):
     """Return the stabilising, semidefinite X of a joined problem, or None."""
     (A, S, Q), n = _terms(d), len(d.M)
     unit = math.sqrt(la.norm(Q) / la.norm(S))
-    T, U, count = la.schur(np.block([[A, -S * unit], [-Q / unit, -A.T]]), sort="lhp")
+    try:
+        T, U, count = la.schur(np.block([[A, -S * unit], [-Q / unit, -A.T]]), sort="lhp")
+    except la.LinAlgError:  # rounding moves an eigenvalue across the imaginary axis
+        return None
     values = la.eigvals(T)
     if count != n or np.any(np.abs(values.real) < 1e-7 * np.abs(values)):
         return None

@@ -84,18 +84,23 @@ def halved(domain, times=1):
     return domain
 
 
+def moved(coarse, V):
+    """Return a function in a finer space."""
+    fine, cells = fem.Function(V), np.arange(len(V.dofmap.list), dtype=np.int32)
+    data = fem.create_interpolation_data(V, coarse.function_space, cells, padding=1e-9)
+    fine.interpolate_nonmatching(coarse, cells, data)
+    fine.x.scatter_forward()
+    return fine
+
+
 def distance(coarse, fine):
     """Return the relative L² distance of two functions on nested meshes, by DOLFINx alone."""
     if fine.function_space.ufl_element().is_mixed:
         coarse, fine = coarse.sub(0).collapse(), fine.sub(0).collapse()
-    V, moved = fine.function_space, fem.Function(fine.function_space)
-    cells = np.arange(len(V.dofmap.list), dtype=np.int32)
-    data = fem.create_interpolation_data(V, coarse.function_space, cells, padding=1e-9)
-    moved.interpolate_nonmatching(coarse, cells, data)
-    moved.x.scatter_forward()
+    V = fine.function_space
     gap, size = (
         V.mesh.comm.allreduce(fem.assemble_scalar(fem.form(inner(f, f) * dx)))
-        for f in (moved - fine, fine)
+        for f in (moved(coarse, V) - fine, fine)
     )
     return math.sqrt(gap / size)
 
