@@ -91,25 +91,14 @@ def finite(kind):
         )
     if kind == "an early pole":  # w acts at once and u late, so past its pole P is definite again
         one = np.eye(2)
-        d, F = (
-            Dense(
-                np.eye(2, k=1),
-                30 * one[:, 1:],
-                1e-2 * one[:1],
-                one,
-                9 * one[:1],
-                one[:1, :1],
-                one[:1, :1],
-                2.0,
-            ),
-            one[:, :1],
-        )
+        A, B, C, unit = np.eye(2, k=1), 30 * one[:, 1:], 1e-2 * one[:1], one[:1, :1]
+        d, F = Dense(A, B, C, one, 9 * one[:1], unit, unit, 2.0), one[:, :1]
     return d, F
 
 
 @pytest.mark.core
 @pytest.mark.slow
-@pytest.mark.thinned(3)
+@pytest.mark.thinned(5)
 @pytest.mark.usefixtures("both_routes")
 @pytest.mark.parametrize(
     "kind", ["terminal cost", "no terminal cost", "tracking", "an early pole", "varying"]
