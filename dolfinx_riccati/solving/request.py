@@ -160,7 +160,7 @@ def _ends_early(plant: Plant, cost: Cost) -> bool:
         warnings.warn(
             f"A function of time raises {error!r} at the end of the horizon, so the slower "
             'engine="stepwise" is used, which needs it only in the middle of each step.',
-            stacklevel=5,
+            stacklevel=7,
         )
         return True
     return False

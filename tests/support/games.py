@@ -125,11 +125,22 @@ class Exact(exact.Reference):
 
     def __init__(self, d):
         super().__init__(d, exact.Arb)
-        self.T = d.T
+        self.d, self.T = d, d.T
 
     def value(self, per_octave):
         """Return X at the horizon, or None if there is none."""
         return self._marched(per_octave) if math.isfinite(self.T) else self._from_eigenvectors()
+
+    def polished(self):
+        """Return the stationary X from doubles, after Newton steps with exact residuals."""
+        if (X := stationary(self.d)) is None:
+            return None
+        X, values = flint.arb_mat(X.tolist()), exact.Arb.values
+        for _ in range(2):
+            residual = self.A.transpose() * X + X * self.A + self.Q - X * self.S * X
+            step = la.solve_continuous_lyapunov(values(self.A - self.S * X).T, values(residual))
+            X = (X - flint.arb_mat(((step + step.T) / 2).tolist())).mid()
+        return values(X)
 
     def _from_eigenvectors(self):
         H = self.do.blocks([[self.A, -self.S], [-self.Q, -self.A.transpose()]])
@@ -212,12 +223,10 @@ def _judged(case, comm, options):
     system = given.system(comm=comm)
 
     def value(gamma, per_octave=32):
+        if case.size == "large" and "penalty" in case.kind:
+            return _fixed(d, F, gamma)
         if case.size == "large":
-            return (
-                stationary(joined(d, F, gamma))
-                if "penalty" not in case.kind
-                else _fixed(d, F, gamma)
-            )
+            return Exact(joined(d, F, gamma)).polished()
         X = Exact(joined(d, F, gamma)).value(per_octave)
         return None if X is None else exact.Arb.values(X)
 
