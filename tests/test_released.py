@@ -17,6 +17,7 @@ from dolfinx_riccati.problem import RiccatiProblem
 from dolfinx_riccati.simulation import Run
 from dolfinx_riccati.solution import Solution
 from dolfinx_riccati.system import System
+from support import models
 from support.common import COMM, COMMAND, assert_close, once, run
 
 
@@ -164,6 +165,30 @@ def test_a_program_with_a_set_point():
     assert_close(digital.start(estimate=None)(y=[2.0], set_point=None), [2.0], 1e-7)
     result = dr.simulate(problem, [0.0], digital, duration=30.0, set_point=3.0)
     assert_close(result.outputs[-1], [3.0], 1e-6)
+
+
+@pytest.mark.slow
+def test_a_program_with_a_worst_case():
+    system = System.from_matrices([[0.0]], [1.0], [1.0], comm=COMM)
+    problem = RiccatiProblem(system, math.inf, disturbances="inputs", gamma=2.0)
+    assert_close(problem.least_gamma(rtol=1e-4), 1.0, 1e-3)
+    assert_close(problem.solve().cost([1.0]), 2 / math.sqrt(3), 1e-7)
+    shaped = dr.loop_shaping(system, before=1.0, after=1.0, order=None, sample_time=None, slack=1.1)
+    assert math.sqrt(2) <= shaped.gamma <= 1.15 * math.sqrt(2)
+
+
+@pytest.mark.slow
+def test_a_program_with_a_mesh_study():
+    def build(domain):
+        return models.standard(domain).problem()
+
+    first = models.square(COMM)
+    study = dr.refine(
+        build=build, mesh=first, tolerance=0.05, tags=(), max_dofs=9999, progress=None
+    )
+    assert isinstance(study, dr.MeshStudy) and study.tags == ()
+    assert study.system.function_space.mesh is study.mesh and study.solution.horizon > 0
+    assert study.dofs[-1] == study.system.dofs and study.errors[-1] == study.error_estimate < 0.05
 
 
 @pytest.mark.slow
