@@ -40,14 +40,19 @@ def pytest_configure(config):
 
 
 def thin_out(items):
-    """Move all but every n-th case of a test marked `thinned(n)` to the next slower target."""
+    """Move all but every n-th case of a test marked `thinned(n)` to the next slower target.
+
+    With `thinned(n, m)`, only every m-th of the moved ones stays there.
+    """
     counts = collections.Counter()
     for item in items:
-        if thinned := item.get_closest_marker("thinned"):
+        thinned = item.get_closest_marker("thinned")
+        for i, n in enumerate(thinned.args if thinned else ()):
             slow = item.get_closest_marker("slow") is not None
-            if counts[item.function, slow] % thinned.args[0]:
-                item.add_marker("exhaustive" if slow else "slow")
-            counts[item.function, slow] += 1
+            counts[item.function, slow, i] += 1
+            if (counts[item.function, slow, i] - 1) % n == 0:
+                break
+            item.add_marker("exhaustive" if slow else "slow")
 
 
 @pytest.hookimpl(tryfirst=True)  # before `-m` selects

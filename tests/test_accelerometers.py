@@ -41,7 +41,7 @@ def test_the_response_and_the_gain_are_those_of_the_dense_plant():
 
 
 @pytest.mark.core
-@pytest.mark.thinned(3)
+@pytest.mark.thinned(3, 3)
 @pytest.mark.usefixtures("both_routes")
 @pytest.mark.parametrize("kind", ["plain", "state noise", "drift"])
 def test_every_force_reaches_the_filters_accelerometer(kind, folder):
@@ -81,7 +81,6 @@ def bar(cells=(8, 2)):
     return V, k, v, models.dirichlet(V, lambda x: np.isclose(x[0], 0), np.zeros(2))
 
 
-@pytest.mark.core
 @pytest.mark.slow
 def test_an_accelerometer_reads_the_second_derivative_of_a_simulated_displacement():
     V, k, v, wall = bar()
@@ -106,7 +105,6 @@ def test_an_accelerometer_from_matrices_reads_the_source_too():
     assert_close(run.outputs[0], READ @ x0 + AT_ONCE @ [1.0, 2.0] + [0, C[1].sum()], 1e-10)
 
 
-@pytest.mark.core
 @pytest.mark.slow
 def test_a_structure_with_an_accelerometer_holds_a_displacement():
     one = {"mass": M, "damping": DAMPING, "acceleration_outputs": C[1:]}

@@ -65,7 +65,7 @@ def test_a_control_target_is_a_shift_of_the_input(target, changes, folder):
 
 
 @pytest.mark.core
-@pytest.mark.thinned(3)
+@pytest.mark.thinned(3, 3)
 @pytest.mark.usefixtures("both_routes")
 @pytest.mark.parametrize("kind", ["plain", "unstable", "singular", "feedthrough", "SI units"])
 def test_the_steady_input_holds_the_reference(kind):
@@ -140,6 +140,7 @@ def test_the_steady_input_follows_a_reference_that_varies():
 
 
 @pytest.mark.slow
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("index", [descriptor.index_1, descriptor.index_2])
 def test_a_singular_mass_has_the_same_steady_input(index):
     d = random_problem(7, p=2).but(T=math.inf, M=np.diag(np.arange(1.0, 9)), r=np.ones(2))
@@ -149,6 +150,7 @@ def test_a_singular_mass_has_the_same_steady_input(index):
 
 
 @pytest.mark.slow
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("free", [False, True])
 def test_a_structure_is_held_at_a_displacement(free):
     K, M, D, B, Cq, Cv = structures.steel_rod(40, "Rayleigh", free)
@@ -180,6 +182,7 @@ def elastic(domain):
 
 @pytest.mark.core
 @pytest.mark.slow
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("build", [walled, elastic, flows.flow])
 def test_forms_hold_a_set_point_under_a_load_that_the_design_lacks(build):
     model = build(models.square(COMM, 6))

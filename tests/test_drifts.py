@@ -74,6 +74,7 @@ def test_a_finite_horizon_begins_with_known_drifts(varies, folder):
 
 
 @pytest.mark.slow
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("engine", ["subspace", "stepwise"])
 def test_the_splittings_take_drifts(engine):
     d = random_problem(1, p=2)
@@ -110,6 +111,7 @@ def test_a_singular_mass_has_the_same_drifts(index):
 
 @pytest.mark.core
 @pytest.mark.slow
+@pytest.mark.thinned(3)
 @pytest.mark.usefixtures("both_routes")
 @pytest.mark.parametrize(
     ("damping", "free"), [("Rayleigh", False), ("gyroscopic", False), ("Rayleigh", True)]
@@ -218,7 +220,6 @@ def test_intensities_that_no_noises_have_are_refused():
         assert_raises_everywhere(ValueError, match, lambda: problem(system, **more))  # noqa: B023
 
 
-@pytest.mark.core
 @pytest.mark.slow
 def test_simulated_noise_has_its_correlation_and_its_drift():
     system = dr.System.from_matrices([[-1.0]], [1.0], [1.0])

@@ -182,6 +182,7 @@ def test_mixed_sensitivities_without_a_weight_on_u_end():
 
 
 @pytest.mark.slow
+@pytest.mark.thinned(3)
 @pytest.mark.usefixtures("both_routes")
 def test_a_mode_that_no_controller_holds_is_named():
     hidden = plants.beside(plants.line(40), np.array([[0.5]]))

@@ -115,6 +115,7 @@ def test_several_inputs_for_each_kind_of_controller(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("inputs", [2, 3, 5])
 def test_the_disk_margin_of_several_inputs_is_that_of_python_control(inputs):
     pytest.importorskip("slycot", reason="python-control needs Slycot for several inputs")
@@ -135,6 +136,7 @@ def test_a_pid_on_a_projection(reaction, sparse_only):
 
 
 @pytest.mark.slow
+@pytest.mark.thinned(3)
 @pytest.mark.core
 @pytest.mark.parametrize("dt", [None, 0.3], ids=["continuous", "with aliases"])
 def test_a_lightly_damped_structure_on_a_projection(dt, sparse_only):
@@ -256,7 +258,6 @@ def test_an_unstable_rod_whose_input_acts_through_a_penalty(weight):
 
 
 @pytest.mark.slow
-@pytest.mark.core
 def test_a_free_steel_strip_keeps_its_rigid_modes(sparse_only):
     def strip(cells):
         domain = mesh.create_rectangle(COMM, [[0, 0], [1, 0.05]], [cells, 5])
@@ -275,7 +276,6 @@ def test_a_free_steel_strip_keeps_its_rigid_modes(sparse_only):
 
 
 @pytest.mark.slow
-@pytest.mark.core
 @pytest.mark.thinned(3)
 @pytest.mark.parametrize("seed", [2545, 2242, 2278, 2216, 2226, 2261, 2310, 2259, 2268, 2277, 2404])
 def test_hard_loops(seed):

@@ -40,7 +40,7 @@ PLANTS = {
 
 
 @pytest.mark.core
-@pytest.mark.thinned(4)
+@pytest.mark.thinned(4, 3)
 @pytest.mark.parametrize("name", PLANTS)
 def test_the_estimate_is_the_true_error_and_the_order_is_the_least(name):
     make, frequencies, most = PLANTS[name]

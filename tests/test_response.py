@@ -67,6 +67,7 @@ def test_a_response_far_below_rounding_keeps_its_digits(direct_solves):
 
 
 @pytest.mark.slow
+@pytest.mark.thinned(3)
 @pytest.mark.core
 @pytest.mark.parametrize(
     "build",

@@ -210,7 +210,6 @@ def test_a_double_eigenvalue_is_no_reason_to_refuse():
 
 
 @pytest.mark.slow
-@pytest.mark.core
 def test_a_plate_with_ports_of_its_own():
     """A Mindlin plate in SI units, whose stiffness has entries that cancel on one side only."""
     plate = mesh.create_rectangle(COMM, [(0, 0), (0.4, 0.3)], (4, 3), mesh.CellType.quadrilateral)

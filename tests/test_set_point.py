@@ -39,7 +39,7 @@ def real_problem(plant=PLANT, load=LOAD):
 
 
 @pytest.mark.core
-@pytest.mark.thinned(7)
+@pytest.mark.thinned(7, 3)
 @pytest.mark.usefixtures("both_routes")
 @pytest.mark.parametrize("kind", ["heat", "unstable", "transport", "own drifts", "own sensors"])
 def test_a_wrong_plant_under_a_load_has_no_offset(kind):
@@ -82,6 +82,7 @@ def test_a_reduced_sampled_limited_controller_follows_its_set_point(delay):
 
 
 @pytest.mark.slow
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("delay", [0, 2])
 def test_simulate_runs_the_same_law(delay):
     controller = digital(delay)
@@ -93,6 +94,7 @@ def test_simulate_runs_the_same_law(delay):
 
 
 @pytest.mark.slow
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("held", [False, True])
 def test_a_long_saturation_gives_no_more_overshoot_than_a_short_one(held):
     controller = designed()[1].reduce().sampled(DT) if held else digital()
@@ -136,6 +138,7 @@ def test_the_filter_sees_the_clipped_control(sample_time):
 
 
 @pytest.mark.slow
+@pytest.mark.thinned(3)
 @pytest.mark.usefixtures("both_routes")
 def test_the_loop_with_drifts_has_its_dense_spectrum_and_margins():
     problem, compensator = holding.design(PLANT.system(), REFERENCE)
@@ -160,6 +163,7 @@ def test_the_loop_with_drifts_has_its_dense_spectrum_and_margins():
 
 
 @pytest.mark.slow
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("delay", [0, 2])
 def test_a_short_sample_time_gives_the_continuous_compensator(delay):
     compensator, dt = designed(False)[1], 1e-4
@@ -189,6 +193,7 @@ def test_a_reduced_controller_starts_from_the_estimate():
 
 
 @pytest.mark.slow
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("name", ["law.npz", "law.mat", "pickle"])
 def test_a_saved_controller_runs_as_before(name, folder):
     controller = digital(2)

@@ -46,7 +46,7 @@ def assert_solution(solution, whole, X, m):
 
 
 @pytest.mark.core
-@pytest.mark.thinned(7)
+@pytest.mark.thinned(7, 3)
 @pytest.mark.usefixtures("both_routes")
 @pytest.mark.parametrize("kind", [*SHAPES, "whole state", "crossed"])
 def test_the_least_gamma_and_the_solutions_above_it(kind):
@@ -145,6 +145,7 @@ def test_a_scalar_plant_has_its_closed_forms(folder):
 
 
 @pytest.mark.slow
+@pytest.mark.thinned(3)
 @pytest.mark.usefixtures("both_routes")
 def test_a_large_gamma_gives_the_plain_solution():
     d, F = plant("unstable")
@@ -162,6 +163,7 @@ def test_a_large_gamma_gives_the_plain_solution():
 
 
 @pytest.mark.slow
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("horizon", [2.0, math.inf])
 def test_the_worst_disturbance_attains_the_value_and_no_other_does(horizon):
     d, F = finite("terminal cost")
@@ -180,6 +182,7 @@ def test_the_worst_disturbance_attains_the_value_and_no_other_does(horizon):
 
 @pytest.mark.core
 @pytest.mark.slow
+@pytest.mark.thinned(3)
 @pytest.mark.usefixtures("both_routes")
 def test_a_disturbance_reaches_an_accelerometer_at_once():
     K, M, B, C, _ = plants.line(16, inputs=(0.23, 0.7), outputs=(0.61, 0.3))
@@ -222,6 +225,7 @@ def test_a_disturbance_reaches_an_accelerometer_at_once():
 
 @pytest.mark.core
 @pytest.mark.slow
+@pytest.mark.thinned(3)
 @pytest.mark.usefixtures("both_routes")
 @pytest.mark.parametrize("free", [False, True])
 def test_a_steel_rod_in_si_units(free):
@@ -242,6 +246,7 @@ def test_a_steel_rod_in_si_units(free):
 
 @pytest.mark.core
 @pytest.mark.slow
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("index", [descriptor.index_1, descriptor.index_2])
 def test_a_singular_mass_has_the_same_least_gamma(index):
     d = random_problem(7, n=12).but(T=math.inf, M=np.diag(np.arange(1.0, 13)))
@@ -253,6 +258,7 @@ def test_a_singular_mass_has_the_same_least_gamma(index):
 
 @pytest.mark.core
 @pytest.mark.slow
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("build", [models.standard, flows.flow])
 def test_forms_keep_a_disturbance_below_gamma(build):
     """At the frequency 0 the gain from w to the cost is seen in a steady state."""
