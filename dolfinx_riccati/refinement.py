@@ -27,7 +27,7 @@ from dolfinx_riccati.system import System
 Build = Callable[..., RiccatiProblem | KalmanProblem]
 
 # A solve gets this fraction of the error that its mesh is expected to have, up to this.
-_SOLVE_SHARE, _LOOSEST = 0.01, 1e-3
+_SOLVE_SHARE, _LOOSEST = 0.1, 1e-3
 # Until an order has been observed, the elements' degree plus this is assumed. Where none can be
 # observed any more, the second number is the order that a mesh is accepted with.
 _ASSUMED_ORDER, _SAFE_ORDER = 0.8, 1.0
@@ -42,7 +42,7 @@ _SHARES, _LEAST_MARKED = (0.3, 0.75), 0.1
 # Below this order, gains do not converge. That ends a study after so many local refinements.
 _NO_ORDER, _PATIENCE = 0.2, 6
 # A change of the gains below this fraction of the tolerance may be that of the solves.
-_NOISE = 0.1
+_NOISE = 0.25
 
 
 def refine(

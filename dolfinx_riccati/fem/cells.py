@@ -162,10 +162,15 @@ def _closest(
     """
     local = corners(mesh, cells)
     x, local = x - local[:, 0], local - local[:, :1]
-    X = np.tile(start, (len(cells), 1))
-    for _ in range(_MAX_STEPS):
+    X, affine = np.tile(start, (len(cells), 1)), local.shape[1] == len(start) + 1
+    # On a straight simplex F′ is constant, so it is inverted once for each distinct cell.
+    keys = cells if affine else np.arange(len(cells))
+    _, first, copies = np.unique(keys, return_index=True, return_inverse=True)
+    for count in range(_MAX_STEPS):
         table = shape_functions(mesh, X, 1)
-        inverse = np.linalg.pinv(np.einsum("tpn,pnd->pdt", table[1:], local) @ directions.T)
+        if not (affine and count):
+            slopes = np.einsum("tpn,pnd->pdt", table[1:, first], local[first])
+            inverse = np.linalg.pinv(slopes @ directions.T)[copies]
         gap = x - np.einsum("pn,pnd->pd", table[0], local)
         step = np.einsum("ptd,pd->pt", inverse, gap) @ directions
         X = np.clip(X + step, _LOWEST, _HIGHEST)
