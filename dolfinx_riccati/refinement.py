@@ -35,6 +35,9 @@ _ASSUMED_ORDER, _SAFE_ORDER = 0.8, 1.0
 _CORNER_ORDER = 4 / 3
 # An order above 2 counts only if it is observed from a change of the gains up to this.
 _RESOLVED = 0.03
+# An order below this fraction of the expected one may come from errors that cancel in the first
+# change. The next mesh is then tried too, with at most a corner's order.
+_CONFIRMED = 0.5
 # The last mesh aims at this fraction of the tolerance.
 _AIM = 0.85
 # Cells are marked for a share of the error between these, and at least this fraction of them.
@@ -135,7 +138,7 @@ class _Refinement:
         self._best, degree, observed = coarse, indicators.degree(coarse.gains.space), None
         if reason := indicators.obstacle(coarse.gains.space, first):
             warnings.warn(f"The mesh is refined uniformly, since {reason}.", stacklevel=3)
-        self._uniform, fine = reason, self._halved(coarse)
+        self._uniform, fine, highest = reason, self._halved(coarse), degree + 1.0
         while fine is not None:
             self._changes.append(change := fine.gains.distance(coarse.gains))
             order = degree + _ASSUMED_ORDER if observed is None else max(observed, _NO_ORDER)
@@ -149,13 +152,15 @@ class _Refinement:
                         return self._study()
                 else:
                     last = finest.gains.distance(fine.gains)
-                    observed = min(math.log2(change / last), degree + 1) if change and last else 0.0
+                    observed = min(math.log2(change / last), highest) if change and last else 0.0
                     if max(change, last) <= _NOISE * self._tolerance and observed < _SAFE_ORDER:
                         self._record(finest, max(change, last))
                         return self._study()
                     self._record(finest, _left(last, observed))
                     expected = _guarded(last, observed)
-                    if expected <= self._tolerance and _is_credible(change, observed):
+                    confirmed = self._uniform or observed >= _CONFIRMED * order
+                    highest = degree + 1 if confirmed else _CORNER_ORDER
+                    if expected <= self._tolerance and confirmed and _is_credible(change, observed):
                         return self._study()
             if len(self._changes) > _PATIENCE and self._order(_PATIENCE) < _NO_ORDER:
                 break
