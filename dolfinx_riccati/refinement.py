@@ -26,11 +26,11 @@ from dolfinx_riccati.system import System
 
 Build = Callable[..., RiccatiProblem | KalmanProblem]
 
-# A solve gets this fraction of the error that its mesh is expected to have, up to this.
+# A solve has rtol = min(_SOLVE_SHARE × the expected error of its mesh, _LOOSEST).
 _SOLVE_SHARE, _LOOSEST = 0.1, 1e-3
-# Until an order has been observed, the elements' degree plus this is assumed. Where none can be
-# observed any more, the second number is the order that a mesh is accepted with.
-_ASSUMED_ORDER, _SAFE_ORDER = 0.8, 1.0
+# Until an order has been observed, it is taken as the elements' degree + _ASSUMED_ORDER. If
+# max_dofs forbids the second halving that would show it, it is taken as _FALLBACK_ORDER.
+_ASSUMED_ORDER, _FALLBACK_ORDER = 0.8, 1.0
 # The order at a re-entrant right angle, which a smooth error of a higher order can hide.
 _CORNER_ORDER = 4 / 3
 # An order above 2 counts only if it is observed from a change of the gains up to this.
@@ -42,8 +42,8 @@ _CONFIRMED = 0.5
 _AIM = 0.85
 # Cells are marked for a share of the error between these, and at least this fraction of them.
 _SHARES, _LEAST_MARKED = (0.3, 0.75), 0.1
-# Below this order, gains do not converge. That ends a study after so many local refinements.
-_NO_ORDER, _PATIENCE = 0.2, 6
+# The gains do not converge if their order over _WINDOW refinements is below _LEAST_ORDER.
+_LEAST_ORDER, _WINDOW = 0.2, 6
 # A change of the gains below this fraction of the tolerance may be that of the solves.
 _NOISE = 0.25
 
@@ -61,9 +61,10 @@ def refine(
     Args:
         build: A function of a mesh and its tags that returns a `RiccatiProblem` or a
             `KalmanProblem`, with Lagrange or DG elements.
-        mesh: The first mesh, of intervals, triangles or tetrahedra. It should be coarse: the last
-            mesh has its edges halved at least twice.
-        tolerance: The error allowed in each gain in L², relative to its largest norm.
+        mesh: The first mesh, of intervals, triangles or tetrahedra. It should be coarse: its edges
+            are halved at least twice, or once if `max_dofs` allows no more.
+        tolerance: The error allowed in each gain, relative to its largest norm. The norm is that
+            of the mass: L² for heat and flows, and the energy for a structure.
         tags: Tags on its cells, facets, edges or vertices, which are carried to each mesh.
         max_dofs: The most unknowns to solve for.
         progress: True for a bar on a terminal, or a function of the fraction done.
@@ -98,7 +99,7 @@ class _Level(NamedTuple):
     gains: Gains
 
 
-def _left(change: float, order: float) -> float:
+def _error(change: float, order: float) -> float:
     """Return the error that is left on a mesh, from the change of the gains that its halving made.
 
     The errors on the two meshes may be parallel, or the finer one orthogonal to the change. This
@@ -108,13 +109,13 @@ def _left(change: float, order: float) -> float:
     return change / math.sqrt((ratio - 1) * math.sqrt(ratio**2 - 1)) if ratio > 1 else math.inf
 
 
-def _guarded(change: float, order: float) -> float:
+def _safe_error(change: float, order: float) -> float:
     """Return that error, or half of what a corner's order would leave if that is more."""
-    return max(_left(change, order), _left(change, _CORNER_ORDER) / 2)
+    return max(_error(change, order), _error(change, _CORNER_ORDER) / 2)
 
 
 def _is_credible(change: float, order: float) -> bool:
-    """A mesh that misses the data inflates the first change, and with it the observed order."""
+    """Tell whether an order counts. Unresolved data enlarge δ₁, and so the order log₂(δ₁/δ₂)."""
     return order <= 2 or change <= _RESOLVED
 
 
@@ -141,28 +142,29 @@ class _Refinement:
         self._uniform, fine, highest = reason, self._halved(coarse), degree + 1.0
         while fine is not None:
             self._changes.append(change := fine.gains.distance(coarse.gains))
-            order = degree + _ASSUMED_ORDER if observed is None else max(observed, _NO_ORDER)
-            self._record(fine, _left(change, order))
-            finest, expected = None, _guarded(change / 2**order, order)
+            order = degree + _ASSUMED_ORDER if observed is None else max(observed, _LEAST_ORDER)
+            self._record(fine, _error(change, order))
+            finest, expected = None, _safe_error(change / 2**order, order)
             if self._uniform or (expected <= self._tolerance and _is_credible(change, order)):
                 if (finest := self._halved(fine)) is None:
-                    assumed = min(order, _SAFE_ORDER) if observed is None else order
-                    self._record(fine, _left(change, assumed))
-                    if _guarded(change, assumed) <= self._tolerance:
+                    assumed = min(order, _FALLBACK_ORDER) if observed is None else order
+                    self._record(fine, _error(change, assumed))
+                    if _safe_error(change, assumed) <= self._tolerance:
                         return self._study()
                 else:
                     last = finest.gains.distance(fine.gains)
                     observed = min(math.log2(change / last), highest) if change and last else 0.0
-                    if max(change, last) <= _NOISE * self._tolerance and observed < _SAFE_ORDER:
+                    negligible = max(change, last) <= _NOISE * self._tolerance
+                    if negligible and observed < _FALLBACK_ORDER:
                         self._record(finest, max(change, last))
                         return self._study()
-                    self._record(finest, _left(last, observed))
-                    expected = _guarded(last, observed)
+                    self._record(finest, _error(last, observed))
+                    expected = _safe_error(last, observed)
                     confirmed = self._uniform or observed >= _CONFIRMED * order
                     highest = degree + 1 if confirmed else _CORNER_ORDER
                     if expected <= self._tolerance and confirmed and _is_credible(change, observed):
                         return self._study()
-            if len(self._changes) > _PATIENCE and self._order(_PATIENCE) < _NO_ORDER:
+            if len(self._changes) > _WINDOW and self._order(_WINDOW) < _LEAST_ORDER:
                 break
             if self._uniform:
                 coarse, fine = fine, finest
@@ -206,7 +208,7 @@ class _Refinement:
     ) -> _Level | None:
         """Refine the coarse mesh where the fine one has changed most, as far as that is needed."""
         with phase("Refine"):
-            pole, (old, new) = coarse.gains.rate, (coarse.gains, fine.gains)
+            old, new, pole = coarse.gains, fine.gains, coarse.gains.rate
             duals = new.responses(pole)
             changes = duals - new.space.transfer(old.responses(pole), old.space)
             sizes = np.maximum(new.norms(duals), np.finfo(float).tiny)
@@ -242,8 +244,8 @@ class _Refinement:
         return MeshStudy(solution, system, domain.mesh, domain.tags, dofs, errors, self._uniform)
 
     def _give_up(self) -> NoReturn:
-        study, steps = self._study(), min(len(self._changes) - 1, _PATIENCE)
-        if steps > 0 and (order := self._order(steps)) < _NO_ORDER:
+        study, steps = self._study(), min(len(self._changes) - 1, _WINDOW)
+        if steps > 0 and (order := self._order(steps)) < _LEAST_ORDER:
             study.errors[-1] = math.inf
             raise Unfinished(
                 f"The gains do not converge: over {steps} refinements, up to {study.dofs[-1]} "

@@ -20,9 +20,9 @@ from dolfinx_riccati.support.arrays import Array, Mask
 
 # The L² norm of an interpolation error is about this multiple of h times that of its gradient.
 _POINCARE = 0.1
-# The dual weight of the norm itself is taken to be rough where k is, with this share.
+# The indicator takes ‖∇δz‖ + _OWN_WEIGHT ‖∇δk‖ as the dual weight, so it counts where z is smooth.
 _OWN_WEIGHT = 0.1
-# Indicators are sorted into so many classes in an octave, over so many octaves.
+# Marking uses a histogram of log₂ of the indicators: _CLASSES bins in each of _OCTAVES octaves.
 _CLASSES, _OCTAVES = 16, 60
 
 
