@@ -156,7 +156,8 @@ class RiccatiProblem:
         if self._worst and self._worst.disturbances and self._worst.disturbances.gamma:
             result = solve(self._worst, request)
         else:
-            result = solve(self._plain if engine == "stepwise" else self._solved, request)
+            stepwise = isinstance(engine, str) and engine == "stepwise"  # not yet checked
+            result = solve(self._plain if stepwise else self._solved, request)
         if clock := result.space.clock:
             clock.warn_if_unused()
         return Solution(result)

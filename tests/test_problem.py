@@ -65,6 +65,7 @@ def test_bad_data(changes, match):
         ({"rtol": np.nan}, ValueError, "rtol"),
         ({"rtol": 2.0}, ValueError, "rtol"),
         ({"engine": "fast"}, ValueError, "engine must be"),
+        ({"engine": np.ones(2)}, TypeError, "engine must be a string"),
         ({"poles": [1.0, -1.0]}, ValueError, "pole"),
         ({"progress": "yes"}, TypeError, "progress"),
         ({"petsc_options": "-pc_type lu"}, TypeError, "petsc_options"),
