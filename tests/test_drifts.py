@@ -7,6 +7,7 @@ import pytest
 import scipy.linalg as la
 
 import dolfinx_riccati as dr
+from dolfinx_riccati.subspace import search
 from support import descriptor, filters, holding, structures
 from support.common import assert_close, assert_raises_everywhere, once
 from support.dense import random_problem, rod
@@ -128,6 +129,18 @@ def test_a_structure_has_drifts(damping, free):
     ).solve()
     assert_close(found.gain(0.0) * np.repeat([unit, 1.0], 30)[:, None], gain[:60], 1e-6)
     assert_close(found.drift_gain(0.0), gain[60:], 1e-7)
+
+
+@pytest.mark.core
+@pytest.mark.slow
+@pytest.mark.usefixtures("sparse_only")
+def test_rounding_may_turn_a_rigid_motion_into_a_growing_oscillation(monkeypatch):
+    """The double eigenvalue 0 of a free rod can come out as 9e-11 ± 4e-6 i."""
+    split, all_copies = np.array([[9e-11, -2.4e-3], [6e-9, 9e-11]]), search.all_copies
+    monkeypatch.setattr(
+        search, "all_copies", lambda task, dynamics, _: all_copies(task, dynamics, split)
+    )
+    test_a_structure_has_drifts("Rayleigh", free=True)
 
 
 def test_a_drift_may_reach_the_sensors_alone():

@@ -1,11 +1,13 @@
 """Search for the unstable modes that lie near the real axis, by rational Arnoldi."""
 
+import contextlib
 import math
 
 import numpy as np
 
 from dolfinx_riccati.dense import modes as dense_modes
 from dolfinx_riccati.linalg.basis import Basis
+from dolfinx_riccati.linalg.solvers import SolverError
 from dolfinx_riccati.model.dynamics import Dynamics
 from dolfinx_riccati.subspace import diagnosis, growth
 from dolfinx_riccati.subspace.hautus import CANCELLED, HIDDEN, Modes
@@ -42,22 +44,31 @@ def all_copies(task: Task, dynamics: Dynamics, known: Array) -> Modes:
     values = dynamics.comm.bcast(np.linalg.eigvals(known))
     oscillating = values.imag.all() and values.real.min() > HIDDEN * np.abs(values).max()
     if oscillating and len(values) <= _FEW and task.settings.poles is None:
-        with dynamics.basis() as basis:
-            for value in values[values.imag > 0]:
-                block = dynamics.noise(width)
-                for _ in range(_NEAR_STEPS):
-                    pole = value + _NEAR * value.real
-                    _, w = dynamics.solve(pole, block, growth.ARNOLDI_TOLERANCE)
-                    block = dynamics.mass.times(w.real / dynamics.state_norms(np.abs(w)))
-                basis.span(np.hstack([w.real, w.imag]))
-            A = projected(dynamics, basis)
-            T, U, count = dynamics.comm.bcast(dense_modes.sorted_schur(A, values.real.min() / 2))
-            X = dynamics.basis(basis.combine(U[:, :count]))
-        residuals = growth.residual(dynamics, X, T[:count, :count], np.eye(count), True)
-        missed = dynamics.load_norms(residuals)
-        if count >= len(values) and missed.max() <= 0.01 * HIDDEN * np.abs(values).max():
-            return Modes(X, T[:count, :count])
+        # Rounding can split a double eigenvalue 0 into such a pair. σM − A is then singular.
+        with contextlib.suppress(SolverError):
+            if (modes := _by_inverse_iteration(dynamics, values, width)) is not None:
+                return modes
     return unstable_modes(task, dynamics, width)
+
+
+def _by_inverse_iteration(dynamics: Dynamics, values: Array, width: int) -> Modes | None:
+    """Return the modes of some complex eigenvalues, or None if they have not converged."""
+    with dynamics.basis() as basis:
+        for value in values[values.imag > 0]:
+            block = dynamics.noise(width)
+            for _ in range(_NEAR_STEPS):
+                pole = value + _NEAR * value.real
+                _, w = dynamics.solve(pole, block, growth.ARNOLDI_TOLERANCE)
+                block = dynamics.mass.times(w.real / dynamics.state_norms(np.abs(w)))
+            basis.span(np.hstack([w.real, w.imag]))
+        A = projected(dynamics, basis)
+        T, U, count = dynamics.comm.bcast(dense_modes.sorted_schur(A, values.real.min() / 2))
+        X = dynamics.basis(basis.combine(U[:, :count]))
+    residuals = growth.residual(dynamics, X, T[:count, :count], np.eye(count), True)
+    missed = dynamics.load_norms(residuals)
+    if count >= len(values) and missed.max() <= 0.01 * HIDDEN * np.abs(values).max():
+        return Modes(X, T[:count, :count])
+    return None
 
 
 def refined(dynamics: Dynamics, modes: Modes) -> Basis:
