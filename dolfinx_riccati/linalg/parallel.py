@@ -22,6 +22,9 @@ T = TypeVar("T")
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _communicators: list[MPI.Intracomm] = []
+# PETSc frees its inner duplicate of a communicator with the last object on it, which Python may
+# collect on some ranks only. These would then make a new one alone, and wait for ever.
+_inner_communicators: list[PETSc.Comm] = []
 
 
 def private(comm: MPI.Intracomm) -> MPI.Intracomm:
@@ -33,6 +36,7 @@ def private(comm: MPI.Intracomm) -> MPI.Intracomm:
     """
     if (known := known_communicator(comm)) is None:
         _communicators.append(known := comm.Dup())
+        _inner_communicators.append(PETSc.Comm(known).duplicate())
     PETSc.garbage_cleanup(known)
     return known
 

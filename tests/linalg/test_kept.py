@@ -49,6 +49,21 @@ def few(monkeypatch):
 
 
 @pytest.mark.core
+def test_the_last_object_on_a_communicator_may_be_collected_on_one_rank_only():
+    """If only some ranks freed PETSc's inner communicator, the next clean-up would never end."""
+    mirrored = COMM.Split(key=-COMM.rank)  # no other test has objects on these ranks in this order
+    comm = private(mirrored)
+    mirrored.Free()
+    holder, held = PETSc.Vec().create(comm), PETSc.Vec().create(comm)
+    holder.compose("held", held)
+    del holder
+    if COMM.rank:
+        del held
+    private(comm)
+    assert PETSc.Vec().createMPI((1, None), comm=private(comm)).getSize() == COMM.size
+
+
+@pytest.mark.core
 def test_a_solver_that_one_rank_has_collected_is_freed_on_all(few):
     kept = []
     for factor in range(1, 12):
