@@ -89,6 +89,16 @@ def test_a_cantilever_in_hermite_elements():
 
 
 @pytest.mark.slow
+@pytest.mark.thinned(3)
+@pytest.mark.parametrize("cells", [176, 185, 206])
+def test_two_dense_results_that_agree_by_chance_are_not_trusted(cells):
+    """At these sizes the QR algorithm leaves errors of a few times 1e-6."""
+    K, M = spectra.cantilever(cells)
+    found = dr.spectrum(dr.System.from_matrices(-K, np.ones(2 * cells), mass=M), count=1)
+    assert_rightmost(found, -spectra.cantilever_squares(2), 1)
+
+
+@pytest.mark.slow
 @pytest.mark.exhaustive
 def test_a_peclet_number_of_a_hundred():
     A, values = spectra.transport(600, 100.0)

@@ -21,6 +21,9 @@ from dolfinx_riccati.support.errors import ConvergenceError
 
 # Up to this size all eigenvalues take less time than a search.
 _DENSE = 500
+# Two dense results with errors of a few times the accuracy often agree by chance. So the first must
+# agree with so many others.
+_ROUNDINGS = 4
 # Real parts that differ by this fraction of the accuracy are equal.
 _TIE = 0.01
 # The radius is an estimate, which a feedback of low rank can exceed √n times. Distance is cheap.
@@ -87,7 +90,7 @@ def _by_modes(structure: Structure, dynamics: Dynamics, count: int) -> Values | 
 
 
 def _dense(dynamics: Dynamics, count: int, rates: Rates) -> Values | None:
-    """Return eigenvalues of VᵀAV, if those of a rounded VᵀAᵀV confirm them."""
+    """Return eigenvalues of VᵀAV, if those of VᵀAᵀV with several roundings confirm them."""
     V = dynamics.complete_basis()
     # The QR algorithm keeps small eigenvalues best if the stiffest unknowns come first.
     T = V.inner(dynamics.extended_times(V.columns).high)[::-1, ::-1]
@@ -97,13 +100,15 @@ def _dense(dynamics: Dynamics, count: int, rates: Rates) -> Values | None:
     def solve() -> Values | None:
         found = np.linalg.eigvalsh(T) if symmetric else np.linalg.eigvals(T)
         values: Values = found.astype(complex)
-        rounding = 1 + EPS * np.random.default_rng(0).standard_normal(T.shape)
-        others: Values = np.linalg.eigvals(adjoint * rounding).astype(complex)
-        null, other_null = (confirmation.zeros(side, rates.slowest) for side in (values, others))
-        exact = _agreement(values, others, count)
-        if not exact and null.sum() == other_null.sum():
-            values[null], others[other_null] = 0.0, 0.0
-        return values[from_the_right(values)[:count]] if _agreement(values, others, count) else None
+        for seed in range(_ROUNDINGS):
+            rounding = 1 + EPS * np.random.default_rng(seed).standard_normal(T.shape)
+            others: Values = np.linalg.eigvals(adjoint * rounding).astype(complex)
+            null, other_null = (confirmation.zeros(x, rates.slowest) for x in (values, others))
+            if not _agreement(values, others, count) and null.sum() == other_null.sum():
+                values[null], others[other_null] = 0.0, 0.0
+            if not _agreement(values, others, count):
+                return None
+        return values[from_the_right(values)[:count]]
 
     return on_root(dynamics.comm, solve)
 
