@@ -97,6 +97,8 @@ def height(x: Array) -> Array:
 def shape_functions(mesh: Any, X: Array, derivatives: int = 0) -> Array:
     """Tabulate the geometry's basis at reference points, as (derivative, point, node)."""
     element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    if not len(X):  # Basix 0.9 aborts without points
+        return element.tabulate(derivatives, np.zeros((1, X.shape[1])))[:, :0, :, 0]
     return element.tabulate(derivatives, np.ascontiguousarray(X))[..., 0]
 
 
