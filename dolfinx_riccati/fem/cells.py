@@ -94,12 +94,16 @@ def height(x: Array) -> Array:
     return (x * _UPWARDS).sum(axis=-1)
 
 
+def tabulate(element: Any, X: Array, derivatives: int = 0) -> Array:
+    """Tabulate a scalar element's basis at reference points, as (derivative, point, function)."""
+    if not len(X):  # Basix 0.9 aborts without points
+        return tabulate(element, np.zeros((1, X.shape[1])), derivatives)[:, :0]
+    return element.tabulate(derivatives, np.ascontiguousarray(X))[..., 0]
+
+
 def shape_functions(mesh: Any, X: Array, derivatives: int = 0) -> Array:
     """Tabulate the geometry's basis at reference points, as (derivative, point, node)."""
-    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
-    if not len(X):  # Basix 0.9 aborts without points
-        return element.tabulate(derivatives, np.zeros((1, X.shape[1])))[:, :0, :, 0]
-    return element.tabulate(derivatives, np.ascontiguousarray(X))[..., 0]
+    return tabulate(mesh.ufl_domain().ufl_coordinate_element().basix_element, X, derivatives)
 
 
 def nodes(field: fem.FunctionSpace, purpose: str, cells: Any = None) -> tuple[Indices, Array]:
@@ -128,7 +132,7 @@ def from_values(field: fem.FunctionSpace, dofs: Indices, values: Any) -> Any:
     """Return a field's coefficients, from sparse rows of its values at all its `nodes`."""
     if not (element := field.element.basix_element).discontinuous:
         return values
-    inverse = np.linalg.inv(element.tabulate(0, _points(element))[0, :, :, 0])
+    inverse = np.linalg.inv(tabulate(element, _points(element))[0])
     table = np.searchsorted(dofs, field.dofmap.list[: owned_cells(field.mesh)])
     entries = inverse, table[:, :, None], table[:, None]
     data, *where = map(np.ravel, np.broadcast_arrays(*entries))

@@ -55,7 +55,7 @@ def evaluation_rows(
     answers = []
     for wanted in comm.alltoall([points[which] for which in asked]):
         which, cell, X, outside = _locate(mesh, cells, low, high, wanted, tolerance)
-        weights = element.tabulate(0, X)[0, :, :, 0] if len(X) else np.empty((0, element.dim))
+        weights = geometry.tabulate(element, X)[0]
         columns = geometry.global_dofs(field, field.dofmap.list[cell])
         answers.append((which, outside, columns, weights))
     # Each rank answers with positions in the list that it was sent; turn them into rows.
