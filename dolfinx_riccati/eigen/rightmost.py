@@ -19,10 +19,10 @@ from dolfinx_riccati.model.structure import Structure
 from dolfinx_riccati.support.arrays import EPS, Array, Mask
 from dolfinx_riccati.support.errors import ConvergenceError
 
-# Up to this size all eigenvalues take less time than a search.
+# Up to this size all eigenvalues take about a second, even those that a search cannot tell apart.
 _DENSE = 500
-# Two dense results with errors of a few times the accuracy often agree by chance. So the first must
-# agree with so many others.
+# The number of random perturbations of the transposed matrix that must confirm a dense result. One
+# is too few: two results with errors of a few times the accuracy often agree by chance.
 _ROUNDINGS = 4
 # Real parts that differ by this fraction of the accuracy are equal.
 _TIE = 0.01
@@ -103,8 +103,10 @@ def _dense(dynamics: Dynamics, count: int, rates: Rates) -> Values | None:
         for seed in range(_ROUNDINGS):
             rounding = 1 + EPS * np.random.default_rng(seed).standard_normal(T.shape)
             others: Values = np.linalg.eigvals(adjoint * rounding).astype(complex)
+            if _agreement(values, others, count):
+                continue
             null, other_null = (confirmation.zeros(x, rates.slowest) for x in (values, others))
-            if not _agreement(values, others, count) and null.sum() == other_null.sum():
+            if null.sum() == other_null.sum():
                 values[null], others[other_null] = 0.0, 0.0
             if not _agreement(values, others, count):
                 return None
