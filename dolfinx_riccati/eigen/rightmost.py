@@ -19,7 +19,7 @@ from dolfinx_riccati.model.structure import Structure
 from dolfinx_riccati.support.arrays import EPS, Array, Mask
 from dolfinx_riccati.support.errors import ConvergenceError
 
-# Up to this size all eigenvalues take about a second, even those that a search cannot tell apart.
+# Up to this size a dense solve takes about a second.
 _DENSE = 500
 # The number of random perturbations of the transposed matrix that must confirm a dense result. One
 # is too few: two results with errors of a few times the accuracy often agree by chance.
